@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from graphem_toolkit._estimator import GraphEM
-    from graphem_toolkit._prediction import Estimate
     from graphem_toolkit._reading import read_series
+    from graphem_toolkit._result.prediction import Estimate
     from graphem_toolkit._saving import load_model, save_model
 
 # Loaded on use, because plugin discovery and `graphem --help` import this package too.
 _HOMES = {
-    "Estimate": "_prediction",
+    "Estimate": "_result.prediction",
     "GraphEM": "_estimator",
     "load_model": "_saving",
     "read_series": "_reading",

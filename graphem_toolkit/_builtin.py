@@ -2,7 +2,7 @@
 
 from graphem_core import hookimpl
 from graphem_core._hooks import Factories
-from graphem_toolkit._channel import mimo_channel
+from graphem_toolkit._reproduce.mimo import mimo_channel
 
 
 @hookimpl

@@ -13,13 +13,13 @@ from matplotlib.axes import Axes
 from graphem_core import InputError
 from graphem_core._checks import check_choice, check_count
 from graphem_core._inference import marginals
+from graphem_toolkit._common.words import listed
 from graphem_toolkit._estimator import GraphEM
-from graphem_toolkit._fitted import Fitted
-from graphem_toolkit._panel import listed
 from graphem_toolkit._report import _charts, _evidence, _graph, render_report
 from graphem_toolkit._report._figures import Size, graph_size, matrix_frame
 from graphem_toolkit._report._network import Network
 from graphem_toolkit._report._style import shorten
+from graphem_toolkit._result.fitted import Fitted
 
 __all__ = [
     "html_report",

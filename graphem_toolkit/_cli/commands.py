@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from graphem_toolkit._cli.options import Estimating, Preparing, Reading, Resampling, grouped
+from graphem_toolkit._cli.options import Estimating, Preparing, Resampling, grouped
+from graphem_toolkit._cli.reading_options import Reading
 
 Files = Annotated[
     list[str],

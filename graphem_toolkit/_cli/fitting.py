@@ -10,17 +10,18 @@ import pandas as pd
 
 from graphem_core import GraphEMWarning, InputError
 from graphem_core._checks import check_count
-from graphem_toolkit._atomic import write_files
+from graphem_toolkit._adjustments.preparation import Preparation
 from graphem_toolkit._cli import outputs, summary, terminal
 from graphem_toolkit._cli.choices import files_read, known_files, make_estimator
-from graphem_toolkit._cli.options import Estimating, Preparing, Reading, Resampling, as_flags, given
+from graphem_toolkit._cli.options import Estimating, Preparing, Resampling, as_flags, given
+from graphem_toolkit._cli.reading_options import Reading
+from graphem_toolkit._common.atomic import write_files
+from graphem_toolkit._common.progress import progress_bar
+from graphem_toolkit._common.words import listed
 from graphem_toolkit._estimator import GraphEM
-from graphem_toolkit._panel import listed
-from graphem_toolkit._prediction import check_level
-from graphem_toolkit._preparation import Preparation
-from graphem_toolkit._progress import progress_bar
 from graphem_toolkit._reading import Table, read_series
 from graphem_toolkit._reading._sources import name_of
+from graphem_toolkit._result.prediction import check_level
 from graphem_toolkit._saving import MODEL_FILE, Recipe, model_text
 
 _ALWAYS = ["edges.csv", "transition.csv", "graph.graphml", MODEL_FILE, "report.html"]

@@ -11,7 +11,7 @@ from graphem_core._checks import Array
 from graphem_core._errors import warn
 from graphem_core._registry import build, parse
 from graphem_toolkit._cli.outputs import cell_text, source_labels
-from graphem_toolkit._panel import listed
+from graphem_toolkit._common.words import listed
 from graphem_toolkit._reading import read_matrix
 
 

@@ -55,7 +55,9 @@ def as_flags(options: dict[str, Any]) -> str:
     return " ".join(words)
 
 
-def _panel(title: str) -> Callable[..., Any]:
+def panel(title: str) -> Callable[..., Any]:
+    """A maker of the options that the help shows under this title."""
+
     def option(flags: str, metavar: str | None, text: str, **more: Any) -> Any:
         return typer.Option(
             *flags.split(),
@@ -69,43 +71,11 @@ def _panel(title: str) -> Callable[..., Any]:
     return option
 
 
-_read = _panel("Reading the files (each is found out if not given)")
-_prepare = _panel("Preparing the series")
-_graph = _panel("The graph")
-_known = _panel("A known model")
-_doubt = _panel("Uncertainty")
-_work = _panel("Computing")
-
-
-@dataclasses.dataclass(frozen=True)
-class Reading:
-    """The keywords of `read_series`."""
-
-    time: Annotated[
-        str | None, _read("--time", "A,B", "The time column, or its parts, or 'none'.")
-    ] = None
-    run: Annotated[
-        str | None, _read("--run", "A,B", "The columns that tell runs apart, or 'none'.")
-    ] = None
-    columns: Annotated[str | None, _read("--columns", "A,B", "The series to use.")] = None
-    missing: Annotated[
-        list[str] | None,
-        _read("--missing", "X", "A code for a missing value, such as -99.9. Repeatable."),
-    ] = None
-    separator: Annotated[
-        str | None, _read("--separator", "X", "One character, 'tab' or 'space'.")
-    ] = None
-    decimal: Annotated[str | None, _read("--decimal", "X", "The decimal mark: '.' or ','.")] = None
-    date_order: Annotated[str | None, _read("--date-order", "X", "dmy, mdy or ymd.")] = None
-    encoding: Annotated[str | None, _read("--encoding", "X", "Such as cp1251.")] = None
-    header: Annotated[
-        bool | None, _read("--header/--no-header", None, "Whether the columns have names.")
-    ] = None
-    skip: Annotated[int | None, _read("--skip", "N", "Lines to ignore at the top.")] = None
-    sheet: Annotated[str | None, _read("--sheet", "NAME", "The sheet of a workbook.")] = None
-    blank_rows: Annotated[
-        str | None, _read("--blank-rows", "X", "What an empty row is: 'gap' or 'skip'.")
-    ] = None
+_prepare = panel("Preparing the series")
+_graph = panel("The graph")
+_known = panel("A known model")
+_doubt = panel("Uncertainty")
+_work = panel("Computing")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,8 +12,8 @@ import networkx as nx
 import pandas as pd
 
 from graphem_core import InputError
-from graphem_toolkit._atomic import check_writable
 from graphem_toolkit._cli.terminal import visible
+from graphem_toolkit._common.atomic import check_writable
 from graphem_toolkit._estimator import GraphEM
 
 _FORMULA = re.compile(r"\s*[=+\-@]")

@@ -10,15 +10,17 @@ import pandas as pd
 from graphem_core import StateSpaceModel
 from graphem_core._checks import Array, check_count
 from graphem_core._sequences import as_sequences
-from graphem_toolkit._atomic import split_path, write_file
+from graphem_toolkit._adjustments.preparation import Preparation
 from graphem_toolkit._cli import outputs, terminal
-from graphem_toolkit._cli.options import Reading, as_flags, given
+from graphem_toolkit._cli.options import as_flags, given
+from graphem_toolkit._cli.reading_options import Reading
+from graphem_toolkit._common.atomic import split_path, write_file
+from graphem_toolkit._common.words import listed
 from graphem_toolkit._estimator import GraphEM
-from graphem_toolkit._panel import Run, listed
-from graphem_toolkit._prediction import forecast_run, impute_run
-from graphem_toolkit._preparation import Preparation
 from graphem_toolkit._reading import Table, future_index, read_series
 from graphem_toolkit._reading._columns import look_up
+from graphem_toolkit._result.prediction import forecast_run, impute_run
+from graphem_toolkit._runs.panel import Run
 from graphem_toolkit._saving import MODEL_FILE, read_model
 from graphem_toolkit._selection.pilot import KNOWN
 

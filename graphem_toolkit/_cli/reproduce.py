@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from graphem_toolkit._progress import progress_bar
+from graphem_toolkit._common.progress import progress_bar
 
 if TYPE_CHECKING:
     from graphem_toolkit._reproduce.report import Experiment
@@ -60,7 +60,7 @@ def channel(out: Out = _OUT, seed: Seed = 0, jobs: Jobs = -1, quick: Quick = Fal
 
 def _run(experiment: "Experiment", out: Path, seed: int, jobs: int) -> None:
     from graphem_core._checks import check_count, check_jobs
-    from graphem_toolkit._atomic import check_writable
+    from graphem_toolkit._common.atomic import check_writable
     from graphem_toolkit._reproduce.report import save
 
     check_count("--seed", seed, minimum=0)

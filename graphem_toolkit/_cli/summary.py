@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from graphem_toolkit._cli.terminal import say, show_table
+from graphem_toolkit._common.words import count
 from graphem_toolkit._estimator import GraphEM
 from graphem_toolkit._reading import Table
-from graphem_toolkit._reading._log import count
 
 _MOST_EDGES, _MOST_NOISY = 30, 3
 # A noise model's name is made of these, with plus signs between.

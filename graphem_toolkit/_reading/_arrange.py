@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from graphem_core import InputError
+from graphem_toolkit._common.words import quote, some
 from graphem_toolkit._reading._calendar import Integers, place_rows
-from graphem_toolkit._reading._log import Log, quote, some
+from graphem_toolkit._reading._log import Log
 from graphem_toolkit._reading._numbers import check_finite, warn_of_codes
 from graphem_toolkit._reading._runs import find_run_columns
 from graphem_toolkit._reading._time import Time, find_time, role_of, spare_columns

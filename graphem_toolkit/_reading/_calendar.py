@@ -9,7 +9,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from graphem_core import InputError
-from graphem_toolkit._reading._log import Log, count
+from graphem_toolkit._common.words import count
+from graphem_toolkit._reading._log import Log
 from graphem_toolkit._reading._options import MAX_CELLS
 
 Integers = NDArray[np.int64]

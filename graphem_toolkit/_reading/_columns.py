@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from graphem_core import InputError
+from graphem_toolkit._common.words import quote, some
 from graphem_toolkit._reading._dates import CLOCK, DATE, MONTHS
-from graphem_toolkit._reading._log import Log, quote, some
+from graphem_toolkit._reading._log import Log
 from graphem_toolkit._reading._numbers import MISSING, check_finite, parse_number, to_numbers
 from graphem_toolkit._reading._text import Cells
 from graphem_toolkit._reading._time import role_of

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from graphem_core import InputError
+from graphem_toolkit._common.words import quote
 from graphem_toolkit._reading._calendar import find_calendar
-from graphem_toolkit._reading._log import Log, quote
+from graphem_toolkit._reading._log import Log
 
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 

@@ -7,9 +7,10 @@ import attrs
 import numpy as np
 
 from graphem_core import InputError
+from graphem_toolkit._common.words import count, quote
 from graphem_toolkit._reading._dates import CLOCK, DATE
 from graphem_toolkit._reading._lines import split
-from graphem_toolkit._reading._log import Log, count, quote
+from graphem_toolkit._reading._log import Log
 from graphem_toolkit._reading._numbers import is_number
 
 _MAX_PREAMBLE = 1000

@@ -1,8 +1,10 @@
 """What a read has to tell, in words that suit the command line or Python."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 
 import attrs
+
+from graphem_toolkit._common.words import quote
 
 
 @attrs.define
@@ -24,21 +26,3 @@ class Log:
     def advice(self, *, flag: str, python: str) -> str:
         """Choose the remedy that the reader of the message can act on."""
         return flag if self.from_file else python
-
-
-def quote(value: object) -> str:
-    """Show a name or a cell: in quotes, short, and with control characters escaped."""
-    text = str(value)
-    return repr(text if len(text) <= 60 else text[:57] + "...")
-
-
-def some(items: Iterable[object], limit: int = 6) -> str:
-    """List the first few items, and count the rest."""
-    texts = [str(item) for item in items]
-    more = f" and {len(texts) - limit:,} more" if len(texts) > limit else ""
-    return ", ".join(texts[:limit]) + more
-
-
-def count(n: int, noun: str) -> str:
-    """Say "1 row", "2 rows" or "2 series"."""
-    return f"{n:,} {noun}{'' if n == 1 or noun.endswith('s') else 's'}"

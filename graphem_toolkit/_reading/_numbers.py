@@ -9,7 +9,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from graphem_core import InputError
-from graphem_toolkit._reading._log import Log, count, quote, some
+from graphem_toolkit._common.words import count, quote, some
+from graphem_toolkit._reading._log import Log
 
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "nat", "null", "none", "missing", "#n/a"}

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from graphem_core import InputError
+from graphem_toolkit._common.words import quote, some
 from graphem_toolkit._reading._calendar import Integers
-from graphem_toolkit._reading._log import Log, quote, some
+from graphem_toolkit._reading._log import Log
 
 _NAME = re.compile(
     r"(run|trial|replicate|rep|subject|participant|session|recording|sequence|experiment|episode)"

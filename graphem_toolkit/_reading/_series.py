@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from graphem_core import InputError
+from graphem_toolkit._common.words import count, quote, some
 from graphem_toolkit._reading._arrange import SETTLED, on_calendar, warn_of_oddities
 from graphem_toolkit._reading._calendar import Integers, show
 from graphem_toolkit._reading._columns import look_up, named_frame, to_series
-from graphem_toolkit._reading._log import Log, count, quote, some
+from graphem_toolkit._reading._log import Log
 from graphem_toolkit._reading._options import Options
 from graphem_toolkit._reading._runs import find_run_columns, split_at_restarts, split_by_columns
 from graphem_toolkit._reading._sources import Source, blaming, name_of, read_cells

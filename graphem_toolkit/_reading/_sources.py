@@ -17,8 +17,9 @@ import pandas as pd
 
 from graphem_core import GraphEMError, InputError
 from graphem_core._errors import import_extra
+from graphem_toolkit._common.words import quote, some
 from graphem_toolkit._reading._lines import read_lines
-from graphem_toolkit._reading._log import Log, quote, some
+from graphem_toolkit._reading._log import Log
 from graphem_toolkit._reading._options import MAX_BYTES, MAX_WORKBOOK_BYTES, Options, check_size
 from graphem_toolkit._reading._text import Cells, read_text
 

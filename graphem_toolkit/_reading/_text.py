@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from graphem_core import InputError
+from graphem_toolkit._common.words import count
 from graphem_toolkit._reading._layout import Grid, Layout, find_layout
 from graphem_toolkit._reading._lines import find_separator, opens_quote, part_touching, split
-from graphem_toolkit._reading._log import Log, count
+from graphem_toolkit._reading._log import Log
 from graphem_toolkit._reading._numbers import MISSING, find_decimal
 from graphem_toolkit._reading._options import Options, check_size
 

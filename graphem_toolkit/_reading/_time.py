@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from graphem_core import InputError
+from graphem_toolkit._common.words import quote, some
 from graphem_toolkit._reading._dates import (
     CLOCK,
     DATE,
@@ -17,7 +18,7 @@ from graphem_toolkit._reading._dates import (
     parse_dates,
     with_century,
 )
-from graphem_toolkit._reading._log import Log, quote, some
+from graphem_toolkit._reading._log import Log
 
 _SPELLINGS = {
     "year": "year yr yyyy yy jahr annee année año ano anno",

@@ -11,7 +11,6 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from scipy.special import ndtri
 
 from graphem_core._checks import Array
-from graphem_toolkit._fitted import Fitted
 from graphem_toolkit._report._evidence import Residuals, Trace
 from graphem_toolkit._report._network import Indices, Network
 from graphem_toolkit._report._style import (
@@ -26,6 +25,7 @@ from graphem_toolkit._report._style import (
     size_in_points,
     tidy,
 )
+from graphem_toolkit._result.fitted import Fitted
 
 _MOST_ROWS, _ROOMY = 100, 50
 # The jump at zero keeps the weakest edge apart from no edge.

@@ -9,9 +9,9 @@ from scipy import stats
 
 from graphem_core._checks import Array
 from graphem_core._kalman.compiled import Marginals
-from graphem_toolkit._fitted import Fitted
-from graphem_toolkit._panel import Run
 from graphem_toolkit._report._network import Indices, units
+from graphem_toolkit._result.fitted import Fitted
+from graphem_toolkit._runs.panel import Run
 from graphem_toolkit._selection.pilot import KNOWN
 
 LEVEL = 0.9

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from graphem_core._checks import Array
-from graphem_toolkit._fitted import Fitted
+from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._selection.pilot import KNOWN
 
 Indices = NDArray[np.intp]

@@ -10,9 +10,7 @@ import pandas as pd
 
 from graphem_core._inference import marginals
 from graphem_core._kalman.compiled import Marginals
-from graphem_toolkit._fitted import Fitted
-from graphem_toolkit._panel import Panel
-from graphem_toolkit._reading._log import count
+from graphem_toolkit._common.words import count
 from graphem_toolkit._report import _charts as charts
 from graphem_toolkit._report import _words as words
 from graphem_toolkit._report._evidence import LEVEL, check_residuals, set_aside, trace
@@ -20,6 +18,8 @@ from graphem_toolkit._report._figures import graph_size, matrix_frame, svg
 from graphem_toolkit._report._graph import choose, draw_graph
 from graphem_toolkit._report._network import Network
 from graphem_toolkit._report._style import labels, printable, shorten
+from graphem_toolkit._result.fitted import Fitted
+from graphem_toolkit._runs.panel import Panel
 from graphem_toolkit._selection.pilot import KNOWN
 
 if TYPE_CHECKING:

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from graphem_toolkit._fitted import Fitted
-from graphem_toolkit._panel import Panel
-from graphem_toolkit._reading._log import count
+from graphem_toolkit._common.words import count
 from graphem_toolkit._report._evidence import Residuals
 from graphem_toolkit._report._network import Indices, Network
 from graphem_toolkit._report._style import shorten
+from graphem_toolkit._result.fitted import Fitted
+from graphem_toolkit._runs.panel import Panel
 from graphem_toolkit._selection.pilot import KNOWN
 
 NOISE = {

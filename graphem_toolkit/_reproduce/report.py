@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from graphem_toolkit._atomic import write_files
+from graphem_toolkit._common.atomic import write_files
 from graphem_toolkit._reproduce.trials import Progress
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from graphem_core import InputError
 from graphem_core._errors import warn
-from graphem_toolkit._atomic import write_file
+from graphem_toolkit._common.atomic import write_file
 from graphem_toolkit._estimator import GraphEM
 from graphem_toolkit._saving.decode import read_model
 from graphem_toolkit._saving.encode import model_text

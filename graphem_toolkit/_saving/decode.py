@@ -10,19 +10,19 @@ import numpy as np
 
 from graphem_core import InputError, StateSpaceModel
 from graphem_core._checks import Array
+from graphem_toolkit._adjustments.preparation import Preparation
 from graphem_toolkit._estimator import GraphEM
-from graphem_toolkit._fitted import Fitted
-from graphem_toolkit._preparation import Preparation
 from graphem_toolkit._reading._sources import blaming
+from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._saving.layout import (
     ARRAYS,
     FORMAT,
     MODEL_FILE,
-    READING,
     VERSION,
     Recipe,
     checksum,
 )
+from graphem_toolkit._saving.reading import READING
 from graphem_toolkit._selection.path import Point
 
 _NULL = type(None)

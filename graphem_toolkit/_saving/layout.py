@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from graphem_core._checks import Array
-from graphem_toolkit._preparation import Preparation
+from graphem_toolkit._adjustments.preparation import Preparation
 
 MODEL_FILE = "model.json"
 FORMAT, VERSION = "graphem-model", 1
@@ -26,21 +26,6 @@ ARRAYS = (
     "initial_covariance",
 )
 POINT = ("weight", "n_edges", "log_likelihood", "criterion")
-# The options of read_series, with their types.
-READING = {
-    "time": str,
-    "run": str,
-    "columns": str,
-    "missing": list,
-    "encoding": str,
-    "separator": str,
-    "decimal": str,
-    "date_order": str,
-    "header": bool,
-    "skip": int,
-    "sheet": str,
-    "blank_rows": str,
-}
 
 
 @attrs.frozen(eq=False)

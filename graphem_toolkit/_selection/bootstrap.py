@@ -12,7 +12,7 @@ from graphem_core._checks import Array
 from graphem_core._inference import run_estep
 from graphem_core._resources import parallel_map
 from graphem_toolkit._selection.search import Search
-from graphem_toolkit._selection.task import Task
+from graphem_toolkit._task.task import Task
 
 # With this many runs, whole runs are resampled. With fewer, stretches of them are.
 _ENOUGH_RUNS = 10

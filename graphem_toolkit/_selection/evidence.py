@@ -8,7 +8,7 @@ from graphem_core import FitResult, StateSpaceModel
 from graphem_core._checks import Array
 from graphem_core._inference import smoothed_means
 from graphem_core._linalg import gram, is_diagonal, symmetric
-from graphem_toolkit._selection.task import Task
+from graphem_toolkit._task.task import Task
 
 _WINDOW = 8
 # With more edges than this the rows are taken one by one, as the cost grows with its square.

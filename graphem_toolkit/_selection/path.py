@@ -18,7 +18,7 @@ from graphem_priors import Laplace
 from graphem_solvers import Auto
 from graphem_toolkit._selection.evidence import weigh
 from graphem_toolkit._selection.pilot import Pilot, fit_pilot, noise_cost
-from graphem_toolkit._selection.task import Mask, Task
+from graphem_toolkit._task.task import Mask, Task
 
 Report = Callable[[int, int], None]
 

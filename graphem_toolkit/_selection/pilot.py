@@ -12,7 +12,7 @@ from graphem_core._resources import blas_threads
 from graphem_priors import Laplace
 from graphem_solvers import Auto
 from graphem_toolkit._selection.evidence import Evidence, sharpness, weigh
-from graphem_toolkit._selection.task import Mask, Task
+from graphem_toolkit._task.task import Mask, Task
 
 KNOWN = "known"
 # The structures of Q and R. None is no measurement noise, which makes the model a plain VAR.

@@ -8,7 +8,7 @@ from graphem_core import FitResult
 from graphem_core._checks import Array
 from graphem_toolkit._selection.evidence import weigh
 from graphem_toolkit._selection.pilot import KNOWN, Pilot
-from graphem_toolkit._selection.task import Task
+from graphem_toolkit._task.task import Task
 
 # A noise model's vote falls by a factor e for this much criterion per observed value. Real data
 # fit none of them exactly, so near misses keep a say however long the data are.

@@ -15,7 +15,7 @@ from graphem_priors import Range
 from graphem_toolkit._selection.path import Path, Point
 from graphem_toolkit._selection.pilot import KNOWN, Pilot, fit_pilot
 from graphem_toolkit._selection.scores import score_edges
-from graphem_toolkit._selection.task import Task
+from graphem_toolkit._task.task import Task
 
 Progress = Callable[[str, int, int], None]
 

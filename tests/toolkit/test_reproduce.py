@@ -8,7 +8,7 @@ from matplotlib.image import imread
 from typer.testing import CliRunner
 
 from graphem_toolkit._cli import app, main
-from graphem_toolkit._progress import progress_bar
+from graphem_toolkit._common.progress import progress_bar
 from graphem_toolkit._reproduce import report, trials
 from graphem_toolkit.datasets import make_dataset
 

@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from graphem_toolkit import GraphEM, load_model, read_series
-from graphem_toolkit._cli import options, summary
+from graphem_toolkit._cli import options, reading_options, summary
 
 FIT = "fit data.csv --noise state"
 OUT = Path("graphem-results")
@@ -66,7 +66,7 @@ def test_each_keyword_of_the_library_is_an_option():
     def keywords(function):
         return set(inspect.signature(function).parameters)
 
-    assert keywords(options.Reading) == keywords(read_series) - {"paths"}
+    assert keywords(reading_options.Reading) == keywords(read_series) - {"paths"}
     assert keywords(options.Estimating) >= keywords(GraphEM) - {"random_state"}
 
 

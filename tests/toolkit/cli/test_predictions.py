@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from graphem_core import StateSpaceModel, smooth
 from graphem_toolkit import GraphEM, load_model, save_model
-from graphem_toolkit._preparation import Preparation
+from graphem_toolkit._adjustments.preparation import Preparation
 
 SAVED = Path(__file__).parents[1] / "saving"
 Z95 = 1.959963984540054

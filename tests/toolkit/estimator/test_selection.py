@@ -6,8 +6,8 @@ from statsmodels.tsa.api import VAR
 from graphem_core import GraphEMWarning, InputError, Prior, StateSpaceModel, fit, simulate
 from graphem_priors import BlockLaplace, Gaussian, Laplace, Range, SpectralBound
 from graphem_toolkit import GraphEM
-from graphem_toolkit._panel import as_panel
-from graphem_toolkit._planning import make_plan
+from graphem_toolkit._estimator.planning import make_plan
+from graphem_toolkit._runs.panel import as_panel
 from graphem_toolkit._selection.evidence import weigh
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from graphem_core import InputError
-from graphem_toolkit._atomic import check_writable, write_file, write_files
+from graphem_toolkit._common.atomic import check_writable, write_file, write_files
 
 OLD = {"a": "old a", "b": "old b", "stale": "old", "other": "not ours"}
 NEW = {"a": "new a", "b": "new b", "c": "new c", "stale": None}

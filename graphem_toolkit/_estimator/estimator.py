@@ -22,11 +22,11 @@ from graphem_core import (
 )
 from graphem_core._checks import check_count, random_generator
 from graphem_core._errors import warn
-from graphem_toolkit._fitted import Fitted
-from graphem_toolkit._panel import Panel, as_panel
-from graphem_toolkit._planning import make_plan, matched_runs
-from graphem_toolkit._prediction import check_level, forecast_run, impute_run, smooth_run
-from graphem_toolkit._progress import progress_bar
+from graphem_toolkit._common.progress import progress_bar
+from graphem_toolkit._estimator.planning import make_plan, matched_runs
+from graphem_toolkit._result.fitted import Fitted
+from graphem_toolkit._result.prediction import check_level, forecast_run, impute_run, smooth_run
+from graphem_toolkit._runs.panel import Panel, as_panel
 from graphem_toolkit._selection.bootstrap import resampled_fits
 from graphem_toolkit._selection.pilot import KNOWN
 

@@ -11,10 +11,11 @@ from graphem_core._discovery import acts_as_prior
 from graphem_core._model import check_model_argument
 from graphem_core._mstep import as_priors
 from graphem_core._registry import build, parse
-from graphem_toolkit._panel import Panel, listed
+from graphem_toolkit._common.words import listed
+from graphem_toolkit._runs.panel import Panel
 from graphem_toolkit._selection.pilot import KNOWN, NOISE_MODELS
 from graphem_toolkit._selection.search import Search
-from graphem_toolkit._selection.task import Mask
+from graphem_toolkit._task.task import Mask
 
 if TYPE_CHECKING:
     from graphem_toolkit._estimator import GraphEM

@@ -7,8 +7,9 @@ import pandas as pd
 
 from graphem_core import InputError, StateSpaceModel
 from graphem_core._checks import Array
-from graphem_toolkit._panel import Panel, listed
-from graphem_toolkit._selection.task import Mask
+from graphem_toolkit._common.words import listed
+from graphem_toolkit._runs.panel import Panel
+from graphem_toolkit._task.task import Mask
 
 _FEWEST_ROWS, _FEWEST_VALUES = 5, 10
 _SERIES_PER_ROW = 5

@@ -10,8 +10,8 @@ import pandas as pd
 from graphem_core import InputError
 from graphem_core._checks import Array, as_floats
 from graphem_core._sequences import is_several, refuse_infinities
+from graphem_toolkit._common.words import listed
 from graphem_toolkit._reading import Arranged, arrange_frame
-from graphem_toolkit._reading._log import some
 
 
 @attrs.frozen(eq=False)
@@ -108,8 +108,3 @@ def _aligned(label: str, run: Run, names: Sequence[Hashable], *, unnamed: bool) 
             "time is the first axis."
         )
     return attrs.evolve(run, values=np.ascontiguousarray(values))
-
-
-def listed(names: Sequence[Hashable]) -> str:
-    """The first few names, for a message."""
-    return some(map(repr, names), 8)

@@ -16,13 +16,14 @@ from graphem_core._mstep import as_priors, choose_solver
 from graphem_core._resources import require_memory
 from graphem_core._sequences import as_sequences
 from graphem_priors import Laplace, Support
-from graphem_toolkit import _screening as screening
-from graphem_toolkit._fitted import Fitted
-from graphem_toolkit._panel import Panel, listed
-from graphem_toolkit._parameters import edge_mask, known_model, make_search, with_lags
+from graphem_toolkit._common.words import listed
+from graphem_toolkit._result.fitted import Fitted
+from graphem_toolkit._runs import screening
+from graphem_toolkit._runs.panel import Panel
 from graphem_toolkit._selection.pilot import starting_model
 from graphem_toolkit._selection.search import Choice, Progress, Search
-from graphem_toolkit._selection.task import Mask, Task
+from graphem_toolkit._task.parameters import edge_mask, known_model, make_search, with_lags
+from graphem_toolkit._task.task import Mask, Task
 
 if TYPE_CHECKING:
     from graphem_toolkit._estimator import GraphEM

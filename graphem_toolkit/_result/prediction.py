@@ -12,8 +12,8 @@ from graphem_core._checks import Array, check_number
 from graphem_core._inference import marginals
 from graphem_core._resources import require_memory
 from graphem_core._stacked import at, stack
-from graphem_toolkit._panel import Run
 from graphem_toolkit._reading import future_index
+from graphem_toolkit._runs.panel import Run
 
 
 class Estimate(NamedTuple):

@@ -1,0 +1,1 @@
+"""What every stage uses: safe writes, progress, workers and wording."""

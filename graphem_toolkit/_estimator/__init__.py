@@ -1,0 +1,5 @@
+"""The scikit-learn estimator, which calls down to the stages."""
+
+from graphem_toolkit._estimator.estimator import GraphEM
+
+__all__ = ["GraphEM"]

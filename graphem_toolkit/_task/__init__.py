@@ -1,0 +1,1 @@
+"""From settings and runs to what all the fits share."""
