@@ -6,27 +6,43 @@ from graphem_core._errors import (
     ConvergenceWarning,
     GraphEMError,
     GraphEMWarning,
+    IdentifiabilityWarning,
     InputError,
     NumericalError,
     PluginError,
+    RefusalError,
+    ShapeError,
 )
 from graphem_core._hooks import hookimpl
-from graphem_core._inference import StateEstimates, e_step, kalman_filter, smooth
+from graphem_core._inference import e_step, kalman_filter, smooth
 from graphem_core._model import StateSpaceModel
-from graphem_core._mstep import m_step
+from graphem_core._mstep import feasible, m_step
+from graphem_core._noise import Covariance
+from graphem_core._precision import SparsePrecision
 from graphem_core._prior import Entrywise, Prior
-from graphem_core._registry import create, list_plugins, plugin_failures, register, unregister
+from graphem_core._problem import check_problem
+from graphem_core._registry import (
+    create,
+    find_plugin,
+    list_plugins,
+    plugin_failures,
+    register,
+    unregister,
+)
 from graphem_core._simulate import simulate
 from graphem_core._solver import MStepProblem, MStepResult, MStepSolver
-from graphem_core._statistics import EStep, Statistics
+from graphem_core._statistics import EStep, StateEstimates, Statistics
+from graphem_core._update import Update
 
 __all__ = [
     "ConvergenceWarning",
+    "Covariance",
     "EStep",
     "Entrywise",
     "FitResult",
     "GraphEMError",
     "GraphEMWarning",
+    "IdentifiabilityWarning",
     "InputError",
     "MStepProblem",
     "MStepResult",
@@ -36,11 +52,18 @@ __all__ = [
     "PluginFailure",
     "PluginInfo",
     "Prior",
+    "RefusalError",
+    "ShapeError",
+    "SparsePrecision",
     "StateEstimates",
     "StateSpaceModel",
     "Statistics",
+    "Update",
+    "check_problem",
     "create",
     "e_step",
+    "feasible",
+    "find_plugin",
     "fit",
     "hookimpl",
     "kalman_filter",

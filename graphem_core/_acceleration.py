@@ -9,8 +9,9 @@ from graphem_core._checks import Array
 from graphem_core._feasible import make_feasible
 from graphem_core._linalg import symmetric
 from graphem_core._model import StateSpaceModel
-from graphem_core._noise import NoiseRule
+from graphem_core._noise import Covariance
 from graphem_core._prior import Prior
+from graphem_core._update import COVARIANCES, Update, knows_its_set
 
 _MEMORY = 10
 # One extrapolation may change a log standard deviation, or any other coordinate, by this much.
@@ -20,24 +21,28 @@ _REACH = 1.0
 class Anderson:
     """Proposes where the recent EM steps are heading. The caller checks that the loss falls.
 
-    It works in coordinates that are free of units, of constraints and of the series' order: the
-    transition in units of the state noise, and each covariance as its matrix logarithm.
+    It works in coordinates that are free of units, of constraints and of the series' order: each
+    matrix times its `units`, and each covariance then as its matrix logarithm. A part whose update
+    cannot bring a guess back into its set just keeps the value that the EM step gave it.
     """
 
     def __init__(
-        self, model: StateSpaceModel, priors: Sequence[Prior], rules: Mapping[str, NoiseRule]
+        self, units: Mapping[str, Array], priors: Sequence[Prior], updates: Mapping[str, Update]
     ) -> None:
-        self._priors, self._rules = priors, rules
-        scale = np.sqrt(np.diagonal(model.transition_covariance))
-        self._units = np.tile(scale, model.n_lags) / scale[:, None]
-        deviations = {name: np.sqrt(np.diagonal(getattr(model, name))) for name in rules}
-        self._scales = {name: np.outer(values, values) for name, values in deviations.items()}
+        self._priors, self._updates = priors, updates
+        self._units = {
+            name: value
+            for name, value in units.items()
+            if name not in updates or knows_its_set(updates[name])
+        }
         self._targets: deque[Array] = deque(maxlen=_MEMORY + 1)
         self._residuals: deque[Array] = deque(maxlen=_MEMORY + 1)
         self._damping = 1e-4
 
     def propose(self, model: StateSpaceModel, stepped: StateSpaceModel) -> StateSpaceModel | None:
         """Record that EM maps `model` to `stepped`. Return a guess with its zeros, or None."""
+        if not self._units:
+            return None
         with np.errstate(all="ignore"):
             target = self._encode(stepped)
             residual = target - self._encode(model)
@@ -58,31 +63,35 @@ class Anderson:
         """Grow bolder after a success and more careful after a failure."""
         self._damping = float(np.clip(self._damping * (0.3 if accepted else 10), 1e-10, 1e-1))
 
+    def _is_diagonal(self, name: str) -> bool:
+        update = self._updates.get(name)
+        return isinstance(update, Covariance) and update.structure != "full"
+
     def _encode(self, model: StateSpaceModel) -> Array:
-        parts = [model.transition * self._units]
-        for name, rule in self._rules.items():
-            covariance = getattr(model, name) / self._scales[name]
-            if rule.structure == "full":
-                parts.append(_apply(np.log, covariance) / 2)
-            else:
-                parts.append(np.log(np.diagonal(covariance)) / 2)
-        return np.concatenate([part.ravel() for part in parts])
+        parts = []
+        for name, units in self._units.items():
+            part = getattr(model, name) * units
+            if self._is_diagonal(name):
+                part = np.log(np.diagonal(part)) / 2
+            elif name in COVARIANCES:
+                part = _apply(np.log, part) / 2
+            parts.append(part.ravel())
+        return np.concatenate(parts)
 
     def _decode(self, vector: Array, like: StateSpaceModel) -> StateSpaceModel | None:
-        used = like.transition.size
-        A = vector[:used].reshape(like.transition.shape) / self._units
-        transition = make_feasible(A, self._priors, like.transition == 0)
-        if transition is None:
-            return None
-        changes = {"transition": transition}
-        for name, rule in self._rules.items():
-            scale, full = self._scales[name], rule.structure == "full"
-            logs = 2 * vector[used : used + (scale.size if full else len(scale))]
-            covariance = (
-                _apply(np.exp, logs.reshape(scale.shape)) if full else np.diag(np.exp(logs))
-            )
-            changes[name] = rule.conform(covariance * scale)
-            used += len(logs)
+        changes = {}
+        for name, units in self._units.items():
+            if self._is_diagonal(name):
+                part, vector = np.diag(np.exp(2 * vector[: len(units)])), vector[len(units) :]
+            else:
+                part, vector = vector[: units.size].reshape(units.shape), vector[units.size :]
+                part = _apply(np.exp, 2 * part) if name in COVARIANCES else part
+            if name in self._updates:
+                changes[name] = np.array(self._updates[name].conform(part / units), dtype=float)
+            elif (A := make_feasible(part / units, self._priors, like.transition == 0)) is None:
+                return None
+            else:
+                changes[name] = A
         return like._with(**changes)
 
 

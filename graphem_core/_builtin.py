@@ -1,13 +1,15 @@
-"""Registers the built-in E-steps and model, as any plugin would."""
+"""Registers the built-in E-steps, model and updates, as any plugin would."""
 
 import numpy as np
 
-from graphem_core._checks import check_count, check_number
-from graphem_core._hooks import Factories, hookimpl
-from graphem_core._kalman.auto import SteadyStateEStep
+from graphem_core._checks import Factories, check_count, check_number
+from graphem_core._hooks import hookimpl
+from graphem_core._kalman.auto import AutoEStep, SteadyStateEStep
 from graphem_core._kalman.compiled import CompiledEStep
 from graphem_core._kalman.plain import PlainEStep
 from graphem_core._model import StateSpaceModel
+from graphem_core._noise import Covariance
+from graphem_core._precision import SparsePrecision
 
 
 def noisy_var(
@@ -23,10 +25,25 @@ def noisy_var(
     )
 
 
+def full() -> Covariance:
+    """Any covariance: the series' noises may be correlated."""
+    return Covariance("full")
+
+
+def diagonal() -> Covariance:
+    """Independent noises, each with its own variance."""
+    return Covariance("diagonal")
+
+
+def scalar() -> Covariance:
+    """Independent noises with one variance."""
+    return Covariance("scalar")
+
+
 @hookimpl
 def graphem_esteps() -> Factories:
     return {
-        "auto": SteadyStateEStep,
+        "auto": AutoEStep,
         "steady-state": SteadyStateEStep,
         "compiled": CompiledEStep,
         "plain": PlainEStep,
@@ -36,3 +53,13 @@ def graphem_esteps() -> Factories:
 @hookimpl
 def graphem_models() -> Factories:
     return {"noisy-var": noisy_var}
+
+
+@hookimpl
+def graphem_updates() -> Factories:
+    return {
+        "full": full,
+        "diagonal": diagonal,
+        "scalar": scalar,
+        "sparse-precision": SparsePrecision,
+    }

@@ -1,15 +1,26 @@
-"""Checks of arguments, made once at the boundary."""
+"""Checks of arguments, made once at the boundary, and the types that they name.
 
+This is the only private module that the other packages may import.
+"""
+
+import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from graphem_core._errors import InputError
+from graphem_core._errors import import_extra as import_extra
+from graphem_core._errors import warn as warn
+from graphem_core._resources import blas_threads as blas_threads
+from graphem_core._resources import parallel_map as parallel_map
+from graphem_core._resources import require_memory as require_memory
 
 Array = NDArray[np.floating[Any]]
+Mask = NDArray[np.bool_]
+Factories = Mapping[str, Callable[..., Any]]
 
 # What a covariance may be off by, relative to its diagonal, after being computed or printed.
 _ROUNDING = 1e-8
@@ -101,3 +112,30 @@ def random_generator(name: str, seed: Any) -> np.random.Generator:
         raise InputError(
             f"{name} is {seed!r}; pass a whole number that is not negative, or a numpy Generator."
         ) from None
+
+
+def is_several(y: Any) -> bool:
+    """Tell a list of sequences from one sequence written as a list of rows."""
+    if not isinstance(y, list | tuple) or not y:
+        return False
+    first = y[0]
+    if isinstance(first, list | tuple):
+        return bool(first) and isinstance(first[0], list | tuple | np.ndarray)
+    return np.ndim(first) >= 2
+
+
+def is_diagonal(matrix: Array) -> bool:
+    """Whether every entry off the diagonal is exactly zero."""
+    return bool(np.count_nonzero(matrix) == np.count_nonzero(np.diagonal(matrix)))
+
+
+def refuse_infinities(name: str, table: Array) -> None:
+    """Check that a 2-D array holds only numbers and gaps."""
+    if not surely_finite(table) and np.isinf(table).any():
+        row, column = np.argwhere(np.isinf(table))[0]
+        raise InputError(f"{name} is infinite at row {row}, column {column}; use NaN for a gap.")
+
+
+def surely_finite(array: Array | float) -> bool:
+    """A quick test with no temporary array. It also fails values whose squares overflow."""
+    return math.isfinite(np.vdot(array, array))

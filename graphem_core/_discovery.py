@@ -15,12 +15,14 @@ from graphem_core._model import StateSpaceModel
 from graphem_core._prior import Prior
 from graphem_core._solver import MStepSolver
 from graphem_core._statistics import EStep
+from graphem_core._update import Update
 
 KINDS: dict[str, type] = {
     "prior": Prior,
     "solver": MStepSolver,
     "estep": EStep,
     "model": StateSpaceModel,
+    "update": Update,
 }
 _HOOKS = {f"graphem_{kind}s": kind for kind in KINDS}
 _OWN = "graphem-ssm"
@@ -158,5 +160,9 @@ def find_fault(kind: str, name: object, factory: object) -> str | None:
 
 
 def acts_as_prior(candidate: object) -> bool:
-    """Whether a class or an object has the two methods that a prior needs."""
-    return all(callable(getattr(candidate, method, None)) for method in ("value", "prox"))
+    """Whether a class or an object has a value, and a way for a solver to lower it."""
+    value, *ways = (
+        callable(getattr(candidate, name, None))
+        for name in ("value", "prox", "gradient", "majorize")
+    )
+    return value and any(ways)

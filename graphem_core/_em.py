@@ -6,19 +6,29 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
+from graphem_core import _errors
 from graphem_core._acceleration import Anderson
 from graphem_core._checks import Array, check_count, check_jobs, check_number
-from graphem_core._errors import ConvergenceWarning, InputError, NumericalError, warn
+from graphem_core._errors import (
+    ConvergenceWarning,
+    IdentifiabilityWarning,
+    InputError,
+    NumericalError,
+)
+from graphem_core._estep import require_consent, run_estep
 from graphem_core._feasible import feasible_start
-from graphem_core._inference import choose_estep, run_estep
+from graphem_core._identification import ambiguities
+from graphem_core._kalman.base import Request
+from graphem_core._learning import Learn, applied, units_of
 from graphem_core._model import StateSpaceModel
-from graphem_core._mstep import Priors, as_priors, choose_solver, pose, solve
-from graphem_core._noise import NoiseRule, as_rules, update_noise
+from graphem_core._mstep import Priors, minimise, pose
 from graphem_core._prior import Prior, total_value
+from graphem_core._problem import prepare
+from graphem_core._regression import Regressions
 from graphem_core._resources import blas_threads
-from graphem_core._sequences import as_sequences
 from graphem_core._solver import MStepSolver
 from graphem_core._statistics import EStep, Statistics
+from graphem_core._update import COVARIANCES, MEASURING, MOVING, Update, knows_its_set
 
 # A rise of the loss counts as rounding below this share of its size.
 _ROUNDING = 1e-11
@@ -35,7 +45,7 @@ class FitResult:
     statistics : Statistics
         Those of the data under `model`, with its log-likelihood.
     loss_history : (n_iter + 1,)
-        The negative log-likelihood plus the priors, at the start and after each iteration.
+        The negative log-likelihood plus all penalties, at the start and after each iteration.
     converged : bool
     n_iter : int
     n_esteps : int
@@ -60,7 +70,8 @@ def fit(
     y: Any,
     priors: Priors = (),
     *,
-    learn: Mapping[str, str] | None = None,
+    inputs: Any = None,
+    learn: Learn = None,
     solver: str | MStepSolver = "auto",
     estep: str | EStep = "auto",
     tol: float = 1e-3,
@@ -68,6 +79,7 @@ def fit(
     callback: Callback | None = None,
     accelerate: bool = True,
     n_jobs: int | None = None,
+    warn: bool = True,
 ) -> FitResult:
     """Minimise the negative log-likelihood plus the priors by EM, starting from `model`.
 
@@ -76,9 +88,13 @@ def fit(
     y : (K, n_obs), or a list of those
         NaN, or a masked entry, is one missing value.
     priors : list of Prior or of registered names
+    inputs : (K, n_inputs), or a list of those
+        Row k acts on x_k and y_k. A model without input matrices starts them at zero.
     learn : dict
-        What to learn beside the transition: ``"transition_covariance"`` or
-        ``"observation_covariance"``, each to ``"full"``, ``"diagonal"`` or ``"scalar"``.
+        What to learn beside the transition, by the model's names. A covariance goes to ``"full"``,
+        ``"diagonal"`` or ``"scalar"``. ``"observation"``, an input matrix or an offset goes to
+        ``"full"``, or to a boolean array of the entries that are free. Any of them, and
+        ``"transition"`` too, may go to an `Update` or its registered name.
     solver, estep : a registered name or an instance
     tol : float
         Stop when an EM step changes every learned matrix by less than this share of its norm.
@@ -89,34 +105,34 @@ def fit(
         Extrapolate from recent steps wherever that lowers the loss. False gives plain EM.
     n_jobs : int
         The joblib workers that share the sequences.
+    warn : bool
+        False gives no warnings. The result still says whether EM converged.
     """
-    sequences = as_sequences(model, y)
     check_number("tol", tol)
     check_count("max_iter", max_iter)
     check_jobs(n_jobs)
     if callback is not None and not callable(callback):
         raise InputError(f"callback is {callback!r}; pass a function of one FitResult.")
-    if all(np.isnan(part).all() for part in sequences):
-        raise InputError("y has no observed value; every entry is NaN or masked.")
-    checked = as_priors(priors, model.transition)
+    problem = prepare(model, y, priors, learn, solver, estep, inputs)
     loop = EM(
-        sequences=sequences,
-        priors=checked,
-        rules=as_rules(learn, model),
-        solver=choose_solver(solver, checked, model.transition),
-        estep=choose_estep(estep, model, sequences),
+        sequences=problem.sequences,
+        inputs=problem.inputs,
+        priors=problem.priors,
+        rules=problem.updates,
+        solver=problem.solver,
+        estep=problem.estep,
         tol=tol,
         max_iter=max_iter,
         accelerate=accelerate,
         n_jobs=n_jobs,
     )
-    result = loop.run(model, callback)
-    if not result.converged and result.message != _STOPPED:
-        warn(f"EM {result.message}", ConvergenceWarning)
+    result = loop.run(problem.start, callback)
+    if warn:
+        for ambiguity in ambiguities(result.model, problem):
+            _errors.warn(ambiguity, IdentifiabilityWarning)
+        if not result.converged and not loop.interrupted:
+            _errors.warn(f"EM {result.message}", ConvergenceWarning)
     return result
-
-
-_STOPPED = "stopped by the callback."
 
 
 class _Point(NamedTuple):
@@ -131,13 +147,16 @@ class EM:
 
     sequences: Sequence[Array]
     priors: Sequence[Prior]
-    rules: Mapping[str, NoiseRule]
+    rules: Mapping[str, Update]
+    inputs: Sequence[Array] | None = None
     solver: MStepSolver
     estep: EStep
     tol: float
     max_iter: int
     accelerate: bool = True
     n_jobs: int | None = None
+    interrupted: bool = attrs.field(default=False, init=False)
+    _units: dict[str, Array] = attrs.field(init=False)
     _warm: Any = attrs.field(default=None, init=False)
     _solved: bool = attrs.field(default=True, init=False)
     _n_esteps: int = attrs.field(default=0, init=False)
@@ -146,13 +165,16 @@ class EM:
         """Iterate from this model. The solver stays warm from one run to the next."""
         with blas_threads(model.transition.shape[1]):
             start = {name: rule.conform(getattr(model, name)) for name, rule in self.rules.items()}
-            start["transition"] = feasible_start(model.transition, self.priors)
-            self._n_esteps = 0
-            return self._iterate(self._evaluate(model._with(**start)), callback)
+            start.setdefault("transition", feasible_start(model.transition, self.priors))
+            model = model._with(**start)
+            self._units = units_of(model, self.rules, self.inputs)
+            return self._iterate(self._evaluate(model), callback)
 
     def _iterate(self, point: _Point, callback: Callback | None) -> FitResult:
         losses, change = [point.loss], np.inf
-        anderson = Anderson(point.model, self.priors, self.rules) if self.accelerate else None
+        anderson = Anderson(self._units, self.priors, self.rules) if self.accelerate else None
+        # An update that does not know its set may have to raise the loss to get into it.
+        inside = all(map(knows_its_set, self.rules.values()))
 
         def result(message: str, converged: bool = False) -> FitResult:
             return FitResult(
@@ -168,20 +190,24 @@ class EM:
         leaping = False
         for _ in range(self.max_iter):
             stepped = self._maximise(point, float(np.clip(self.tol / 1000, _TIGHT, 1e-6)))
+            if not inside:
+                require_consent(self.estep, stepped, self.sequences, self.inputs)
+            must_fall, inside = inside and not self.estep.approximate, True
             change = self._change(point.model, stepped)
             # Where EM crawls, a short step proves little while extrapolation still goes far.
             done = change <= self.tol and not leaping
             new = self._extrapolate(anderson, point, stepped) if anderson and not done else None
             leaping = new is not None and self._is_leap(point, new)
             new = new or self._evaluate(stepped)
-            if self._rose(point, new):
+            if must_fall and self._rose(point, new):
                 new = self._evaluate(self._maximise(point, _TIGHT))
-            if self._rose(point, new):
+            if must_fall and self._rose(point, new):
                 if change > self.tol or self._rose(point, new, 1e-7):
                     return result(
                         f"stopped because the loss rose by {new.loss - point.loss:.3g} in "
                         f"iteration {len(losses)}; the result is the model before that. Check the "
-                        "priors, solver and E-step with graphem_core.testing."
+                        "priors, updates, solver and E-step with graphem_core.testing; an E-step "
+                        "that is not exact must set approximate."
                     )
                 new, done = point, True  # the solver's own tolerance is all that is left
             point = new
@@ -195,29 +221,40 @@ class EM:
             if done:
                 return result(f"converged: the relative change fell below tol={self.tol:g}.", True)
             if stop is True or stop is np.True_:
-                return result(_STOPPED)
+                self.interrupted = True
+                return result("stopped by the callback.")
         return result(
             f"did not converge in max_iter={self.max_iter} iterations: the last relative change "
             f"was {change:.3g} and tol is {self.tol:g}; raise max_iter."
         )
 
     def _evaluate(self, model: StateSpaceModel) -> _Point:
+        measuring = not self.rules.keys().isdisjoint(MEASURING)
+        moments = measuring or not self.rules.keys().isdisjoint(MOVING)
+        request = Request(moments=moments, noise_state=measuring, passes=self._n_esteps)
         self._n_esteps += 1
-        stats = run_estep(self.estep, model, self.sequences, self.n_jobs)
+        stats = run_estep(self.estep, model, self.sequences, self.n_jobs, self.inputs, request)
         penalty = total_value(self.priors, model.transition)
         penalty += sum(rule.penalty(getattr(model, name)) for name, rule in self.rules.items())
         return _Point(model, stats, penalty - stats.log_likelihood)
 
     def _maximise(self, point: _Point, tol: float) -> StateSpaceModel:
-        problem = pose(point.model, point.stats, self.priors, tol, self._warm)
-        answer = solve(self.solver, problem)
-        self._warm, self._solved = answer.state, answer.converged
-        A = np.array(answer.transition, dtype=float)
-        if not np.isfinite(total_value(self.priors, A)):
-            A = problem.finish(A)
-        return point.model._with(
-            transition=A, **update_noise(self.rules, point.model, point.stats, A)
-        )
+        parts = Regressions(point.model, point.stats, self.rules)
+        parts.shift_states()
+        if "transition" in self.rules:
+            A = applied(self.rules["transition"], "transition", parts.model, parts.stats)
+        else:
+            problem = pose(parts.model, parts.profiled(), self.priors, tol, self._warm)
+            answer = minimise(self.solver, problem)
+            self._warm, self._solved = answer.state, answer.converged
+            A = np.array(answer.transition, dtype=float)
+            if not np.isfinite(total_value(self.priors, A)):
+                A = problem.finish(A)
+        model, stats = parts.follow(A)
+        for name in COVARIANCES:
+            if name in self.rules:
+                model = model._with(**{name: applied(self.rules[name], name, model, stats)})
+        return model
 
     def _extrapolate(
         self, anderson: Anderson, point: _Point, stepped: StateSpaceModel
@@ -237,11 +274,13 @@ class EM:
     def _change(self, old: StateSpaceModel, new: StateSpaceModel) -> float:
         def relative(name: str) -> float:
             before, after = getattr(old, name), getattr(new, name)
-            # A transition that is heading for zero has no size to be relative to.
-            size = max(float(np.linalg.norm(before)), 1e-6 if name == "transition" else 1e-300)
-            return float(np.linalg.norm(after - before) / size)
+            # What is heading for zero has no size to be relative to, but its noise's.
+            least = 1e-6 if name == "transition" else 1e-300
+            if name in (*MOVING, *MEASURING):
+                before, after, least = before * self._units[name], after * self._units[name], 1.0
+            return float(np.linalg.norm(after - before) / max(float(np.linalg.norm(before)), least))
 
-        return max(map(relative, ["transition", *self.rules]))
+        return max(map(relative, self._units))
 
     @staticmethod
     def _rose(old: _Point, new: _Point, share: float = _ROUNDING) -> bool:

@@ -14,6 +14,14 @@ class InputError(GraphEMError, ValueError):
     """An argument or a file cannot be used. The message names it and says what would work."""
 
 
+class RefusalError(InputError):
+    """A solver, an E-step or an update declines a problem that another might take."""
+
+
+class ShapeError(InputError):
+    """A prior does not suit a transition of this shape."""
+
+
 class NumericalError(GraphEMError, ArithmeticError):
     """A computation left the range or the precision of floating point."""
 
@@ -28,6 +36,10 @@ class GraphEMWarning(UserWarning):
 
 class ConvergenceWarning(GraphEMWarning):
     """An iteration stopped before it reached its tolerance."""
+
+
+class IdentifiabilityWarning(GraphEMWarning):
+    """Other values of what was learned would explain the data just as well."""
 
 
 def warn(message: str, category: type[GraphEMWarning] = GraphEMWarning) -> None:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from graphem_core._checks import Array
 from graphem_core._errors import InputError
-from graphem_core._prior import Entrywise, Prior, merge_entrywise, name_of
+from graphem_core._prior import Entrywise, Prior, name_of
 
 # As its step vanishes, a prox becomes the projection on the prior's domain.
 _NO_STEP = 1e-100
@@ -18,7 +18,7 @@ def make_feasible(
     matrix: Array, priors: Sequence[Prior], zeros: NDArray[np.bool_] | None = None
 ) -> Array | None:
     """Return a matrix near this one with finite priors and these zeros, or None on failure."""
-    box, others = merge_entrywise(priors)
+    box, others = Entrywise.merge(priors)
     box = box or Entrywise()
     lower, upper = (np.broadcast_to(side, matrix.shape) for side in (box.lower, box.upper))
     if (lower > upper).any():
@@ -35,7 +35,7 @@ def make_feasible(
         for prior in others:
             if np.isfinite(prior.value(matrix)):
                 continue
-            move = prior.prox(matrix, _NO_STEP) - matrix
+            move = _projection(prior, matrix) - matrix
             blocked = ((matrix <= lower) & (move < 0)) | ((matrix >= upper) & (move > 0))
             allowed = np.where(blocked, 0.0, move)
             if np.abs(move).max() <= 1e-15 * np.abs(matrix).max():
@@ -48,6 +48,11 @@ def make_feasible(
         if matrix is before:
             return matrix
     return None
+
+
+def _projection(prior: Prior, matrix: Array) -> Array:
+    # With no prox to find the domain by, the best guess is that it lies around zero.
+    return prior.prox(matrix, _NO_STEP) if prior.has_prox else matrix / 2
 
 
 def feasible_start(matrix: Array, priors: Sequence[Prior]) -> Array:

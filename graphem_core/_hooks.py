@@ -1,14 +1,11 @@
-"""The four hooks. Each returns a dict from a name to a class or a factory."""
-
-from collections.abc import Callable, Mapping
-from typing import Any
+"""The five hooks. Each returns a dict from a name to a class or a factory."""
 
 import pluggy
 
+from graphem_core._checks import Factories as Factories
+
 hookimpl = pluggy.HookimplMarker("graphem")
 _hookspec = pluggy.HookspecMarker("graphem")
-
-Factories = Mapping[str, Callable[..., Any]]
 
 
 @_hookspec
@@ -29,3 +26,8 @@ def graphem_esteps() -> Factories:  # type: ignore[empty-body]
 @_hookspec
 def graphem_models() -> Factories:  # type: ignore[empty-body]
     """Name the factories that make a `StateSpaceModel`."""
+
+
+@_hookspec
+def graphem_updates() -> Factories:  # type: ignore[empty-body]
+    """Name the classes or factories that make an `Update`."""

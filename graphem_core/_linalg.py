@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetri
 
 from graphem_core._checks import Array
+from graphem_core._checks import is_diagonal as is_diagonal
 
 LOG_2PI = float(np.log(2 * np.pi))
 
@@ -21,11 +22,6 @@ def inverse(matrix: Array) -> Array:
     if singular:
         raise np.linalg.LinAlgError("Singular matrix")
     return np.asarray(result.T)
-
-
-def is_diagonal(matrix: Array) -> bool:
-    """Whether every entry off the diagonal is exactly zero."""
-    return bool(np.count_nonzero(matrix) == np.count_nonzero(np.diagonal(matrix)))
 
 
 def square_root(covariance: Array) -> Array:
@@ -46,3 +42,16 @@ def gram(left: Array, right: Array) -> Array:
         # BLAS halves the work when it sees one array twice, but by a way that is slow when narrow.
         return flat.T @ (flat if flat.shape[1] > 24 else flat.copy())
     return flat.T @ right.reshape(-1, right.shape[-1])
+
+
+def solve_semidefinite(matrix: Array, right: Array, sizes: Array | None = None) -> Array:
+    """Solve matrix X = right, with no part of X along the directions where the matrix vanishes.
+
+    It vanishes where it is rounding beside `sizes`, by default its own diagonal.
+    """
+    sizes = np.diagonal(matrix) if sizes is None else sizes
+    scale = np.sqrt(np.where(sizes > 0, sizes, 1.0))
+    values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
+    kept = values > 1e-13 * len(values)
+    basis = vectors[:, kept] / scale[:, None]
+    return np.asarray(basis / values[kept] @ (basis.T @ right))

@@ -25,8 +25,8 @@ class StateSpaceModel:
 
     ::
 
-        x_k = A [x_{k-1}; ...; x_{k-p}] + b_k + q_k,    q_k ~ N(0, Q)
-        y_k = H_k x_k + d_k + r_k,                      r_k ~ N(0, R_k)
+        x_k = A [x_{k-1}; ...; x_{k-p}] + B u_k + b_k + q_k,    q_k ~ N(0, Q)
+        y_k = H_k x_k + D u_k + d_k + r_k,                      r_k ~ N(0, R_k)
 
     Parameters
     ----------
@@ -43,6 +43,9 @@ class StateSpaceModel:
         for each of the p states independently. The covariance may be singular or very large.
     transition_offset : (N,) or (K, N), default zero
     observation_offset : (n_obs,) or (K, n_obs), default zero
+    transition_input : (N, n_inputs), default zero
+    observation_input : (n_obs, n_inputs), default zero
+        B and D, the effects of the known inputs u_k. With neither, the model takes no inputs.
     """
 
     transition: Array
@@ -53,6 +56,8 @@ class StateSpaceModel:
     initial_covariance: Array
     transition_offset: Array
     observation_offset: Array
+    transition_input: Array
+    observation_input: Array
 
     def __init__(
         self,
@@ -65,6 +70,8 @@ class StateSpaceModel:
         initial_covariance: ArrayLike | None = None,
         transition_offset: ArrayLike | None = None,
         observation_offset: ArrayLike | None = None,
+        transition_input: ArrayLike | None = None,
+        observation_input: ArrayLike | None = None,
     ) -> None:
         A = frozen_array("transition", transition)
         if A.ndim != 2 or A.size == 0 or A.shape[1] % A.shape[0]:
@@ -90,8 +97,20 @@ class StateSpaceModel:
         by_lags = f"transition has shape {A.shape}"
         self._set("initial_mean", mean, by_lags, (size,))
         self._set("initial_covariance", spread, by_lags, (size, size))
+        self._set_inputs(transition_input=transition_input, observation_input=observation_input)
         self._check_lengths()
         self._check_innovations()
+
+    def _set_inputs(self, **given: ArrayLike | None) -> None:
+        arrays = {
+            name: frozen_array(name, _default(given[name], np.zeros((0, 0)))) for name in given
+        }
+        # A matrix without columns is what a model without inputs holds, and stands for none.
+        arrays = {name: each for name, each in arrays.items() if each.ndim != 2 or each.shape[1]}
+        width = next((each.shape[1] if each.ndim == 2 else 1 for each in arrays.values()), 0)
+        for name, rows in zip(given, (self.n_states, self.n_obs), strict=True):
+            reason = f"it needs a row for each of {rows} series and a column for each input"
+            self._set(name, arrays.get(name, np.zeros((rows, width))), reason, (rows, width))
 
     def _set(self, name: str, value: Any, reason: str, shape: tuple[int, ...]) -> None:
         array = frozen_array(name, value)
@@ -136,6 +155,11 @@ class StateSpaceModel:
     def n_obs(self) -> int:
         """The number of columns of y."""
         return int(self.observation.shape[-2])
+
+    @property
+    def n_inputs(self) -> int:
+        """The number of columns of the inputs."""
+        return int(self.transition_input.shape[1])
 
     @property
     def n_lags(self) -> int:
@@ -184,6 +208,20 @@ class StateSpaceModel:
 
 def _default(value: ArrayLike | None, default: Array) -> ArrayLike:
     return default if value is None else value
+
+
+def driven(model: StateSpaceModel, inputs: Array | None) -> StateSpaceModel:
+    """The model of one sequence, with the effects of its inputs as offsets that vary with time."""
+    if inputs is None:
+        return model
+    K = len(inputs)
+    parts = {name: getattr(model, name)[:K] for name in model._lengths()}
+    for side in ("transition", "observation"):
+        offset, effects = f"{side}_offset", getattr(model, f"{side}_input")
+        if effects.any():
+            parts[offset] = parts.get(offset, getattr(model, offset)) + inputs @ effects.T
+        parts[f"{side}_input"] = effects[:, :0]
+    return model._with(**parts)
 
 
 def check_model_argument(model: object) -> None:

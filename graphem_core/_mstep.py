@@ -1,16 +1,27 @@
 """The M-step for the transition matrix."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
+import attrs
 import numpy as np
 
-from graphem_core._checks import Array, check_number
-from graphem_core._errors import ConvergenceWarning, GraphEMError, InputError, PluginError, warn
+from graphem_core._checks import Array, check_number, frozen_array, is_diagonal
+from graphem_core._damping import descend
+from graphem_core._errors import (
+    ConvergenceWarning,
+    GraphEMError,
+    InputError,
+    PluginError,
+    RefusalError,
+    ShapeError,
+    warn,
+)
 from graphem_core._feasible import feasible_start
-from graphem_core._linalg import is_diagonal, symmetric
+from graphem_core._linalg import symmetric
 from graphem_core._model import StateSpaceModel, check_model_argument
-from graphem_core._prior import Prior, name_of
+from graphem_core._prior import Entrywise, Prior, by_gradient, name_of
 from graphem_core._registry import create, list_plugins, resolve
 from graphem_core._resources import blas_threads
 from graphem_core._solver import MStepProblem, MStepResult, MStepSolver
@@ -43,7 +54,7 @@ def m_step(
     method = choose_solver(solver, checked, model.transition)
     with blas_threads(model.transition.shape[1]):
         model = model._with(transition=feasible_start(model.transition, checked))
-        result = solve(method, pose(model, stats, checked, check_number("tol", tol)))
+        result = minimise(method, pose(model, stats, checked, check_number("tol", tol)))
     if not result.converged:
         warn(
             f"solver {type(method).__name__} did not converge in {result.n_iter} iterations; "
@@ -53,49 +64,92 @@ def m_step(
     return result
 
 
+def feasible(matrix: Any, priors: Priors) -> Array:
+    """Return the matrix, moved if need be to satisfy the priors' constraints, or say none does."""
+    start = frozen_array("matrix", matrix)
+    if start.ndim != 2:
+        raise InputError(f"matrix has shape {start.shape}; pass an (N, N * p) matrix.")
+    return feasible_start(start, as_priors(priors, start))
+
+
 def as_priors(priors: Priors, transition: Array) -> list[Prior]:
     """Resolve names, and try each prior once, so that a fault is blamed on its author."""
     given = () if priors is None else priors if isinstance(priors, list | tuple) else [priors]
     checked: list[Prior] = [resolve("prior", prior) for prior in given]
     for prior in checked:
-        prior.check_shape(transition.shape)
         try:
-            moved = prior.prox(transition.copy(), 1.0)
-            value = float(prior.value(transition.copy()))
+            prior.check_shape(transition.shape)
+        except ValueError as error:
+            raise ShapeError(str(error)) from error
+        try:
+            _try(prior, transition)
         except GraphEMError:
             raise
         except Exception as error:
             raise PluginError(
                 f"prior {name_of(prior)} fails on a {transition.shape} matrix: {error!r}"
             ) from error
-        if np.shape(moved) != transition.shape or not np.isfinite(moved).all() or np.isnan(value):
-            raise PluginError(
-                f"prior {name_of(prior)} must give a number as its value and a finite "
-                f"{transition.shape} matrix as its prox; run graphem_core.testing.check_prior."
-            )
     return checked
 
 
+def _try(prior: Prior, matrix: Array) -> None:
+    value, moved, way = float(prior.value(matrix.copy())), matrix, "prox"
+    if not by_gradient(prior):
+        moved = prior.prox(matrix.copy(), 1.0) if prior.has_prox else matrix
+    elif np.isfinite(value):
+        moved, way = prior.gradient(matrix.copy()), "gradient"
+    if np.shape(moved) != matrix.shape or not np.isfinite(moved).all() or np.isnan(value):
+        raise PluginError(
+            f"prior {name_of(prior)} must give a number as its value and a finite "
+            f"{matrix.shape} matrix as its {way}; run graphem_core.testing.check_prior."
+        )
+
+
 def choose_solver(solver: str | MStepSolver, priors: Sequence[Prior], start: Array) -> MStepSolver:
-    """Find the solver, and make sure that it takes every prior."""
+    """Find the solver, and make sure that it takes the priors, in the form that it will get."""
     method: MStepSolver = resolve("solver", solver)
-    seen = [prior.majorize(start) for prior in priors]
-    for prior, convex in zip(priors, seen, strict=True):
-        if reason := method.refusal(convex):
-            name = repr(solver) if isinstance(solver, str) else type(method).__name__
-            raise InputError(
-                f"solver {name} cannot take the prior {name_of(prior)}: {reason}. "
-                f"Solvers that can: {', '.join(_able_solvers(seen)) or 'none'}."
-            )
+    if not all(prior.convex and prior.has_prox for prior in priors):
+        start = feasible_start(start, priors)
+    seen = [(name_of(prior), _convex_form(prior, start)) for prior in priors]
+    if reason := _refusal(method, seen):
+        name = repr(solver) if isinstance(solver, str) else type(method).__name__
+        raise RefusalError(
+            f"solver {name} cannot take {reason}. "
+            f"Solvers that can: {', '.join(_able_solvers(seen)) or 'none'}."
+        )
     return method
 
 
-def _able_solvers(priors: Sequence[Prior]) -> list[str]:
+def _convex_form(prior: Prior, start: Array) -> Prior:
+    if by_gradient(prior):
+        return Entrywise(l2=1.0)  # the damping; the gradient itself goes into delta
+    form = prior.majorize(start)
+    if not (isinstance(form, Prior) and form.convex and form.has_prox):
+        raise InputError(
+            f"prior {name_of(prior)} is not convex, and no solver can be trusted with it; define "
+            "gradient, or a majorize that returns a convex Prior."
+        )
+    return form
+
+
+def _refusal(solver: MStepSolver, named: Sequence[tuple[str, Prior]]) -> str | None:
+    merged = Entrywise.merge([prior for _, prior in named])[0] if solver.merges_entrywise else None
+    if merged:
+        label = " + ".join(name for name, prior in named if prior.entrywise())
+        named = [*(each for each in named if not each[1].entrywise()), (label, merged)]
+    for name, prior in named:
+        if reason := solver.refusal(prior):
+            return f"the prior {name}: {reason}"
+    if reason := solver.joint_refusal([prior for _, prior in named]):
+        return f"{' with '.join(name for name, _ in named) or 'a problem with no prior'}: {reason}"
+    return None
+
+
+def _able_solvers(named: Sequence[tuple[str, Prior]]) -> list[str]:
     able = []
     for plugin in list_plugins("solver"):
         try:
-            solver = create("solver", f"{plugin.distribution}/{plugin.name}")
-            if not any(solver.refusal(prior) for prior in priors):
+            if not _refusal(create("solver", f"{plugin.distribution}/{plugin.name}"), named):
                 able.append(plugin.name)
         except Exception:  # it needs parameters, or is broken: either way not one to suggest
             continue
@@ -109,21 +163,29 @@ def pose(
     tol: float,
     state: Any = None,
 ) -> MStepProblem:
-    """State the convex problem at a model that satisfies the constraints."""
+    """State the problem at a model that satisfies the constraints."""
     Q = model.transition_covariance
     return MStepProblem(
         precision=np.diag(1 / np.diagonal(Q)) if is_diagonal(Q) else symmetric(np.linalg.inv(Q)),
         delta=stats.delta,
         phi=stats.phi,
-        priors=[prior.majorize(model.transition) for prior in priors],
+        priors=priors,
         start=model.transition,
         tol=tol,
         state=state,
     )
 
 
-def solve(solver: MStepSolver, problem: MStepProblem) -> MStepResult:
+def minimise(solver: MStepSolver, problem: MStepProblem) -> MStepResult:
+    """Lower the objective under any priors, through convex problems that the solver takes."""
+    return descend(problem, functools.partial(_solve, solver))
+
+
+def _solve(solver: MStepSolver, problem: MStepProblem) -> MStepResult:
     """Run a solver and check the form of its answer."""
+    if solver.merges_entrywise:
+        merged, others = Entrywise.merge(problem.priors)
+        problem = attrs.evolve(problem, priors=[*others, merged] if merged else others)
     result = solver.solve(problem)
     if not (
         isinstance(result, MStepResult)

@@ -7,15 +7,21 @@ from typing import Any
 import attrs
 import numpy as np
 
-from graphem_core._checks import Array, check_number
+from graphem_core._checks import Array, as_floats, check_number
 from graphem_core._errors import InputError
 
 
 class Prior(abc.ABC):
     """A penalty or a constraint on the (N, N * p) transition matrix.
 
-    Only `value` and `prox` are needed. The other members declare capabilities.
+    It needs `value`, and one of `prox`, `gradient` and `majorize`. The rest declare capabilities.
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        other_way = cls.gradient is not Prior.gradient or cls.majorize is not Prior.majorize
+        if other_way and cls.prox is Prior.prox:
+            cls.prox = _no_prox  # type: ignore[method-assign]
 
     @abc.abstractmethod
     def value(self, matrix: Array) -> float:
@@ -25,9 +31,21 @@ class Prior(abc.ABC):
     def prox(self, matrix: Array, step: float) -> Array:
         """The X that minimises ``step * value(X) + 0.5 * ||X - matrix||^2``."""
 
+    def gradient(self, matrix: Array) -> Array:
+        """The gradient of `value`, which a smooth prior may give in place of `prox`."""
+        raise NotImplementedError(f"{name_of(self)} has no gradient.")
+
+    @property
+    def has_prox(self) -> bool:
+        """Whether `prox` is defined."""
+        return self._defines("prox")
+
+    def _defines(self, method: str) -> bool:
+        return getattr(type(self), method) not in (getattr(Prior, method), _no_prox)
+
     @property
     def convex(self) -> bool:
-        """Whether `value` is convex. If it is not, define `majorize`."""
+        """Whether `value` is convex. If it is not, define `majorize` or `gradient`."""
         return True
 
     @property
@@ -50,7 +68,7 @@ class Prior(abc.ABC):
     @property
     def has_cvxpy_form(self) -> bool:
         """Whether `cvxpy_form` is defined."""
-        return type(self).cvxpy_form is not Prior.cvxpy_form
+        return self._defines("cvxpy_form")
 
     def majorize(self, matrix: Array) -> "Prior":
         """A convex prior that, up to a constant, touches this one at `matrix` and lies above it."""
@@ -65,6 +83,16 @@ class Prior(abc.ABC):
         return _Scaled(self, check_number("factor", factor))
 
 
+def _no_prox(self: Prior, matrix: Array, step: float) -> Array:
+    raise NotImplementedError(f"{name_of(self)} has no prox.")
+
+
+def by_gradient(prior: Prior) -> bool:
+    """Whether the M-step follows this prior's gradient, for want of anything a solver can take."""
+    usable = prior._defines("majorize") or (prior.has_prox and prior.convex)
+    return not usable and prior._defines("gradient")
+
+
 @attrs.frozen(eq=False, kw_only=True)
 class Entrywise(Prior):
     """The sum of ``l1 * abs(A) + l2 / 2 * A**2`` over the entries, for ``lower <= A <= upper``.
@@ -76,6 +104,34 @@ class Entrywise(Prior):
     l2: Array | float = 0.0
     lower: Array | float = -np.inf
     upper: Array | float = np.inf
+
+    def __attrs_post_init__(self) -> None:
+        for name, least in [("l1", 0), ("l2", 0), ("lower", -np.inf), ("upper", -np.inf)]:
+            value = getattr(self, name)
+            if not isinstance(value, float):
+                value = as_floats(f"{name} of Entrywise", value)
+                object.__setattr__(self, name, value if value.ndim else float(value))
+            if not (lowest := value if isinstance(value, float) else value.min()) >= least:
+                wanted = "zero or more" if least == 0 else "a number or a matrix"
+                raise InputError(f"{name} of Entrywise holds {lowest:g}; pass {wanted}.")
+
+    @staticmethod
+    def merge(priors: Sequence[Prior]) -> "tuple[Entrywise | None, list[Prior]]":
+        """Fold the entrywise priors into one. Return it, if there are any, and the other priors."""
+        merged, others = None, []
+        for prior in priors:
+            if (form := prior.entrywise()) is None:
+                others.append(prior)
+            elif merged is None:
+                merged = form
+            else:
+                merged = Entrywise(
+                    l1=merged.l1 + form.l1,
+                    l2=merged.l2 + form.l2,
+                    lower=np.maximum(merged.lower, form.lower),
+                    upper=np.minimum(merged.upper, form.upper),
+                )
+        return merged, others
 
     def value(self, matrix: Array) -> float:
         if (matrix < self.lower).any() or (matrix > self.upper).any():
@@ -127,24 +183,6 @@ class Entrywise(Prior):
         return attrs.evolve(self, l1=factor * self.l1, l2=factor * self.l2)
 
 
-def merge_entrywise(priors: Sequence[Prior]) -> tuple[Entrywise | None, list[Prior]]:
-    """Fold the entrywise priors into one. Return it, if there are any, and the other priors."""
-    merged, others = None, []
-    for prior in priors:
-        if (form := prior.entrywise()) is None:
-            others.append(prior)
-        elif merged is None:
-            merged = form
-        else:
-            merged = Entrywise(
-                l1=merged.l1 + form.l1,
-                l2=merged.l2 + form.l2,
-                lower=np.maximum(merged.lower, form.lower),
-                upper=np.minimum(merged.upper, form.upper),
-            )
-    return merged, others
-
-
 def total_value(priors: Sequence[Prior], matrix: Array) -> float:
     """The sum of the priors' values."""
     return float(sum(prior.value(matrix) for prior in priors))
@@ -163,6 +201,12 @@ class _Scaled(Prior):
 
     def prox(self, matrix: Array, step: float) -> Array:
         return self.prior.prox(matrix, self.factor * step)
+
+    def gradient(self, matrix: Array) -> Array:
+        return self.factor * self.prior.gradient(matrix)
+
+    def _defines(self, method: str) -> bool:
+        return self.prior._defines(method)
 
     @property
     def convex(self) -> bool:
@@ -188,7 +232,8 @@ class _Scaled(Prior):
         return self.prior.has_cvxpy_form
 
     def majorize(self, matrix: Array) -> Prior:
-        return self if self.convex else self.prior.majorize(matrix).scaled(self.factor)
+        above = self.prior.majorize(matrix)
+        return self if above is self.prior else above.scaled(self.factor)
 
     def entrywise(self) -> Entrywise | None:
         form = self.prior.entrywise()
@@ -197,15 +242,62 @@ class _Scaled(Prior):
 
 @attrs.frozen(repr=False)
 class DuckPrior(Prior):
-    """Gives the default capabilities to an object that has `value` and `prox` and no base class."""
+    """Makes a `Prior` of an object with no base class, with whatever capabilities it declares."""
 
     wrapped: Any
+
+    def _defines(self, method: str) -> bool:
+        return callable(getattr(self.wrapped, method, None))
+
+    def _method(self, name: str) -> Any:
+        return getattr(self.wrapped if self._defines(name) else super(), name)
+
+    def _flag(self, name: str) -> bool:
+        flag = getattr(self.wrapped, name, getattr(super(), name))
+        return bool(flag() if callable(flag) else flag)
 
     def value(self, matrix: Array) -> float:
         return float(self.wrapped.value(matrix))
 
     def prox(self, matrix: Array, step: float) -> Array:
         return np.asarray(self.wrapped.prox(matrix, step))
+
+    def gradient(self, matrix: Array) -> Array:
+        return np.asarray(self._method("gradient")(matrix))
+
+    @property
+    def convex(self) -> bool:
+        return self._flag("convex")
+
+    @property
+    def is_constraint(self) -> bool:
+        return self._flag("is_constraint")
+
+    @property
+    def exact_zeros(self) -> bool:
+        return self._flag("exact_zeros")
+
+    def check_shape(self, shape: tuple[int, ...]) -> None:
+        self._method("check_shape")(shape)
+
+    def cvxpy_form(self, variable: Any) -> tuple[Any, list[Any]]:
+        penalty, constraints = self._method("cvxpy_form")(variable)
+        return penalty, constraints
+
+    def majorize(self, matrix: Array) -> Prior:
+        return self._adopt(self._method("majorize")(matrix))
+
+    def entrywise(self) -> Entrywise | None:
+        form: Entrywise | None = self._method("entrywise")()
+        return form
+
+    def scaled(self, factor: float) -> Prior:
+        return self._adopt(self._method("scaled")(factor))
+
+    def _adopt(self, other: Any) -> Prior:
+        if other is self.wrapped:
+            return self
+        return other if isinstance(other, Prior) else DuckPrior(other)
 
     def __repr__(self) -> str:
         return repr(self.wrapped)

@@ -1,4 +1,4 @@
-"""Priors, solvers, E-steps and models by name."""
+"""Priors, solvers, E-steps, models and updates by name."""
 
 import ast
 import os
@@ -26,7 +26,7 @@ def _installed() -> tuple[list[PluginInfo], list[PluginFailure]]:
 
 
 def list_plugins(kind: str | None = None) -> list[PluginInfo]:
-    """List what is registered, by kind and name. A kind is prior, solver, estep or model."""
+    """List what is registered, by kind (prior, solver, estep, model, update) and name."""
     kinds = list(KINDS) if kind is None else [check_choice("kind", kind, KINDS)]
     plugins = [plugin for plugin in [*_installed()[0], *_local.values()] if plugin.kind in kinds]
     return sorted(plugins, key=lambda p: (kinds.index(p.kind), p.name, p.distribution))
@@ -53,32 +53,38 @@ def unregister(kind: str, name: str) -> None:
         raise InputError(f"name is {name!r}, but no such {kind} was given to register.")
 
 
-def create(kind: str, name: str, /, **parameters: Any) -> Any:
-    """Make a registered prior, solver, E-step or model.
+def create(kind: str, name: Any, /, **parameters: Any) -> Any:
+    """Make a registered prior, solver, E-step, model or update.
 
     `name` is ``[DISTRIBUTION/]NAME[:KEY=VALUE,...]``. A value is a Python literal, or else text.
-    Keyword arguments are further parameters.
+    Keyword arguments are further parameters. An instance comes back as it is, but for a prior with
+    no base class, which is wrapped in a `Prior`.
     """
-    plugin, written = parse(kind, name)
+    if not isinstance(name, str) and not parameters:
+        return resolve(check_choice("kind", kind, KINDS), name)
+    plugin, written = find_plugin(kind, name)
     return build(plugin, written | parameters)
 
 
-def parse(kind: str, text: str) -> tuple[PluginInfo, dict[str, Any]]:
+def find_plugin(kind: str, choice: str) -> tuple[PluginInfo, dict[str, Any]]:
     """Split a written choice into its plugin and its parameters."""
-    if not isinstance(text, str):
-        raise InputError(f"name is {text!r}; pass the name of a {kind}.")
-    name, _, rest = text.partition(":")
+    if not isinstance(choice, str):
+        raise InputError(f"name is {choice!r}; pass the name of a {kind}.")
+    name, _, rest = choice.partition(":")
     plugin, parameters = _find(kind, name.strip()), {}
     # Only a comma before the next key splits, so values may be lists.
     for item in re.split(r",(?=\s*\w+\s*=)", rest) if rest.strip() else []:
         key, equals, value = (part.strip() for part in item.partition("="))
         if not equals or key in parameters:
             raise InputError(
-                f"{kind} {text!r} cannot be read; write {name}:KEY=VALUE,... with each key once. "
+                f"{kind} {choice!r} cannot be read; write {name}:KEY=VALUE,... with each key once. "
                 f"Its parameters are: {', '.join(plugin.parameters) or 'none'}."
             )
         parameters[key] = _literal(value)
     return plugin, parameters
+
+
+parse = find_plugin
 
 
 def _literal(text: str) -> Any:

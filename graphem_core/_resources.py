@@ -22,10 +22,25 @@ def _memory_limit() -> float:
     limits = [float("inf")]
     with contextlib.suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits)
+    return min(limits + _cgroup_limits(Path("/")))
+
+
+def _cgroup_limits(root: Path) -> list[float]:
+    """The limits of this process's control groups and their ancestors, in versions 1 and 2."""
+    groups = {"": "/", "memory": "/"}
+    with contextlib.suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), path)
+    limits: list[float] = []
+    for controller, name in [("", "memory.max"), ("memory", "memory.limit_in_bytes")]:
+        own = Path(groups[controller].lstrip("/"))
+        for folder in (own, *own.parents):
+            with contextlib.suppress(OSError, ValueError):  # no such group, or "max"
+                limits.append(
+                    int((root / "sys/fs/cgroup" / controller / folder / name).read_text())
+                )
+    return limits
 
 
 def require_memory(n_floats: float, work: str, remedy: str = "use fewer series or steps") -> None:
@@ -74,4 +89,8 @@ def parallel_map(
     """Yield the results in order, from whichever backend `joblib.parallel_config` has set."""
     from joblib import Parallel, delayed
 
-    yield from Parallel(n_jobs, return_as="generator")(delayed(function)(item) for item in items)
+    try:
+        workers = Parallel(n_jobs, return_as="generator")
+    except ValueError:  # a backend such as multiprocessing returns only when all are done
+        workers = Parallel(n_jobs)
+    yield from workers(delayed(function)(item) for item in items)

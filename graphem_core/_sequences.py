@@ -1,24 +1,15 @@
-"""Observations: checking them, and batching the sequences that share their covariances."""
+"""Observations and inputs: their checks, and batches of sequences that share covariances."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from graphem_core._checks import Array, as_floats
+from graphem_core._checks import Array, as_floats, frozen_array
+from graphem_core._checks import is_several as is_several
+from graphem_core._checks import refuse_infinities as refuse_infinities
 from graphem_core._errors import InputError
 from graphem_core._model import StateSpaceModel, check_length, check_model_argument
-
-
-def is_several(y: Any) -> bool:
-    """Tell a list of sequences from one sequence written as a list of rows."""
-    if not isinstance(y, list | tuple) or not y:
-        return False
-    first = y[0]
-    if isinstance(first, list | tuple):
-        return bool(first) and isinstance(first[0], list | tuple | np.ndarray)
-    return np.ndim(first) >= 2
 
 
 def as_sequences(model: StateSpaceModel, y: Any) -> list[Array]:
@@ -52,28 +43,48 @@ def _as_sequence(name: str, y: Any, n_obs: int) -> Array:
     return view
 
 
-def refuse_infinities(name: str, table: Array) -> None:
-    """Check that a 2-D array holds only numbers and gaps."""
-    if not surely_finite(table) and np.isinf(table).any():
-        row, column = np.argwhere(np.isinf(table))[0]
-        raise InputError(f"{name} is infinite at row {row}, column {column}; use NaN for a gap.")
+def as_inputs(inputs: Any, lengths: Sequence[int], n_inputs: int | None) -> list[Array] | None:
+    """Check the inputs of sequences with these lengths. `n_inputs` None takes any one number."""
+    if inputs is None:
+        if n_inputs:
+            raise InputError(f"the model takes inputs; pass inputs of shape (K, {n_inputs}).")
+        return None
+    several = is_several(inputs) or (len(lengths) > 1 and isinstance(inputs, list | tuple))
+    named = {f"inputs[{i}]": u for i, u in enumerate(inputs)} if several else {"inputs": inputs}
+    if len(named) != len(lengths):
+        raise InputError(
+            f"y has {len(lengths)} sequences but inputs has {len(named)}; pass a list with the "
+            "inputs of each."
+        )
+    checked = []
+    for (name, value), K in zip(named.items(), lengths, strict=True):
+        u = frozen_array(name, value)
+        u = u[:, None] if u.ndim == 1 else u
+        n_inputs = u.shape[-1] if n_inputs is None and u.ndim else n_inputs
+        if n_inputs == 0 and u.size:
+            raise InputError(
+                "inputs were given but the model takes none; give it transition_input or "
+                "observation_input, or name one of those in learn."
+            )
+        if u.shape != (K, n_inputs):
+            raise InputError(
+                f"{name} has shape {u.shape}; pass ({K}, {n_inputs}): a row for each step and a "
+                "column for each input."
+            )
+        checked.append(u)
+    return checked if n_inputs else None
 
 
-def surely_finite(array: Array | float) -> bool:
-    """A quick test with no temporary array. It also fails values whose squares overflow."""
-    return math.isfinite(np.vdot(array, array))
-
-
-def group(sequences: Sequence[Array]) -> list[list[Array]]:
-    """Group the sequences by length and pattern of gaps, in order of first appearance."""
+def group(sequences: Sequence[Array]) -> list[list[int]]:
+    """Group the places of the sequences by length and pattern of gaps, in order of appearance."""
     if len(sequences) == 1:
-        return [list(sequences)]
-    groups: dict[bytes, list[Array]] = {}
-    for y in sequences:
-        groups.setdefault(np.isnan(y).tobytes(), []).append(y)
+        return [[0]]
+    groups: dict[bytes, list[int]] = {}
+    for place, y in enumerate(sequences):
+        groups.setdefault(np.isnan(y).tobytes(), []).append(place)
     return list(groups.values())
 
 
-def batches(sequences: Sequence[Array]) -> list[Array]:
-    """Stack each group into one (S, K, n_obs) array."""
-    return [np.stack(same) if len(same) > 1 else same[0][None] for same in group(sequences)]
+def batch(arrays: Sequence[Array], places: Sequence[int]) -> Array:
+    """Stack the arrays of one group along a new first axis."""
+    return np.stack([arrays[i] for i in places]) if len(places) > 1 else arrays[places[0]][None]

@@ -1,20 +1,32 @@
 """Drawing states and observations from a model."""
 
+from typing import Any
+
 import numpy as np
 
 from graphem_core._checks import Array, check_count, random_generator
 from graphem_core._errors import NumericalError
 from graphem_core._linalg import square_root
-from graphem_core._model import StateSpaceModel, check_length, check_model_argument
+from graphem_core._model import StateSpaceModel, check_length, check_model_argument, driven
 from graphem_core._resources import require_memory
+from graphem_core._sequences import as_inputs
 
 
 def simulate(
-    model: StateSpaceModel, n_steps: int, seed: int | np.random.Generator | None = None
+    model: StateSpaceModel,
+    n_steps: int,
+    seed: int | np.random.Generator | None = None,
+    *,
+    inputs: Any = None,
 ) -> tuple[Array, Array]:
-    """Draw the states x_1 to x_K, (K, N), and their observations, (K, n_obs)."""
+    """Draw the states x_1 to x_K, (K, N), and their observations, (K, n_obs).
+
+    `inputs` is (K, n_inputs), for a model that takes any.
+    """
     check_model_argument(model)
     check_length(model, check_count("n_steps", n_steps), f"n_steps is {n_steps}")
+    if checked := as_inputs(inputs, [n_steps], model.n_inputs):
+        model = driven(model, checked[0])
     rng = random_generator("seed", seed)
     A, N = model.transition, model.n_states
     require_memory(3 * n_steps * (N + model.n_obs), f"Simulating n_steps={n_steps}")

@@ -8,9 +8,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from graphem_core._checks import Array
+from graphem_core._checks import Array, is_diagonal
 from graphem_core._feasible import make_feasible
-from graphem_core._linalg import is_diagonal
 from graphem_core._prior import Prior, total_value
 
 
@@ -106,10 +105,19 @@ class MStepProblem:
 class MStepSolver(abc.ABC):
     """A way to solve an `MStepProblem`."""
 
+    @property
+    def merges_entrywise(self) -> bool:
+        """Whether all the entrywise priors should reach this solver as one `Entrywise`."""
+        return False
+
     @abc.abstractmethod
     def solve(self, problem: MStepProblem) -> MStepResult:
         """Return the minimiser, with exact zeros and within every constraint."""
 
     def refusal(self, prior: Prior) -> str | None:
         """Say why this solver cannot take the prior, or return None if it can."""
+        return None
+
+    def joint_refusal(self, priors: Sequence[Prior]) -> str | None:
+        """Say why this solver cannot take these priors together, or return None if it can."""
         return None

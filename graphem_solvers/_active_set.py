@@ -6,9 +6,7 @@ from numpy.typing import NDArray
 from scipy.linalg.lapack import dposv
 
 from graphem_core import Entrywise, MStepProblem, MStepResult, MStepSolver, Prior
-from graphem_core._checks import Array
-from graphem_core._linalg import is_diagonal
-from graphem_core._prior import merge_entrywise
+from graphem_core._checks import Array, is_diagonal
 from graphem_solvers._admm import ADMM
 from graphem_solvers._splitting import iteration_limit
 
@@ -31,7 +29,7 @@ class ActiveSet(MStepSolver):
         return "it does not act entry by entry" if prior.entrywise() is None else None
 
     def solve(self, problem: MStepProblem) -> MStepResult:
-        prior = merge_entrywise(problem.priors)[0] or Entrywise()
+        prior = Entrywise.merge(problem.priors)[0] or Entrywise()
         problem, A = attrs.evolve(problem, priors=[prior]), problem.start
         curvature = np.outer(np.diagonal(problem.precision), np.diagonal(problem.phi)) + prior.l2
         weights = 1 / np.where(curvature > 0, curvature, np.inf)

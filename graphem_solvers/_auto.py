@@ -3,8 +3,7 @@
 import attrs
 import numpy as np
 
-from graphem_core import MStepProblem, MStepResult, MStepSolver
-from graphem_core._prior import merge_entrywise
+from graphem_core import Entrywise, MStepProblem, MStepResult, MStepSolver
 from graphem_solvers._active_set import ActiveSet
 from graphem_solvers._admm import ADMM, Duals
 from graphem_solvers._closed_form import ClosedForm
@@ -15,7 +14,7 @@ class Auto(MStepSolver):
     """The fastest built-in solver that takes the priors."""
 
     def solve(self, problem: MStepProblem) -> MStepResult:
-        merged, others = merge_entrywise(problem.priors)
+        merged, others = Entrywise.merge(problem.priors)
         were_tight = isinstance(problem.state, Duals)
         if others and (were_tight or not all(prior.is_constraint for prior in others)):
             return ADMM().solve(problem)

@@ -3,8 +3,7 @@
 import attrs
 import numpy as np
 
-from graphem_core import MStepProblem, MStepResult, MStepSolver, Prior
-from graphem_core._prior import merge_entrywise
+from graphem_core import Entrywise, MStepProblem, MStepResult, MStepSolver, Prior
 
 
 @attrs.frozen
@@ -24,7 +23,7 @@ class ClosedForm(MStepSolver):
         return None
 
     def solve(self, problem: MStepProblem) -> MStepResult:
-        merged, _ = merge_entrywise(problem.priors)
+        merged, _ = Entrywise.merge(problem.priors)
         if merged and merged.l2 > 0:
             return MStepResult(
                 problem.prox(np.zeros_like(problem.start), 1 / float(merged.l2)), True, 1

@@ -6,7 +6,6 @@ import numpy as np
 
 from graphem_core import Entrywise, MStepProblem, Prior
 from graphem_core._checks import Array, check_count
-from graphem_core._prior import merge_entrywise
 
 
 def iteration_limit(value: int) -> int:
@@ -16,7 +15,7 @@ def iteration_limit(value: int) -> int:
 
 def terms_of(problem: MStepProblem) -> list[Prior]:
     """At least one term. The entrywise priors are merged, and one that makes zeros comes last."""
-    merged, others = merge_entrywise(problem.priors)
+    merged, others = Entrywise.merge(problem.priors)
     others.sort(key=lambda prior: prior.exact_zeros)
     return [*others, merged] if merged else others or [Entrywise()]
 

@@ -1,19 +1,19 @@
 """The general E-step: the compiled kernel, run block by block so that memory stays bounded."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 
 from graphem_core._checks import Array
 from graphem_core._kalman import plain
+from graphem_core._kalman.base import Batch, KalmanEStep, Request
 from graphem_core._linalg import LOG_2PI, gram, is_diagonal, square_root, symmetric
 from graphem_core._model import StateSpaceModel
 from graphem_core._resources import require_memory
-from graphem_core._sequences import batches
 from graphem_core._stacked import during, stack
-from graphem_core._statistics import EStep, Statistics, total
+from graphem_core._statistics import Statistics, total
 
 # The numbers that one block of rows may store. Earlier blocks are recomputed from a checkpoint.
 _BLOCK_FLOATS = 2**24
@@ -34,15 +34,17 @@ class Marginals(NamedTuple):
     variances: Array  # (K, N), smoothed
     residuals: Array  # (K, n_obs), one-step errors over their standard deviations
     last: plain.Belief  # about z_K
+    log_likelihood: float = 0.0
 
 
 class _Sweep:
-    """Filters and smooths the rows from `first` on, of a batch (S, K, n_obs)."""
+    """Filters and smooths the rows from `first` on, of a batch."""
 
-    def __init__(self, model: StateSpaceModel, y: Array, first: int) -> None:
-        self.model, self.y, self.first = model, y, first
+    def __init__(self, model: StateSpaceModel, batch: Batch, first: int, request: Request) -> None:
+        self.model, self.batch, self.y, self.first = model, batch, batch.y, first
+        self.request = request
         self.system = system = stack(model)
-        (S, K, m), n = y.shape, len(system.T)
+        (S, K, m), n = batch.y.shape, len(system.T)
         per_row = n * n + n * m + m * m + S * (n + m)
         rows = min(K - first, max(_BLOCK_FLOATS // per_row, math.isqrt(K)))
         self.blocks = [(k, min(k + rows, K)) for k in range(first, K, rows)]
@@ -53,7 +55,7 @@ class _Sweep:
         self.matrices = np.empty((rows, n, n)), np.empty((rows, m, n)), np.empty((rows, m, m))
         self.means, self.errors = np.empty((rows, S, n)), np.empty((rows, S, m))
         self.scales, self.variances = np.empty((rows, m)), np.empty((rows, n))
-        self.square, self.tall = np.zeros((6, n, n)), np.zeros((4, m, n))
+        self.square, self.tall = np.zeros((6, n, n)), np.zeros((5, m, n))
         self.small = np.zeros((2, m, m))
         self.vectors = np.zeros((1, S, n)), np.zeros((1, S, m))
 
@@ -74,6 +76,9 @@ class _Sweep:
         H.flags.writeable = R.flags.writeable = False  # or numba would compile for both kinds
         return H, R
 
+    def _offsets(self, start: int, stop: int) -> Array:
+        return self.batch.offsets(self.system.b, start, stop).transpose(1, 0, 2)
+
     def _forward(self, start: int, stop: int, mean: Array, P: Array) -> float:
         from graphem_core._kalman import kernel
 
@@ -86,7 +91,7 @@ class _Sweep:
         repeats[1:] = (gaps[1:] == gaps[:-1]).all(1)
         for varying in (array for array in (H, R) if len(array) > 1):
             repeats[1:] &= (varying[1:] == varying[:-1]).all((1, 2))
-        b = during(self.system.b, start, stop).copy()
+        b = self._offsets(start, stop).copy()
         return kernel.forward(
             *self.transitions, self.system.Q, H, R, b, self.direct, y, repeats, mean, P,
             self.slots, *self.matrices, self.means, self.errors, self.scales,
@@ -116,6 +121,9 @@ class _Sweep:
 
         adjoint, information, sums = np.zeros((S, n)), np.zeros((n, n)), np.zeros((3, n, n))
         psi, delta, phi, omega = (np.zeros(s) for s in [(N, N), (N, n), (n, n), (m, m)])
+        means = np.empty((S, self.y.shape[1], N)) if self.request.means else None
+        coupled = self.request.noise_state and len(self.system.R) == 1
+        noise_state, after = np.zeros((m if coupled else 0, n)), P
         for start, stop in reversed(self.blocks):
             checkpoint, count = checkpoints.pop(), stop - start
             if stop < self.y.shape[1]:
@@ -127,20 +135,21 @@ class _Sweep:
             kernel.backward(
                 *self.transitions, H, R, self.direct, adjoint, information,
                 self.slots, *self.matrices, past, noise, self.variances, sums, removed,
-                self.square, self.tall, self.small, *self.vectors,
+                after, noise_state, self.square, self.tall, self.small, *self.vectors,
             )  # fmt: skip
             states = np.concatenate([past[1:, :, :N], mean[None, :, :N]])
-            driven = states - during(self.system.b, start, stop)[:, None, :N]
+            driven = states - self._offsets(start, stop)[..., :N]
             psi += gram(driven, driven)
             delta += gram(driven, past)
             phi += gram(past, past)
             left = R.sum(0) - removed if len(R) > 1 else count * R[0] - R[0] @ removed @ R[0]
             omega += gram(noise, noise) + S * left
+            if means is not None:
+                means[:, start:stop] = states.transpose(1, 0, 2)
             if out is not None:
-                out.means[start:stop] = states[:, 0]
                 out.variances[start : stop - 1] = self.variances[1:count, :N]
                 out.variances[stop - 1] = np.diagonal(P)[:N]
-            mean, P = past[0].copy(), np.diag(self.variances[0])
+            mean, P, after = past[0].copy(), np.diag(self.variances[0]), checkpoint[1]
         size = np.abs(np.diagonal(sums[0])) + self.y.shape[1] * vague / _VAGUE
         if np.isfinite(rounding).all() and not (rounding <= _ACCURACY * size).all():
             return None
@@ -158,6 +167,9 @@ class _Sweep:
             n_observed=S * seen,
             n_steps=S * K,
             log_likelihood=-0.5 * (deviance + S * seen.sum() * LOG_2PI),
+            means=None if means is None else tuple(means[:, self.first :]),
+            initial_means=None if means is None else tuple(mean),
+            noise_state=-S * self.system.R[0] @ noise_state[:, :N] if coupled else None,
         )
         return statistics, (mean, symmetric(first_P - first_P @ information @ first_P)), last
 
@@ -176,7 +188,7 @@ def _vague_variances(model: StateSpaceModel) -> Array:
 
 
 def _one(
-    model: StateSpaceModel, y: Array, vague: Array, out: Marginals | None = None
+    model: StateSpaceModel, y: Array, vague: Array, request: Request, out: Marginals | None = None
 ) -> tuple[Statistics, plain.Belief]:
     """Use the plain recursions while a variance exceeds `vague`, and the kernel from there on.
 
@@ -190,21 +202,24 @@ def _one(
         belief = rows[-1].belief
     parts, last, head = [], belief, len(rows)
     if head < len(y):
-        sweep = _Sweep(model, y[None], head)
+        sweep = _Sweep(model, Batch(y[None]), head, request)
         swept = sweep.run(belief.mean[None], belief.root @ belief.root.T, vague, out)
         if swept is None:
-            return _one(model, y, _NEVER, out)
+            return _one(model, y, _NEVER, request, out)
         tail, *ends = swept
         belief, last = (plain.Belief(mean[0], square_root(P)) for mean, P in ends)
         parts.append(tail)
     if rows:
-        sums, means, covariances = plain.statistics(model, y[:head], rows, belief)
+        sums, _, covariances = plain.statistics(model, y[:head], rows, belief)
         parts.append(sums)
         if out is not None:
-            out.means[:head] = means[1:, : model.n_states]
             out.variances[:head] = np.einsum("kii->ki", covariances)[1:, : model.n_states]
             out.residuals[:head] = [row.residual for row in rows]
-    return total(parts), last
+    stats = total(parts)
+    if stats.means and stats.initial_means:  # the tail comes before the head
+        means = np.concatenate(stats.means[::-1])
+        stats = attrs.evolve(stats, means=(means,), initial_means=stats.initial_means[-1:])
+    return stats, last
 
 
 def marginals(model: StateSpaceModel, y: Array, *, kernel: bool) -> Marginals:
@@ -213,21 +228,24 @@ def marginals(model: StateSpaceModel, y: Array, *, kernel: bool) -> Marginals:
     out = Marginals(
         np.empty(shape), np.empty(shape), np.empty(y.shape), plain.initial_belief(model)
     )
-    _, last = _one(model, y, _vague_variances(model) if kernel else _NEVER, out)
+    vague = _vague_variances(model) if kernel else _NEVER
+    stats, last = _one(model, y, vague, Request(means=True), out)
+    assert stats.means
     out.residuals[np.isnan(y)] = np.nan
-    return out._replace(variances=np.maximum(out.variances, 0), last=last)
+    variances = np.maximum(out.variances, 0)
+    return Marginals(stats.means[0], variances, out.residuals, last, stats.log_likelihood)
 
 
-class CompiledEStep(EStep):
+class CompiledEStep(KalmanEStep):
     """A compiled smoother for gaps and time-varying H and R, in bounded memory."""
 
-    def statistics(self, model: StateSpaceModel, sequences: Sequence[Array]) -> Statistics:
+    def uses_kernel(self, model: StateSpaceModel, n_rows: int) -> bool:
+        return True
+
+    def batch(self, model: StateSpaceModel, batch: Batch, request: Request) -> Statistics:
         vague, P = _vague_variances(model), model.initial_covariance
         if (np.diagonal(P) > vague).any():
-            return total(_one(model, y, vague)[0] for y in sequences)
-        parts = []
-        for y in batches(sequences):
-            start = np.tile(model.initial_mean, (len(y), 1))
-            swept = _Sweep(model, y, 0).run(start, P, vague, None)
-            parts.append(swept[0] if swept else plain.PlainEStep().statistics(model, list(y)))
-        return total(parts)
+            return total(_one(*each, vague, request)[0] for each in batch.one_by_one(model))
+        start = np.tile(model.initial_mean, (len(batch.y), 1))
+        swept = _Sweep(model, batch, 0, request).run(start, P, vague, None)
+        return swept[0] if swept else plain.PlainEStep().batch(model, batch, request)

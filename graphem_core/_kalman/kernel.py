@@ -5,6 +5,8 @@ covariances have settled, rows share one slot and cost only their means. The cod
 and np.dot because every other NumPy call adds to the time that numba takes to compile it.
 """
 
+import contextlib
+import functools
 import logging
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -32,17 +34,37 @@ def _helper(function: _Function) -> _Function:
 
 
 def _entry(function: _Function) -> _Function:
-    try:
-        return cast(_Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
-    except RuntimeError:  # no cache folder is writable
-        return cast(_Function, numba.njit(nogil=True, **_OPTIONS)(function))
+    """Compile at the first call, through the cache on disk as far as that can be used."""
+    compiled: list[Any] = []
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if not compiled:
+            compiled.append(_compile(function, tuple(map(numba.typeof, arguments))))
+        return compiled[0](*arguments)
+
+    return cast(_Function, call)
+
+
+def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
+    # A damaged file can raise anything as it is unpickled. A fault of ours comes back below.
+    with contextlib.suppress(Exception):
+        cached = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+        try:
+            cached.compile(signature)
+        except Exception:
+            if not cached.signatures:  # else only the saving failed
+                cached.recompile()  # which empties the cache, so that it heals
+                cached.compile(signature)
+        return cached
+    return numba.njit(nogil=True, **_OPTIONS)(function)
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]
     """Explains the wait when the kernel is really compiled, and not loaded from the cache."""
 
     def on_start(self, compilation: Any) -> None:
-        if compilation.data["dispatcher"] is forward:
+        if compilation.data["dispatcher"].py_func is getattr(forward, "__wrapped__", None):
             logging.getLogger("graphem").warning(
                 "GraphEM is compiling its Kalman kernel; this takes a few seconds, the first time."
             )
@@ -199,7 +221,7 @@ def forward(
         bk, error = b[k if len(b) > 1 else 0], errors[k]
         for s in range(S):
             for j in range(n):
-                moved[s, j] += bk[j]
+                moved[s, j] += bk[s if len(bk) > 1 else 0, j]
             for i in range(m):
                 expected = 0.0
                 if direct:
@@ -236,6 +258,8 @@ def backward(
     variances: Array,
     sums: Array,
     noise_sum: Array,
+    after: Array,
+    shared_sum: Array,
     square: Array,
     tall: Array,
     small: Array,
@@ -247,13 +271,14 @@ def backward(
     These are the gradient and the curvature of the later rows' log-likelihood in the filtered mean.
     `means` become the smoothed means before each row and `errors` the smoothed measurement noise.
     With N the curvature in the predicted mean, `sums` gains Cov(z_{k-1}), N T P and N, and
-    `noise_sum` what the data remove from Cov(r_k): R D R if R varies, else D alone.
+    `noise_sum` what the data remove from Cov(r_k): R D R if R varies, else D alone. Unless it is
+    empty, `shared_sum` gains -R^-1 Cov(r_k, z_k); `after` is the last row's filtered covariance.
     """
     (K, _, m), n = errors.shape, information.shape[0]
     V, X, N, NT, new, product = square[0], square[1], square[2], square[3], square[4], square[5]
     GL, DH, LG, Gt = tall[0], tall[1], tall[2].reshape((n, m)), tall[3].reshape((n, m))
     D, RD, u, pull = small[0], small[1], rows[0], vectors[0]
-    steady = False
+    shared, steady = tall[4], False
     for k in range(K - 1, -1, -1):
         Hk, Rk = H[k if len(H) > 1 else 0], R[k if len(R) > 1 else 0]
         P, G, W = Ps[slots[k]], Gs[slots[k]], Ws[slots[k]]
@@ -261,6 +286,9 @@ def backward(
             # D = W + G' L G and N = L - L G H - H' G' L + H' D H, with L the information.
             _transpose(Gt, G)
             _multiply(GL, G, information)
+            if len(shared_sum):
+                _multiply(DH, GL, after if k == K - 1 else Ps[slots[k + 1]])
+                _combine(shared, G, -1.0, DH)
             _multiply(D, GL, Gt)
             _accumulate(D, 1.0, W)
             _copy(N, information)
@@ -289,6 +317,8 @@ def backward(
         _accumulate(sums[1], 1.0, X)
         _accumulate(sums[2], 1.0, N)
         _accumulate(noise_sum, 1.0, D)
+        if len(shared_sum):
+            _accumulate(shared_sum, 1.0, shared)
         for j in range(n):
             variances[k, j] = V[j, j]
 

@@ -11,11 +11,12 @@ import numpy as np
 from scipy.linalg.lapack import dgeqrf, dtrtrs
 
 from graphem_core._checks import Array
+from graphem_core._kalman.base import Batch, KalmanEStep, Request
 from graphem_core._linalg import LOG_2PI, square_root
 from graphem_core._model import StateSpaceModel
 from graphem_core._resources import require_memory
 from graphem_core._stacked import at, stack
-from graphem_core._statistics import EStep, Statistics, total
+from graphem_core._statistics import Statistics, total
 
 
 class Belief(NamedTuple):
@@ -140,12 +141,12 @@ def statistics(
     return sums, means, covariances
 
 
-class PlainEStep(EStep):
+class PlainEStep(KalmanEStep):
     """The textbook filter and smoother in square-root form: the most accurate, and the slowest."""
 
-    def statistics(self, model: StateSpaceModel, sequences: Sequence[Array]) -> Statistics:
-        require_room(model, max(map(len, sequences)))
-        return total(self._one(model, y) for y in sequences)
+    def batch(self, model: StateSpaceModel, batch: Batch, request: Request) -> Statistics:
+        require_room(model, batch.y.shape[1])
+        return total(self._one(*each) for each in batch.one_by_one(model))
 
     def _one(self, model: StateSpaceModel, y: Array) -> Statistics:
         rows = list(filter_rows(model, y))

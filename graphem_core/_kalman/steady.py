@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from graphem_core._checks import Array
+from graphem_core._kalman.base import Batch
 from graphem_core._linalg import LOG_2PI, gram, inverse, symmetric
 from graphem_core._model import StateSpaceModel
 from graphem_core._stacked import Stacked, during, stack
@@ -52,14 +53,11 @@ class SteadyState:
         except np.linalg.LinAlgError:
             self._limit = None
 
-    def statistics(self, y: Array, means: Array | None = None) -> Statistics | None:
-        """Sum over a batch (S, K, n_obs), or return None where that would lose accuracy.
-
-        Fill `means` (S, K, N), if given, with the smoothed means.
-        """
+    def statistics(self, batch: Batch, keep_means: bool) -> Statistics | None:
+        """Sum over a batch, or return None where that would lose accuracy."""
         if (limit := self._limit) is None:
             return None
-        (S, K, m), N, H = y.shape, self._model.n_states, self._model.observation
+        (S, K, m), N, H = batch.y.shape, self._model.n_states, self._model.observation
         F_K = _power(limit.powers, K)
         information = limit.information
         if F_K is not None:
@@ -75,12 +73,14 @@ class SteadyState:
         if np.abs(spread.diagonal()) @ limit.information.diagonal() > _MAX_CANCELLATION * N:
             return None
 
-        start, head = self._model.initial_mean, _inputs(self._system, y, 0, 2 ** len(limit.powers))
+        start = self._model.initial_mean
+        head = _inputs(self._system, batch, 0, 2 ** len(limit.powers))
         adjoint = _run(limit, *head, start).adjoints[:, 0]
         shift = adjoint @ spread
         surprise = np.vdot(shift, adjoint @ unmixing)  # shift' D^-1 shift
-        sums = _mean_sums(self._system, limit, y, start + shift, N, means)
-        psi, delta, phi, omega, squares = sums
+        means = np.empty((S, K, N)) if keep_means else None
+        sums = _mean_sums(self._system, limit, batch, start + shift, N, means)
+        psi, delta, phi, omega, squares, initial = sums
         now, cross, before = _covariance_sums(limit, spread, F_K, K, N)
         floor = self._model.transition_covariance.diagonal()
         if (K * limit.P.diagonal()[:N] > _MAX_CANCELLATION * (now.diagonal() + floor)).any():
@@ -94,6 +94,9 @@ class SteadyState:
             n_observed=np.full(m, float(S * K)),
             n_steps=S * K,
             log_likelihood=-0.5 * (S * constant + squares + surprise),
+            means=None if means is None else tuple(means),
+            initial_means=None if means is None else tuple(initial),
+            noise_state=-S * H @ now if keep_means else None,
         )
 
 
@@ -253,43 +256,45 @@ def _run(limit: _Limit, y: Array, b: Array | None, start: Array) -> _Pass:
     return _Pass(filtered, adjoints, errors, weighted)
 
 
-def _inputs(system: Stacked, y: Array, start: int, stop: int) -> tuple[Array, Array | None]:
+def _inputs(system: Stacked, batch: Batch, start: int, stop: int) -> tuple[Array, Array | None]:
     """y_k - d_k - H b_k, and b_k unless it is zero."""
-    stop = min(stop, y.shape[1])
-    b, d = during(system.b, start, stop), during(system.d, start, stop)
+    y, stop = batch.y, min(stop, batch.y.shape[1])
+    b, d = batch.offsets(system.b, start, stop), during(system.d, start, stop)
     if np.count_nonzero(b):
         return y[:, start:stop] - (d + b @ system.H[0].T), b
     return y[:, start:stop] - d if np.count_nonzero(d) else y[:, start:stop], None
 
 
 def _mean_sums(
-    system: Stacked, limit: _Limit, y: Array, start: Array, N: int, out: Array | None
-) -> tuple[Array, Array, Array, Array, float]:
-    """The smoothed means' share of psi, delta, phi and omega; and the weighted squared errors.
+    system: Stacked, limit: _Limit, batch: Batch, start: Array, N: int, out: Array | None
+) -> tuple[Array, Array, Array, Array, float, Array]:
+    """The smoothed means' share of psi, delta, phi and omega; the weighted squared errors; E[z_0].
 
     Rows beyond the horizon say nothing about a state, so each piece only looks that far ahead.
     """
-    (S, K, m), n, horizon = y.shape, len(limit.P), 2 ** len(limit.powers)
+    (S, K, m), n, horizon = batch.y.shape, len(limit.P), 2 ** len(limit.powers)
     rows = max(_PIECE // (S * n), 16 * horizon)
     psi, delta, phi, omega = np.zeros((N, N)), np.zeros((N, n)), np.zeros((n, n)), np.zeros((m, m))
     squares, Ht = 0.0, system.H[0, :, :N].T.copy()
     for first in range(0, K, rows):
         count = min(rows, K - first)
-        inputs, b = _inputs(system, y, first, first + rows + horizon)
+        inputs, b = _inputs(system, batch, first, first + rows + horizon)
         filtered, adjoints, errors, weighted = _run(limit, inputs, b, start)
         start = filtered[:, count]
         squares += float(np.vdot(errors[:, :count], weighted[:, :count]))
         means = adjoints[:, : count + 1] @ limit.P
         means += filtered[:, : count + 1]
         past, driven = means[:, :-1], means[:, 1:, :N]
+        if first == 0:
+            initial = past[:, 0].copy()
         if out is not None:
             out[:, first : first + count] = driven
         if b is not None:
-            driven = driven - b[:count, :N]
+            driven = driven - b[:, :count, :N]
         noise = driven @ Ht
         noise -= inputs[:, :count]
         psi += gram(driven, driven)
         delta += gram(driven, past)
         phi += gram(past, past)
         omega += gram(noise, noise)
-    return psi, delta, phi, omega, squares
+    return psi, delta, phi, omega, squares, initial

@@ -8,13 +8,20 @@ import numpy as np
 from hypothesis import strategies as st
 
 from graphem_core._checks import Array
-from graphem_core._prior import DuckPrior, name_of
+from graphem_core._prior import DuckPrior, Prior, name_of
 from graphem_core._registry import resolve
 from graphem_core._solver import MStepProblem, MStepResult, MStepSolver
 from graphem_core.testing._harness import for_all, load_cvxpy, minimum, pickled, require
 from graphem_core.testing._mstep_problems import mstep_problems
 
 _TOLERANCE = 1e-6
+
+
+class _Bare:
+    """A prior that shows nothing but its value and its prox."""
+
+    def __init__(self, prior: Prior) -> None:
+        self.value, self.prox = prior.value, prior.prox
 
 
 def check_solver(
@@ -56,7 +63,7 @@ def check_on(solver: MStepSolver, problem: MStepProblem, exact: bool = True) -> 
     cold = run(problem, "From a cold start")
     if cold.state is not None:
         run(attrs.evolve(problem, state=pickled(cold.state)), "Given its own state back")
-    bare = [DuckPrior(prior) for prior in taken]
+    bare = [DuckPrior(_Bare(prior)) for prior in taken]
     if bare and not any(map(solver.refusal, bare)):
         run(attrs.evolve(problem, priors=bare), "With priors that have only value and prox")
 

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 
 from graphem_core import NumericalError, StateSpaceModel, e_step, simulate
 from graphem_core._kalman import auto, compiled, steady
+from graphem_core._kalman.base import Batch, Request
 from graphem_core.testing import check_estep, estep_problems
 from graphem_core.testing._check_estep import require_exact
 from graphem_core.testing._estep_problems import FEATURES, make_problem
@@ -168,7 +169,7 @@ def test_the_kernel_enters_and_leaves_steady_stretches_exactly(block_floats, mon
 
 def test_rows_in_a_steady_stretch_share_their_matrices(truth, y):
     y[150, 0] = np.nan
-    sweep = compiled._Sweep(truth, y[None], 0)
+    sweep = compiled._Sweep(truth, Batch(y[None]), 0, Request())
     sweep.run(np.zeros((1, 3)), np.eye(3), np.full(3, 1e3), None)
     assert sweep.slots.max() < len(y) / 3
 

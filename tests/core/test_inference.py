@@ -6,8 +6,7 @@ from hypothesis import given
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 from graphem_core import NumericalError, e_step, kalman_filter, simulate, smooth
-from graphem_core._inference import marginals
-from graphem_core._kalman import auto, compiled
+from graphem_core._kalman import compiled
 from graphem_core.testing import _dense, estep_problems
 from graphem_core.testing._estep_problems import make_problem
 
@@ -59,14 +58,15 @@ def test_covariances_stay_symmetric_and_positive_semidefinite(problem):
 def test_marginals_are_those_of_the_dense_gaussian(kernel, problem):
     model, [y] = problem
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(auto, "kernel_pays_once", lambda *_: kernel)
         patch.setattr(compiled, "_BLOCK_FLOATS", 1)
-        found = marginals(model, y)
-    means, covariances, _ = dense_moments(model, y)
-    identity, root = np.eye(model.n_states), found.last.root[: model.n_states]
+        found = smooth(model, y, estep="compiled" if kernel else "plain", covariances=False)
+    means, covariances, log_likelihood = dense_moments(model, y)
+    assert found.log_likelihood == pytest.approx(log_likelihood, rel=1e-8, abs=1e-8)
+    assert found.covariances is None
+    identity, N = np.eye(model.n_states), model.n_states
     variances = found.variances[..., None] * identity
     assert_moments(model, (found.means, variances), (means, covariances * identity))
-    last = found.last.mean[: model.n_states], root @ root.T
+    last = found.final_mean[:N], found.final_covariance[:N, :N]
     assert_moments(model, last, (means[-1], covariances[-1]))
     np.testing.assert_array_equal(np.isnan(found.residuals), np.isnan(y))
 

@@ -69,7 +69,8 @@ def test_the_list_has_every_kind_the_clashes_and_the_failures(graphem, installed
         assert part in shown
 
     listing = json.loads(graphem("plugins --json").out)
-    assert {p["kind"] for p in listing["plugins"]} == {"prior", "solver", "estep", "model"}
+    kinds = {"prior", "solver", "estep", "model", "update"}
+    assert {p["kind"] for p in listing["plugins"]} == kinds
     assert all(f"\n  {p['name']}" in shown for p in listing["plugins"])
     assert [p["name"] for p in listing["plugins"] if p["clash"]] == ["nuclear", "nuclear"]
     assert [failure["distribution"] for failure in listing["failures"]] == ["cli-broken"]
