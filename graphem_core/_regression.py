@@ -115,7 +115,7 @@ class Regressions:
             moments = self.stats.dynamics
             assert moments is not None
             at, noise = slice(N + n, N + n + width), self.model.transition_covariance
-            cross = moments[:N, at] - self.model.transition @ moments[N : N + n, at]
+            cross: Array = moments[:N, at] - self.model.transition @ moments[N : N + n, at]
         else:
             moments = self.stats.measurement
             assert moments is not None
