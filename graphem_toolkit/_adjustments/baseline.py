@@ -1,0 +1,174 @@
+"""Choosing the terms: a regression on them whose errors follow their own past."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from graphem_core._checks import Array
+from graphem_toolkit._adjustments import scans
+from graphem_toolkit._adjustments.errors import Errors, fit_errors, price, solve, tamed
+from graphem_toolkit._adjustments.levels import differing_runs
+from graphem_toolkit._adjustments.options import Options
+from graphem_toolkit._adjustments.rows import Indices, Mask, Rows, batches, ratio, zeroed
+from graphem_toolkit._adjustments.terms import Term, design, owners
+
+MOST_SHIFTS, MOST_CYCLES = 15, 6
+
+
+class Fit(NamedTuple):
+    """The (N, m) weights of the terms and then the inputs, what they leave, and its errors."""
+
+    weights: Array
+    left: Array
+    errors: Errors
+
+
+@attrs.define(eq=False)
+class Regression:
+    """The search for the terms of standardised series y, whose rows have `weights`.
+
+    While it lasts every series has every term. `centred` says which have a level for each run.
+    """
+
+    y: Array
+    weights: Array
+    inputs: Array
+    rows: Rows
+    grid: scans.Grid
+    options: Options
+    terms: list[Term]
+    centred: Mask
+
+    def start(self) -> Fit:
+        """The fit of the forced terms and the inputs."""
+        left = self.y - ratio(zeroed(self.y).sum(1), (~np.isnan(self.y)).sum(1))[:, None]
+        fit = Fit((self.y - left)[:, :0], left, fit_errors(left, self.weights, self.rows))
+        if self.terms or len(self.inputs) or self.centred.any():
+            return self.fit(self.terms, fit.errors)
+        return fit
+
+    def grow(self, fit: Fit) -> Fit:
+        """Add run levels and terms, one at a time, for as long as one pays its price."""
+        while True:
+            if "runs" in self.options.sought and not self.centred.any():
+                self.centred = differing_runs(fit.left, self.rows)
+                if self.centred.any():
+                    fit = self.fit(self.terms, fit.errors)
+            weights = self.weights * tamed(fit.errors.shocks * np.sqrt(self.weights))
+            paying = (one for one in self._proposals(fit, weights) if self._pays(one, fit, weights))
+            if (proposal := next(paying, None)) is None:
+                return fit
+            self.terms = self.terms + proposal.terms
+            fit = self.fit(self.terms, fit.errors, weights=weights)
+
+    def _proposals(self, fit: Fit, weights: Array) -> Iterator[scans.Proposal]:
+        sought, kinds = set(self.options.sought), [term.kind for term in self.terms]
+        if len({term.time for term in self.terms if term.kind == "cycle"}) >= MOST_CYCLES:
+            sought.discard("cycle")
+        if sought:
+            yield from scans.cycles(
+                zeroed(fit.errors.shocks) * weights, self.grid, self.terms, sought
+            )
+        u, seen = zeroed(fit.left), self.weights * ~np.isnan(fit.left)
+        if "shift" in sought and kinds.count("shift") < MOST_SHIFTS:
+            yield from (
+                one for one in scans.shifts(u, seen, self.grid) if one.terms[0] not in self.terms
+            )
+        if "trend" in sought and "trend" not in kinds:
+            yield from scans.trend(u, seen, self.grid)
+
+    def _pays(self, proposal: scans.Proposal, fit: Fit, weights: Array) -> bool:
+        """Whether one of the most promising series gains more than the price."""
+        kind, have = proposal.terms[0].kind, self.terms
+        if kind in self.options.forced and all(term.kind != kind for term in have):
+            return True
+        best = np.argsort(-proposal.promise)[: 1 if self.y.shape[1] > 20_000 else 4]
+        if kind == "shift" and all(term.kind != "trend" for term in have):
+            # Or a trend would be cut into steps.
+            have = [*have, Term("trend", float(self.grid.clock.max()))]
+        without, with_them = (
+            self.fit(terms, fit.errors[best], best, weights).errors.log_likelihood
+            for terms in (have, have + proposal.terms)
+        )
+        n, width = (~np.isnan(self.y[best])).sum(1), sum(term.width for term in proposal.terms)
+        enough = n > 5 * (len(owners(have)) + width + len(self.inputs))
+        return bool(
+            (enough & (with_them - without > price(n, width, len(self.y) * proposal.n_tried))).any()
+        )
+
+    def fit(
+        self,
+        terms: list[Term],
+        errors: Errors,
+        series: Indices | slice = slice(None),
+        weights: Array | None = None,
+        *,
+        prune: bool = False,
+    ) -> Fit:
+        """Alternate twice between the terms' weights and the errors' dynamics."""
+        y, centred = self.y[series], self.centred[series]
+        weights = (self.weights if weights is None else weights)[series]
+        X, seen = np.vstack([design(terms, self.grid.clock), self.inputs]), ~np.isnan(y)
+        for last in (False, True):
+            grams = np.concatenate(
+                [
+                    self._gram(X, y[some], weights[some], centred[some], errors[some])
+                    for some in batches(len(y), X.size)
+                ]
+            )
+            kept = np.ones((len(y), len(X)), bool)
+            kept[centred, 0] = False
+            if prune and last:
+                self._prune(grams, kept, seen.sum(1))
+            found = _solved(grams, kept)[0]
+            left = y - found @ X
+            if centred.any():
+                left[centred] -= self.rows.spread(
+                    self.rows.means(zeroed(left[centred]), seen[centred])
+                )
+            errors = fit_errors(left, weights, self.rows)
+        return Fit(found, left, errors)
+
+    def _gram(self, X: Array, y: Array, weights: Array, centred: Mask, errors: Errors) -> Array:
+        """The weighted products of the whitened regressors and, last, the whitened series."""
+        seen = ~np.isnan(y)
+        both = np.concatenate([np.broadcast_to(X, (len(y), *X.shape)), zeroed(y)[:, None]], axis=1)
+        if centred.any():
+            both[centred] -= self.rows.spread(self.rows.means(both[centred], seen[centred, None]))
+        both = errors.whiten(both, seen, self.rows)
+        return np.asarray(both * weights[:, None] @ both.mT)
+
+    def _prune(self, grams: Array, kept: Mask, n: Indices) -> None:
+        """Take from each series its weakest term, until every one left pays BIC's price."""
+        owner = owners(self.terms)
+        free = {
+            k: np.flatnonzero(owner == k)
+            for k, term in enumerate(self.terms)
+            if not self.options.keeps(term, self.rows.step)
+        }
+        while free:
+            found, inverse = _solved(grams, kept)
+            variance = ratio(grams[:, -1, -1] - np.vecdot(found, grams[:, -1, :-1]), n) + 1e-16
+            margins = []
+            for own in free.values():
+                drop = np.vecdot(
+                    found[:, own], solve(inverse[:, own][:, :, own], found[:, own, None])[..., 0]
+                )
+                margins.append(
+                    np.where(kept[:, own[0]], drop / variance / 2 - price(n, len(own)), np.inf)
+                )
+            weakest, losing = np.array(list(free))[np.argmin(margins, 0)], np.min(margins, 0) < 0
+            if not losing.any():
+                return
+            kept[:, : len(owner)] &= ~(losing[:, None] & (owner == weakest[:, None]))
+
+
+def _solved(grams: Array, kept: Mask) -> tuple[Array, Array]:
+    """The weights of the kept regressors, and the inverse of their products."""
+    products, identity = grams[:, :-1, :-1], np.eye(kept.shape[1])
+    kept = kept & (np.diagonal(products, axis1=1, axis2=2) > 1e-12)
+    both = kept[:, None] & kept[..., None]
+    inverse = solve(np.where(both, products, identity), identity) * both
+    return np.vecdot(inverse, grams[:, None, -1, :-1]), inverse

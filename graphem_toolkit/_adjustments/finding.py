@@ -1,0 +1,319 @@
+"""Finding all adjustments. Traits hide each other, so they are sought in turns."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from graphem_core import InputError
+from graphem_core._checks import Array
+from graphem_toolkit._adjustments import levels
+from graphem_toolkit._adjustments.adjustments import Adjustments
+from graphem_toolkit._adjustments.baseline import MOST_SHIFTS, Fit, Regression
+from graphem_toolkit._adjustments.errors import past, tamed
+from graphem_toolkit._adjustments.options import Options
+from graphem_toolkit._adjustments.outliers import find_outliers
+from graphem_toolkit._adjustments.rows import Indices, Mask, Rows, quantile, ratio, zeroed
+from graphem_toolkit._adjustments.scans import Grid
+from graphem_toolkit._adjustments.terms import Terms, owners
+from graphem_toolkit._adjustments.transform import Transform
+from graphem_toolkit._adjustments.volatility import Volatility
+from graphem_toolkit._common.words import count, listed
+
+_FEWEST = 20
+_TURNS = 3
+
+
+@attrs.frozen(eq=False)
+class Adjusted:
+    """The runs as a fit should see them, and what was done. Lists hold a (K, N) array for each run.
+
+    Attributes
+    ----------
+    adjustments : what predictions and the saved model need.
+    runs : transformed, less the baseline, with outliers as gaps. They keep about their means.
+    scales : the local size of the shocks, typically 1; None if all is calm.
+    baselines : in the user's units. NaN for a series that has none.
+    outliers : a DataFrame of `run`, `row`, `time`, `series` and `value`.
+    shifts : a DataFrame of `time`, `series` and `size`, on the scale of the weights.
+    spent : (N,), the parameters of each series' baseline, beyond its mean.
+    table : a DataFrame of `series`, `kind` and `detail`.
+    warnings : what could not be handled.
+    """
+
+    adjustments: Adjustments
+    runs: list[Array]
+    scales: list[Array] | None
+    baselines: list[Array]
+    outliers: pd.DataFrame
+    shifts: pd.DataFrame
+    spent: Indices
+    table: pd.DataFrame
+    warnings: list[str]
+
+
+def find(
+    runs: Sequence[Array],
+    times: Sequence[Any] | None,
+    names: Sequence[Hashable],
+    *,
+    transform: Any = "auto",
+    baseline: Any = "auto",
+    outliers: Any = "auto",
+    volatility: Any = "auto",
+    inputs: Sequence[Array] | None = None,
+) -> Adjusted:
+    """Find the adjustments of (K, N) runs with gaps, given each run's index and (K, n) inputs."""
+    options = Options.check(names, transform, baseline, outliers, volatility)
+    rows = Rows.of([len(run) for run in runs], times)
+    raw = np.ascontiguousarray(np.concatenate(runs).T, float)
+    enough = (~np.isnan(raw)).sum(1) >= _FEWEST
+    kinds = [
+        "none" if kind == "auto" and not ok else kind
+        for kind, ok in zip(options.transform, enough, strict=True)
+    ]
+    transformed = Transform.find(raw, rows, kinds, names)
+    x = transformed.apply(raw)
+    y, unit = standard(x)
+    y[~enough | (unit[:, 0] == 0)] = np.nan
+    grid = Grid(rows)
+    regression = Regression(
+        y, np.ones(y.shape), regressors(inputs, rows), rows, grid, options, options.terms(grid),
+        np.full(len(y), "runs" in options.forced and len(runs) > 1),
+    )  # fmt: skip
+    fit, bad, stormy, scale = _in_turns(regression)
+
+    seen, terms = ~np.isnan(regression.y), regression.terms
+    weights = np.zeros((len(y), len(owners(terms))))
+    if terms:
+        weights[:, 1:] = fit.weights[:, 1 : weights.shape[1]] * unit
+        weights[:, 0] = -ratio(np.vecdot(Terms(terms, weights).at(grid.clock), seen), seen.sum(1))
+    timed = Terms(terms, weights)
+    moving, found, n_levels, left_alone = _levels(regression, fit, unit)
+    removed = moving + timed.at(grid.clock)
+    kept = np.where(bad, np.nan, x) - removed
+    centre = ratio(zeroed(kept).sum(1), (~np.isnan(kept)).sum(1))[:, None]
+    spent = np.count_nonzero(weights[:, 1:], axis=1) + n_levels
+    baselines = np.where(spent[:, None] > 0, transformed.undo(removed + centre), np.nan)
+    if (centred := (found.between_runs > 0) & (found.drift == 0)).any():
+        kept[centred] += levels.centring_noise(fit.left[centred], rows) * unit[centred]
+
+    adjustments = Adjustments(
+        transform=transformed,
+        terms=timed,
+        levels=found,
+        volatility=stormy,
+        outliers=options.outliers == "always" or bool(bad.any()),
+        unit=rows.unit,
+        origin=float(rows.clock.min()),
+        step=rows.step,
+        span=float(grid.clock.max()),
+        opening=zeroed(raw[:, :3]).T,
+    )
+    cells, shifts, table = _tables(adjustments, raw, bad, rows, times, names)
+    return Adjusted(
+        adjustments=adjustments,
+        runs=rows.split(found.apply(kept, rows)),
+        scales=None if scale is None else rows.split(scale),
+        baselines=rows.split(baselines),
+        outliers=cells,
+        shifts=shifts,
+        spent=spent,
+        table=table,
+        warnings=list(_warnings(regression, fit, bad, spent, left_alone, names)),
+    )
+
+
+def standard(x: Array) -> tuple[Array, Array]:
+    """The series around their medians in units of their mean distance from them, and those units."""
+    x = x - quantile(x, 0.5)
+    unit = 1.25 * ratio(np.abs(zeroed(x)).sum(1), (~np.isnan(x)).sum(1))[:, None]
+    return ratio(x, unit), unit
+
+
+def regressors(inputs: Sequence[Array] | None, rows: Rows) -> Array:
+    """The inputs and their past, through which a series' response to them can build up and fade."""
+    if inputs is None:
+        return np.zeros((0, len(rows.clock)))
+    if [len(part) for part in inputs] != rows.lengths.tolist():
+        raise InputError("inputs must have one row for each row of the data, in every run.")
+    u = zeroed(standard(np.concatenate(inputs).reshape(len(rows.clock), -1).T)[0])
+    return np.vstack([u, *past(u, rows)])
+
+
+def _in_turns(regression: Regression) -> tuple[Fit, Mask, Volatility, Array | None]:
+    """Seek volatility, outliers and terms in turn, until a turn finds nothing new."""
+    y, rows, options = regression.y, regression.rows, regression.options
+    fit, bad = regression.start(), np.zeros(y.shape, bool)
+    for turn in range(_TURNS + 1):
+        before = len(regression.terms), int(regression.centred.sum()), int(bad.sum())
+        level = standard(regression.y)[0] if bad.any() else y
+        stormy, scale = Volatility.find(fit.errors.shocks, level, rows, options.volatility)
+        regression.weights = np.ones(y.shape) if scale is None else scale**-2
+        if options.outliers:
+            left = (
+                np.where(bad, y - _explained(regression, fit), fit.left) if bad.any() else fit.left
+            )
+            local = regression.weights**-0.5
+            bad = find_outliers(left, fit.errors, local, rows, forced=options.outliers == "always")
+            regression.y = np.where(bad, np.nan, y)
+        if bad.any() or before[2] or scale is not None:
+            fit = regression.fit(regression.terms, fit.errors)
+        if turn < _TURNS:
+            fit = regression.grow(fit)
+        same = before[:2] == (len(regression.terms), regression.centred.sum())
+        if same and abs(bad.sum() - before[2]) <= 0.1 * before[2] and (turn or scale is None):
+            break
+    if regression.terms:
+        weights = regression.weights * tamed(fit.errors.shocks * regression.weights**0.5)
+        fit = regression.fit(regression.terms, fit.errors, weights=weights, prune=True)
+    return fit, bad, stormy, scale
+
+
+def _explained(regression: Regression, fit: Fit) -> Array:
+    """The terms, inputs and run levels at every row, also in gaps."""
+    m, rows = len(owners(regression.terms)), regression.rows
+    known = Terms(regression.terms, fit.weights[:, :m]).at(regression.grid.clock)
+    known += fit.weights[:, m:] @ regression.inputs
+    rest = regression.y - fit.left - known
+    return known + rows.spread(rows.means(zeroed(rest), ~np.isnan(rest)))
+
+
+def _levels(
+    regression: Regression, fit: Fit, unit: Array
+) -> tuple[Array, levels.Levels, Indices, Mask]:
+    """The run levels and drift to subtract, their record, their parameters, and walks left alone."""
+    rows, options, centred = regression.rows, regression.options, regression.centred
+    seen, N = ~np.isnan(fit.left), len(fit.left)
+    usable, moving, between = seen.any(1), np.zeros(seen.shape), np.zeros(N)
+    drifts = walks = left_alone = np.zeros(N, bool)
+    crossings = variances = np.zeros(N)
+    if {"drift", "difference"} & (options.sought | options.forced):
+        evidence, crossings, variances = levels.wandering(fit.left, rows)
+        if "drift" in options.forced:
+            drifts = usable
+        elif "difference" in options.forced:
+            walks = usable
+        else:
+            drifts, walks, left_alone = levels.choose_walks(
+                fit.left, np.where(usable, evidence, -np.inf), crossings, rows
+            )
+    centred = centred & usable & ~walks
+    present = np.add.reduceat(seen, rows.starts, axis=1, dtype=float) > 0
+    spent = (present.sum(1) - 1) * centred
+    if centred.any():
+        m = len(owners(regression.terms))
+        rest = _explained(regression, fit) - fit.weights[:, m:] @ regression.inputs
+        rest -= Terms(regression.terms, fit.weights[:, :m]).at(regression.grid.clock)
+        own = rest[:, rows.starts]
+        own = (
+            (own - ratio(np.vecdot(own, present), present.sum(1))[:, None])
+            * present
+            * centred[:, None]
+        )
+        moving, between = rows.spread(own), ratio(np.vecdot(own, own), present.sum(1) - 1)
+    if drifts.any():
+        # One cut for all, since series that are filtered alike keep their links.
+        crossing = float(np.clip(np.median(crossings[drifts]), 2 * np.pi / rows.lengths.max(), 0.2))
+        slow, n = levels.slow_part(fit.left[drifts], regression.weights[drifts], crossing, rows)
+        moving[drifts] += slow
+        spent[drifts] = n - 1
+    found = levels.Levels(between * unit[:, 0] ** 2, variances * drifts * unit[:, 0] ** 2, walks)
+    return moving * unit, found, spent, left_alone
+
+
+def _tables(
+    adjustments: Adjustments,
+    raw: Array,
+    bad: Mask,
+    rows: Rows,
+    times: Sequence[Any] | None,
+    names: Sequence[Hashable],
+) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+    """The outliers, the shifts, and everything in words."""
+    indexed = times is not None and rows.unit != "positions"
+    labels = times[0].append(list(times[1:])) if times and indexed else pd.Index(rows.position)
+    clock, terms = rows.clock - adjustments.origin, adjustments.terms
+
+    def when(time: float) -> Any:
+        return labels[np.where(clock >= time, clock, np.inf).argmin()]
+
+    def said(label: Any) -> str:
+        return str(label).removesuffix(" 00:00:00") if indexed else f"row {label}"
+
+    at, series = np.nonzero(bad.T)
+    run = np.searchsorted(rows.starts, at, side="right") - 1
+    cells = pd.DataFrame({
+        "run": run, "row": rows.position[at], "time": labels[at],
+        "series": pd.Series([names[j] for j in series], dtype=object), "value": raw[series, at],
+    })  # fmt: skip
+    moments = [term.time for term in terms.terms if term.kind == "shift"]
+    sizes = terms.of("shift")
+    shifts = [
+        (when(moments[k]), names[j], sizes[j, k])
+        for k in np.argsort(moments)
+        for j in np.flatnonzero(sizes[:, k])
+    ]
+    done = [
+        *adjustments.transform.describe(),
+        *terms.describe(rows.step, lambda time: said(when(time))),
+        *adjustments.levels.describe(),
+        *adjustments.volatility.describe(),
+    ]
+    for j in np.unique(series).tolist():
+        own = np.flatnonzero(series == j)
+        places = [
+            said(labels[at[k]]) + (f" of run {run[k] + 1}" if len(rows.lengths) > 1 else "")
+            for k in own[:3]
+        ]
+        more = f" and {len(own) - 3:,} more" if len(own) > 3 else ""
+        done.append(
+            (
+                j,
+                "outliers",
+                f"{count(len(own), 'reading')} taken as missing, at {', '.join(places)}{more}",
+            )
+        )
+    words = [(names[j], kind, detail) for j, kind, detail in sorted(done, key=lambda row: row[0])]
+    return (
+        cells,
+        pd.DataFrame(shifts, columns=["time", "series", "size"]),
+        pd.DataFrame(words, columns=["series", "kind", "detail"]),
+    )
+
+
+def _warnings(
+    regression: Regression,
+    fit: Fit,
+    bad: Mask,
+    spent: Indices,
+    left_alone: Mask,
+    names: Sequence[Hashable],
+) -> Iterator[str]:
+    n, y = (~np.isnan(regression.y)).sum(1), zeroed(regression.y)
+    left = np.abs(zeroed(fit.left)).sum(1)
+    faults = {
+        "The series {} wander without a level, but their levels are tied to others, so they were "
+        "not differenced. Their edges are less sure than their probabilities say.": left_alone,
+        "More than 5 % of the readings of {} look like outliers, and were taken as missing. Check "
+        "the sensor, and look for a code that stands for a missing value.": bad.sum(1)
+        > 0.05 * (n + bad.sum(1)),
+        "Next to nothing is left of {} without the baseline, as for a clock or a schedule. Remove "
+        "such a column, or name it as an input.": (n > 0) & (left < 1e-3 * np.abs(y).sum(1)),
+        "This graph should not be trusted, because the baselines of {} use up more than a fifth of "
+        "their values. It takes longer runs to tell their dynamics from their levels.": spent
+        > 0.2 * n,
+    }
+    yield from (
+        text.format(listed([names[j] for j in np.flatnonzero(found)]))
+        for text, found in faults.items()
+        if found.any()
+    )
+    if sum(term.kind == "shift" for term in regression.terms) >= MOST_SHIFTS:
+        yield (
+            f"This graph should not be trusted, because the levels jump at {MOST_SHIFTS} or more "
+            "times, and the search stopped there. If the table joins recordings, pass them as "
+            "runs; if it switches between states, pass the state as an input."
+        )
