@@ -21,7 +21,8 @@ class Adjustments:
     ----------
     outliers : whether new data is searched for outliers.
     unit, origin, step, span : the clock of the fit, its first time, its step, and its length.
-    opening : the first rows, with 0 in gaps, by which undated data is known to start as the fit did.
+    regular : whether its steps were equal, so that rows without times can be counted off.
+    opening : the first rows, with 0 in gaps. They show if undated data starts as the fit did.
     """
 
     transform: Transform
@@ -33,6 +34,7 @@ class Adjustments:
     origin: float
     step: float
     span: float
+    regular: bool
     opening: Array
 
     @property
@@ -54,6 +56,7 @@ class Adjustments:
                 "origin": self.origin,
                 "step": self.step,
                 "span": self.span,
+                "regular": self.regular,
             },
             "opening": self.opening.tolist(),
         }
@@ -72,5 +75,6 @@ class Adjustments:
             origin=float(plain.numbers(clock, "origin", ())),
             step=float(plain.numbers(clock, "step", (), 1e-100)),
             span=float(plain.numbers(clock, "span", (), 0)),
+            regular=plain.entry(clock, "regular", bool),
             opening=plain.numbers(data, "opening", (-1, n)),
         )

@@ -21,6 +21,8 @@ from graphem_toolkit._adjustments.rows import (
 _LAGS, _WINDOWS = (1, 2, 3), (10, 40)
 # Shocks of more standard deviations than this count as if they had this many.
 TAME = 2.5
+# A series with fewer values is left as it is.
+FEWEST = 20
 
 
 @attrs.frozen(eq=False)
@@ -51,6 +53,13 @@ class Errors:
         return np.asarray(
             (x - np.einsum("nl,lnmt->nmt", self.coefficients, past(x, rows))) * shrink
         )
+
+
+def standard(x: Array) -> tuple[Array, Array]:
+    """The series around their medians in units of their mean distance from them, and those units."""
+    x = x - quantile(x, 0.5)
+    unit = 1.25 * ratio(np.abs(zeroed(x)).sum(1), (~np.isnan(x)).sum(1))[:, None]
+    return ratio(x, unit), unit
 
 
 def size(shocks: Array) -> Array:

@@ -1,6 +1,6 @@
 """Finding all adjustments. Traits hide each other, so they are sought in turns."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import attrs
@@ -9,20 +9,18 @@ import pandas as pd
 
 from graphem_core import InputError
 from graphem_core._checks import Array
-from graphem_toolkit._adjustments import levels
+from graphem_toolkit._adjustments import levels, telling
 from graphem_toolkit._adjustments.adjustments import Adjustments
-from graphem_toolkit._adjustments.baseline import MOST_SHIFTS, Fit, Regression
-from graphem_toolkit._adjustments.errors import past, tamed
+from graphem_toolkit._adjustments.baseline import Fit, Regression
+from graphem_toolkit._adjustments.errors import FEWEST, past, standard, tamed
 from graphem_toolkit._adjustments.options import Options
 from graphem_toolkit._adjustments.outliers import find_outliers
-from graphem_toolkit._adjustments.rows import Indices, Mask, Rows, quantile, ratio, zeroed
+from graphem_toolkit._adjustments.rows import Indices, Mask, Rows, ratio, zeroed
 from graphem_toolkit._adjustments.scans import Grid
 from graphem_toolkit._adjustments.terms import Terms, owners
 from graphem_toolkit._adjustments.transform import Transform
 from graphem_toolkit._adjustments.volatility import Volatility
-from graphem_toolkit._common.words import count, listed
 
-_FEWEST = 20
 _TURNS = 3
 
 
@@ -69,7 +67,7 @@ def find(
     options = Options.check(names, transform, baseline, outliers, volatility)
     rows = Rows.of([len(run) for run in runs], times)
     raw = np.ascontiguousarray(np.concatenate(runs).T, float)
-    enough = (~np.isnan(raw)).sum(1) >= _FEWEST
+    enough = (~np.isnan(raw)).sum(1) >= FEWEST
     kinds = [
         "none" if kind == "auto" and not ok else kind
         for kind, ok in zip(options.transform, enough, strict=True)
@@ -80,7 +78,7 @@ def find(
     y[~enough | (unit[:, 0] == 0)] = np.nan
     grid = Grid(rows)
     regression = Regression(
-        y, np.ones(y.shape), regressors(inputs, rows), rows, grid, options, options.terms(grid),
+        y, np.ones(y.shape), _regressors(inputs, rows), rows, grid, options, options.terms(grid),
         np.full(len(y), "runs" in options.forced and len(runs) > 1),
     )  # fmt: skip
     fit, bad, stormy, scale = _in_turns(regression)
@@ -110,9 +108,10 @@ def find(
         origin=float(rows.clock.min()),
         step=rows.step,
         span=float(grid.clock.max()),
+        regular=bool(np.allclose(rows.advances, rows.step, rtol=0.1, atol=0)),
         opening=zeroed(raw[:, :3]).T,
     )
-    cells, shifts, table = _tables(adjustments, raw, bad, rows, times, names)
+    cells, shifts, table = telling.tables(adjustments, raw, bad, rows, times, names)
     return Adjusted(
         adjustments=adjustments,
         runs=rows.split(found.apply(kept, rows)),
@@ -122,18 +121,18 @@ def find(
         shifts=shifts,
         spent=spent,
         table=table,
-        warnings=list(_warnings(regression, fit, bad, spent, left_alone, names)),
+        warnings=list(telling.doubts(regression, fit, bad, spent, left_alone, names)),
     )
 
 
-def standard(x: Array) -> tuple[Array, Array]:
-    """The series around their medians in units of their mean distance from them, and those units."""
-    x = x - quantile(x, 0.5)
-    unit = 1.25 * ratio(np.abs(zeroed(x)).sum(1), (~np.isnan(x)).sum(1))[:, None]
-    return ratio(x, unit), unit
+def notice(
+    runs: Sequence[Array], times: Sequence[Any] | None, names: Sequence[Hashable]
+) -> dict[str, str]:
+    """A warning for each kind of trait, for a fit that takes the series as they are."""
+    return telling.traits(find(runs, times, names).table)
 
 
-def regressors(inputs: Sequence[Array] | None, rows: Rows) -> Array:
+def _regressors(inputs: Sequence[Array] | None, rows: Rows) -> Array:
     """The inputs and their past, through which a series' response to them can build up and fade."""
     if inputs is None:
         return np.zeros((0, len(rows.clock)))
@@ -222,98 +221,3 @@ def _levels(
         spent[drifts] = n - 1
     found = levels.Levels(between * unit[:, 0] ** 2, variances * drifts * unit[:, 0] ** 2, walks)
     return moving * unit, found, spent, left_alone
-
-
-def _tables(
-    adjustments: Adjustments,
-    raw: Array,
-    bad: Mask,
-    rows: Rows,
-    times: Sequence[Any] | None,
-    names: Sequence[Hashable],
-) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
-    """The outliers, the shifts, and everything in words."""
-    indexed = times is not None and rows.unit != "positions"
-    labels = times[0].append(list(times[1:])) if times and indexed else pd.Index(rows.position)
-    clock, terms = rows.clock - adjustments.origin, adjustments.terms
-
-    def when(time: float) -> Any:
-        return labels[np.where(clock >= time, clock, np.inf).argmin()]
-
-    def said(label: Any) -> str:
-        return str(label).removesuffix(" 00:00:00") if indexed else f"row {label}"
-
-    at, series = np.nonzero(bad.T)
-    run = np.searchsorted(rows.starts, at, side="right") - 1
-    cells = pd.DataFrame({
-        "run": run, "row": rows.position[at], "time": labels[at],
-        "series": pd.Series([names[j] for j in series], dtype=object), "value": raw[series, at],
-    })  # fmt: skip
-    moments = [term.time for term in terms.terms if term.kind == "shift"]
-    sizes = terms.of("shift")
-    shifts = [
-        (when(moments[k]), names[j], sizes[j, k])
-        for k in np.argsort(moments)
-        for j in np.flatnonzero(sizes[:, k])
-    ]
-    done = [
-        *adjustments.transform.describe(),
-        *terms.describe(rows.step, lambda time: said(when(time))),
-        *adjustments.levels.describe(),
-        *adjustments.volatility.describe(),
-    ]
-    for j in np.unique(series).tolist():
-        own = np.flatnonzero(series == j)
-        places = [
-            said(labels[at[k]]) + (f" of run {run[k] + 1}" if len(rows.lengths) > 1 else "")
-            for k in own[:3]
-        ]
-        more = f" and {len(own) - 3:,} more" if len(own) > 3 else ""
-        done.append(
-            (
-                j,
-                "outliers",
-                f"{count(len(own), 'reading')} taken as missing, at {', '.join(places)}{more}",
-            )
-        )
-    words = [(names[j], kind, detail) for j, kind, detail in sorted(done, key=lambda row: row[0])]
-    return (
-        cells,
-        pd.DataFrame(shifts, columns=["time", "series", "size"]),
-        pd.DataFrame(words, columns=["series", "kind", "detail"]),
-    )
-
-
-def _warnings(
-    regression: Regression,
-    fit: Fit,
-    bad: Mask,
-    spent: Indices,
-    left_alone: Mask,
-    names: Sequence[Hashable],
-) -> Iterator[str]:
-    n, y = (~np.isnan(regression.y)).sum(1), zeroed(regression.y)
-    left = np.abs(zeroed(fit.left)).sum(1)
-    faults = {
-        "The series {} wander without a level, but their levels are tied to others, so they were "
-        "not differenced. Their edges are less sure than their probabilities say.": left_alone,
-        "More than 5 % of the readings of {} look like outliers, and were taken as missing. Check "
-        "the sensor, and look for a code that stands for a missing value.": bad.sum(1)
-        > 0.05 * (n + bad.sum(1)),
-        "Next to nothing is left of {} without the baseline, as for a clock or a schedule. Remove "
-        "such a column, or name it as an input.": (n > 0) & (left < 1e-3 * np.abs(y).sum(1)),
-        "This graph should not be trusted, because the baselines of {} use up more than a fifth of "
-        "their values. It takes longer runs to tell their dynamics from their levels.": spent
-        > 0.2 * n,
-    }
-    yield from (
-        text.format(listed([names[j] for j in np.flatnonzero(found)]))
-        for text, found in faults.items()
-        if found.any()
-    )
-    if sum(term.kind == "shift" for term in regression.terms) >= MOST_SHIFTS:
-        yield (
-            f"This graph should not be trusted, because the levels jump at {MOST_SHIFTS} or more "
-            "times, and the search stopped there. If the table joins recordings, pass them as "
-            "runs; if it switches between states, pass the state as an input."
-        )

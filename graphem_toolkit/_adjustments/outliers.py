@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit, gammaln, ndtri, stdtrit
 
 from graphem_core._checks import Array
-from graphem_toolkit._adjustments.errors import Errors, fit_errors, size, solve, standardised, tamed
+from graphem_toolkit._adjustments.errors import Errors, fit_errors, size, solve, tamed
 from graphem_toolkit._adjustments.rows import Indices, Mask, Rows, quantile, ratio, zeroed
 
 _SUSPECT = 4.0

@@ -10,7 +10,7 @@ from graphem_core import InputError
 from graphem_core._checks import Array
 from graphem_toolkit._adjustments import plain
 from graphem_toolkit._adjustments.errors import fit_errors, price, size, tamed
-from graphem_toolkit._adjustments.rows import Rows, quantile, ratio, zeroed
+from graphem_toolkit._adjustments.rows import Rows, quantile
 
 POWERS = {"none": 1.0, "sqrt": 0.5, "log": 0.0}
 # What a row must gain for the first transform, so that mild skew leaves the units alone.

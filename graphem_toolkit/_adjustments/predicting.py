@@ -1,0 +1,186 @@
+"""Forecasts, smoothing and imputation in the user's units, from a model of the adjusted series.
+
+Each takes one run, (K, N), and its index or None. The model's offsets may vary with time, as the
+effects of inputs do; they then cover the run and the steps ahead.
+"""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.special import ndtri
+
+from graphem_core import InputError, NumericalError, StateSpaceModel
+from graphem_core._checks import Array
+from graphem_core._inference import marginals
+from graphem_toolkit._adjustments.adjustments import Adjustments
+from graphem_toolkit._adjustments.errors import FEWEST, fit_errors, standard
+from graphem_toolkit._adjustments.outliers import find_outliers
+from graphem_toolkit._adjustments.rows import Mask, Rows, zeroed
+from graphem_toolkit._adjustments.volatility import Volatility
+from graphem_toolkit._reading import future_index
+
+# The variances of an unknown level, and of the steps of a constant one, in units of a shock's.
+_VAGUE, _JITTER = 1e6, 1e-9
+
+
+@attrs.frozen(eq=False)
+class Predictor:
+    """The adjustments, the model that was fitted after them, and the names of its series."""
+
+    adjustments: Adjustments
+    model: StateSpaceModel
+    names: Sequence[Hashable]
+
+    def forecast(self, run: Array, index: Any, n_steps: int, level: float) -> tuple[Array, ...]:
+        """The next observations' means and the ends of their intervals, each (n_steps, N)."""
+        means, signal, noise = (
+            part[:, len(run) :] for part in self._posterior(run, index, n_steps)
+        )
+        return self._undo(means, signal + noise, level)
+
+    def smooth(self, run: Array, index: Any, level: float) -> tuple[Array, ...]:
+        """The series without measurement noise and outliers, and their intervals, each (K, N)."""
+        means, signal, _ = self._posterior(run, index, 0)
+        return self._undo(means, signal, level)
+
+    def impute(self, run: Array, index: Any) -> Array:
+        """The run with each gap replaced by its expectation. Readings stay, also outliers."""
+        means, signal, noise = self._posterior(run, index, 0)
+        return np.where(np.isnan(run), self._undo(means, signal + noise, 0)[0], run)
+
+    def _undo(self, means: Array, variances: Array, level: float) -> tuple[Array, ...]:
+        undo, margin = self.adjustments.transform.undo, ndtri((1 + level) / 2) * np.sqrt(variances)
+        with np.errstate(over="ignore"):
+            parts = undo(means, variances).T, undo(means - margin).T, undo(means + margin).T
+        if not np.isfinite(parts).all():
+            raise NumericalError("The prediction overflows in the series' units; use fewer steps.")
+        return parts
+
+    def _posterior(self, run: Array, index: Any, n_ahead: int) -> tuple[Array, Array, Array]:
+        """The transformed series' means, their variances and those of the noise, (N, K + n_ahead)."""
+        done, (K, N) = self.adjustments, run.shape
+        done.transform.check(run.T, self.names)
+        x = np.hstack([done.transform.apply(run.T), np.full((N, n_ahead), np.nan)])
+        clock, placed = self._clock(run, index, n_ahead)
+        baseline = done.terms.at(clock) if placed else done.terms.matched(x, clock)
+        x -= baseline
+        if done.outliers and K >= FEWEST:
+            x[:, :K][self._outliers(x)[:, :K]] = np.nan
+
+        jumps = (done.terms.of("shift") ** 2).sum(1)
+        lost = done.terms.of("trend", "shift").any(1) & (not placed)
+        unknown = lost | done.levels.differenced | (done.levels.drift > 0)
+        for j in np.flatnonzero(unknown & np.isnan(x).all(1)):
+            raise InputError(
+                f"The series {self.names[j]!r} has no value in a run, and its level moves, so the "
+                "model cannot tell it; give it at least one."
+            )
+        # A level that has shifted may shift again, at the same rate, where the fit has not looked.
+        inside = placed and clock[0] >= 0 and clock[K - 1] <= done.span
+        steps = done.levels.drift + (0 if inside else jumps * done.step / max(done.span, done.step))
+        model = _with_levels(
+            self.model, x, steps, done.levels.between_runs, unknown, done.levels.differenced
+        )
+        posterior = marginals(model, np.ascontiguousarray(x.T))
+        factors = done.volatility.apply(posterior.residuals.T, K)
+        means = (posterior.means[:, :N] + model.observation_offset).T + baseline
+        noise = np.diagonal(model.observation_covariance)[:, None]
+        return means, posterior.variances[:, :N].T * factors, noise * factors
+
+    def _clock(self, run: Array, index: Any, n_ahead: int) -> tuple[Array, bool]:
+        """The times of the rows and the steps ahead on the fit's clock, and whether they are known."""
+        done, steps = self.adjustments, np.arange(len(run) + n_ahead) * self.adjustments.step
+        rows, n = Rows.of([len(run)], [index], done.unit), min(len(run), len(done.opening))
+        same_start = np.allclose(zeroed(run[:n]), done.opening[:n], rtol=1e-6, atol=0)
+        # Row numbers from zero are what any table has, whenever it begins.
+        timed = rows.dated or (rows.unit == "numbers" and (rows.clock[0] != 0 or same_start))
+        if timed and (rows.unit == done.unit or (rows.unit, done.unit) == ("numbers", "positions")):
+            ahead = (
+                Rows.of([n_ahead], [future_index(index, n_ahead)], done.unit) if n_ahead else rows
+            )
+            later = (
+                ahead.clock[:n_ahead]
+                if rows.dated and ahead.dated
+                else rows.clock[-1] + done.step + steps[:n_ahead]
+            )
+            return np.r_[rows.clock, later] - done.origin, True
+        if done.terms.terms and not done.regular:
+            raise InputError(
+                "The model has a baseline over uneven times, and data has no such times; pass a "
+                "DataFrame with the kind of index that the fit had."
+            )
+        return steps, bool(same_start)
+
+    def _outliers(self, x: Array) -> Mask:
+        """As in the fit, but the latest readings stay: only the next ones can tell."""
+        model = self.model
+        known = model.transition_offset @ model.observation.T + model.observation_offset
+        u, rows = standard(x - np.atleast_2d(known).T)[0], Rows.of([x.shape[1]], None)
+        errors = fit_errors(u, np.ones(u.shape), rows)
+        stormy = "auto" if self.adjustments.volatility.series.any() else None
+        scale = Volatility.find(errors.shocks, u, rows, stormy)[1]
+        bad = find_outliers(
+            u, errors, np.ones(u.shape) if scale is None else scale, rows, forced=False
+        )
+        return np.asarray(
+            bad & ~np.logical_and.accumulate((bad | np.isnan(x))[:, ::-1], 1)[:, ::-1]
+        )
+
+
+def _with_levels(
+    model: StateSpaceModel, x: Array, steps: Array, spread: Array, unknown: Mask, summed: Mask
+) -> StateSpaceModel:
+    """The model with a state for each level that is not fixed, and the series as its first states.
+
+    A level takes random `steps`, from a start that is `unknown` or has the variance `spread`. That
+    of a `summed` series adds up what the model observes, and is itself observed without noise.
+    """
+    H, R, (N, n), p = (
+        model.observation,
+        model.observation_covariance,
+        model.observation.shape[-2:],
+        model.n_lags,
+    )
+    if H.ndim > 2 or R.ndim > 2 or n < N or np.linalg.slogdet(H[:, :N])[0] == 0:
+        raise InputError(
+            "Adjusted series need a model whose first states they measure, in the same way at "
+            "every step; switch transform, baseline, outliers and volatility off."
+        )
+    free = np.flatnonzero(unknown | (steps > 0) | (spread > 0))
+    size, pick = n + len(free), np.eye(N)[free]
+    shock = np.diagonal(H @ model.transition_covariance @ H.T + R)[free]
+    adding = pick * summed
+    lift, states = np.vstack([np.eye(n), adding @ H]), np.kron(np.eye(p), np.eye(n, size))
+    levels = np.eye(len(free), size * p, n)
+    A = lift @ model.transition @ states + np.eye(size, len(free), -n) @ levels
+    Q = lift @ model.transition_covariance @ lift.T
+    Q += block_diag(
+        np.zeros((n, n)), adding @ R @ adding.T + np.diag(steps[free] + _JITTER * shock)
+    )
+    d = model.observation_offset * ~summed
+    b = model.transition_offset @ lift.T + np.insert(
+        model.observation_offset @ adding.T, [0] * n, 0, axis=-1
+    )
+    first = zeroed((x - np.atleast_2d(d).T)[np.arange(N), np.isnan(x).argmin(1)])
+    mean = model.initial_mean @ states + (first * unknown)[free] @ levels
+    start = np.where(unknown[free], _VAGUE * shock, spread[free])
+    P = states.T @ model.initial_covariance @ states + levels.T * start @ levels
+
+    # A change of basis makes the series states, so that their variances are on a diagonal.
+    basis = np.vstack(
+        [np.hstack([H * ~summed[:, None], pick.T]), np.eye(n, size)[np.r_[free, N:n]]]
+    )
+    stacked = np.kron(np.eye(p), basis)
+    return StateSpaceModel(
+        transition=basis @ A @ np.kron(np.eye(p), np.linalg.inv(basis)),
+        transition_covariance=basis @ Q @ basis.T,
+        transition_offset=b @ basis.T,
+        observation=np.eye(N, size),
+        observation_covariance=R * np.outer(~summed, ~summed),
+        observation_offset=d,
+        initial_mean=stacked @ mean,
+        initial_covariance=stacked @ P @ stacked.T,
+    )
