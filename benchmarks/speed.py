@@ -22,9 +22,8 @@ import pandas as pd
 from tables import markdown
 from threadpoolctl import threadpool_limits
 
-from graphem_core import StateSpaceModel, e_step, fit, m_step, simulate
+from graphem_core import MStepProblem, StateSpaceModel, e_step, fit, m_step, simulate
 from graphem_core._checks import Array
-from graphem_core._mstep import pose
 from graphem_priors import Laplace, SpectralBound
 from graphem_toolkit.datasets import make_dataset
 
@@ -131,7 +130,14 @@ def mstep() -> Iterator[Row]:
     calls = [functools.partial(m_step, start, stats, priors, name) for name in ("auto", "cvxpy")]
     ours, theirs = (call().transition for call in calls)
     np.testing.assert_allclose(np.linalg.norm(ours, 2), priors[1].bound, rtol=1e-6)
-    objective = pose(start, stats, priors[:1], 0).objective
+    objective = MStepProblem(
+        precision=np.linalg.inv(start.transition_covariance),
+        delta=stats.delta,
+        phi=stats.phi,
+        priors=priors[:1],
+        start=start.transition,
+        tol=0,
+    ).objective
     np.testing.assert_allclose(objective(ours), objective(theirs), rtol=1e-6)
     seconds = race(*calls)
     yield versus("M-step, l1 and spectral bound, N = 16", seconds[0], {"cvxpy": seconds[1]}, 20)

@@ -1,8 +1,8 @@
 """Registers the toolkit's models, as any plugin would."""
 
 from graphem_core import hookimpl
-from graphem_core._hooks import Factories
-from graphem_toolkit._reproduce.mimo import mimo_channel
+from graphem_core._checks import Factories
+from graphem_toolkit._models.mimo import mimo_channel
 
 
 @hookimpl

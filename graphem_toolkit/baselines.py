@@ -12,8 +12,7 @@ from scipy.linalg import solve_triangular
 from scipy.special import fdtrc
 
 from graphem_core import InputError
-from graphem_core._checks import Array, as_floats, check_count
-from graphem_core._sequences import is_several
+from graphem_core._checks import Array, as_floats, check_count, is_several
 
 __all__ = ["conditional_granger", "pairwise_granger"]
 

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag, toeplitz
 
 from graphem_core import StateSpaceModel, simulate
 from graphem_core._checks import Array, check_choice, random_generator
-from graphem_toolkit._reproduce.mimo import mimo_channel
+from graphem_toolkit._models.mimo import mimo_channel
 
 __all__ = ["Dataset", "make_dataset"]
 

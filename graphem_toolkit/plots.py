@@ -12,7 +12,6 @@ from matplotlib.axes import Axes
 
 from graphem_core import InputError
 from graphem_core._checks import check_choice, check_count
-from graphem_core._inference import marginals
 from graphem_toolkit._common.words import listed
 from graphem_toolkit._estimator import GraphEM
 from graphem_toolkit._report import _charts, _evidence, _graph, render_report
@@ -20,6 +19,7 @@ from graphem_toolkit._report._figures import Size, graph_size, matrix_frame
 from graphem_toolkit._report._network import Network
 from graphem_toolkit._report._style import shorten
 from graphem_toolkit._result.fitted import Fitted
+from graphem_toolkit._result.smoother import Smoother
 
 __all__ = [
     "html_report",
@@ -78,10 +78,10 @@ def plot_series(
     fitted = _fitted(estimator)
     if name not in fitted.names:
         raise InputError(f"name is {name!r}; choose from {listed(fitted.names)}.")
-    runs = estimator._panel(data).runs
+    runs = fitted.panel(data).runs
     if check_count("run", run, 0) >= len(runs):
         raise InputError(f"run is {run} but data has {len(runs)}; count them from 0.")
-    posterior = marginals(fitted.model, runs[run].values)
+    posterior = Smoother.of(fitted).states(runs[run].values)
     trace = _evidence.trace(fitted, runs[run], posterior, fitted.names.index(name))
     ax = _axes(ax, (560, 200))
     _charts.draw_series(ax, trace, shorten(name, 60))
@@ -97,9 +97,11 @@ def plot_residuals(
     """
     kinds = {"autocorrelation": _charts.draw_autocorrelation, "normality": _charts.draw_normality}
     fitted, draw = _fitted(estimator), kinds[check_choice("kind", kind, kinds)]
-    posteriors = [marginals(fitted.model, run) for run in estimator._panel(data).values]
+    posteriors = list(map(Smoother.of(fitted).states, fitted.panel(data).values))
+    if (residuals := _evidence.check_residuals(fitted, posteriors)) is None:
+        raise InputError("The fit's E-step gives no residuals in its states, so none can be drawn.")
     ax = _axes(ax)
-    draw(ax, fitted, _evidence.check_residuals(fitted, posteriors))
+    draw(ax, fitted, residuals)
     return ax
 
 
@@ -114,14 +116,14 @@ def html_report(
 
     `data` is what was fitted, and `bootstrap` a table from `GraphEM.bootstrap`.
     """
-    _fitted(estimator)
+    fitted = _fitted(estimator)
     needed = {"source", "target", "lag", "weight", "frequency", "lower", "upper"}
     if bootstrap is not None and not needed <= set(getattr(bootstrap, "columns", ())):
         raise InputError(
             f"bootstrap is a {type(bootstrap).__name__} without the columns {sorted(needed)}; "
             "pass the result of estimator.bootstrap(data)."
         )
-    return render_report(estimator, data, title=title, bootstrap=bootstrap)
+    return render_report(fitted, data, title=title, bootstrap=bootstrap)
 
 
 def _fitted(estimator: object) -> Fitted:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from graphem_core import InputError, StateSpaceModel
 from graphem_core._checks import Array
-from graphem_toolkit._reading._calendar import Integers
+from graphem_toolkit._reading import Integers
 
 # The variance of a level before its first value, in units of the variance of one change.
 _VAGUE = 1e8

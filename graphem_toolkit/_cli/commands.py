@@ -7,6 +7,7 @@ import typer
 
 from graphem_toolkit._cli.options import Estimating, Preparing, Resampling, grouped
 from graphem_toolkit._cli.reading_options import Reading
+from graphem_toolkit._cli.terminal import reserved_output
 
 Files = Annotated[
     list[str],
@@ -27,6 +28,7 @@ OutFile = Annotated[
 Forget = Annotated[
     bool, typer.Option("--forget", help="Do not reuse the reading options of the fit.")
 ]
+_NO_FILE = (None, Path("-"))
 
 
 @grouped
@@ -57,7 +59,8 @@ def fit(
     """
     from graphem_toolkit._cli.fitting import run_fit
 
-    run_fit(files, out, reading, preparing, estimating, resampling, as_json=as_json)
+    with reserved_output(as_json):
+        run_fit(files, out, reading, preparing, estimating, resampling, as_json=as_json)
 
 
 @grouped
@@ -80,7 +83,8 @@ def forecast(
     """
     from graphem_toolkit._cli.predicting import Job
 
-    Job.start(model, files, out, reading, forget=forget).forecast(steps, level)
+    with reserved_output(out in _NO_FILE):
+        Job.start(model, files, out, reading, forget=forget).forecast(steps, level)
 
 
 @grouped
@@ -105,15 +109,17 @@ def smooth(
     """
     from graphem_toolkit._cli.predicting import Job
 
-    job = Job.start(model, files, out, reading, forget=forget)
-    if impute:
-        job.impute()
-    else:
-        job.smooth(level)
+    with reserved_output(out in _NO_FILE):
+        job = Job.start(model, files, out, reading, forget=forget)
+        if impute:
+            job.impute()
+        else:
+            job.smooth(level)
 
 
 def plugins(as_json: Json = False) -> None:
-    """List the priors, solvers, E-steps and models, and the plugins that failed."""
+    """List the priors, solvers, E-steps, updates and models, and the plugins that failed."""
     from graphem_toolkit._cli.plugins import show_plugins
 
-    show_plugins(as_json=as_json)
+    with reserved_output(as_json):
+        show_plugins(as_json=as_json)

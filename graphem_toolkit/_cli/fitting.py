@@ -19,8 +19,8 @@ from graphem_toolkit._common.atomic import write_files
 from graphem_toolkit._common.progress import progress_bar
 from graphem_toolkit._common.words import listed
 from graphem_toolkit._estimator import GraphEM
-from graphem_toolkit._reading import Table, read_series
-from graphem_toolkit._reading._sources import name_of
+from graphem_toolkit._reading import Table, name_of, read_series
+from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.prediction import check_level
 from graphem_toolkit._saving import MODEL_FILE, Recipe, model_text
 
@@ -57,14 +57,14 @@ def run_fit(
 
     with _collected_warnings() as later:
         estimator = make_estimator(estimating, table.runs, resampling.seed)
-        bootstrap = _fit(estimator, table.runs, resampling)
-        own = [message for message in later if message not in estimator.warnings_]
+        fitted, bootstrap = _fit(estimator, table.runs, resampling)
+        own = [message for message in later if message not in fitted.warnings]
         table = attrs.evolve(table, warnings=[*table.warnings, *own])
         settings = _settings(files, recipe, estimating, resampling)
-        contents = _contents(estimator, bootstrap, table, recipe, _title(files), settings)
+        contents = _contents(fitted, bootstrap, table, recipe, _title(files), settings)
     write_files("--out", out, {name: contents.get(name) for name in names})
 
-    outcome = summary.Outcome(estimator, bootstrap, table, out, list(contents))
+    outcome = summary.Outcome(fitted, bootstrap, table, out, list(contents))
     if as_json:
         terminal.write(summary.json_text(outcome, list(dict.fromkeys([*table.warnings, *later]))))
     else:
@@ -123,12 +123,12 @@ def _collected_warnings() -> Iterator[list[str]]:
 
 def _fit(
     estimator: GraphEM, runs: list[pd.DataFrame], resampling: Resampling
-) -> pd.DataFrame | None:
+) -> tuple[Fitted, pd.DataFrame | None]:
     data = runs if len(runs) > 1 else runs[0]
-    estimator.fit(data, progress=True)
+    fitted = estimator.fit(data, progress=True)._fitted
     if resampling.bootstrap is None:
-        return None
-    return estimator.bootstrap(data, resampling.bootstrap, level=resampling.level, progress=True)
+        return fitted, None
+    return fitted, estimator.bootstrap(data, resampling.bootstrap, level=resampling.level)
 
 
 def _title(files: list[str]) -> str:
@@ -152,7 +152,7 @@ def _settings(
 
 
 def _contents(
-    estimator: GraphEM,
+    fitted: Fitted,
     bootstrap: pd.DataFrame | None,
     table: Table,
     recipe: Recipe,
@@ -164,7 +164,7 @@ def _contents(
         from graphem_toolkit._report import render_report
 
         report = render_report(
-            estimator,
+            fitted,
             table.runs,
             run_names=table.run_names,
             title=title,
@@ -174,10 +174,10 @@ def _contents(
             bootstrap=bootstrap,
         )
     return {
-        "edges.csv": outputs.csv_text(estimator.edges_),
+        "edges.csv": outputs.csv_text(fitted.edge_table()),
         **({} if bootstrap is None else {_BOOTSTRAP: outputs.csv_text(bootstrap)}),
-        "transition.csv": outputs.transition_text(estimator),
-        "graph.graphml": outputs.graphml_text(estimator),
-        MODEL_FILE: model_text(estimator, recipe),
+        "transition.csv": outputs.transition_text(fitted),
+        "graph.graphml": outputs.graphml_text(fitted),
+        MODEL_FILE: model_text(fitted, recipe),
         "report.html": report,
     }

@@ -6,10 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from graphem_core import InputError, Prior, StateSpaceModel
-from graphem_core._checks import Array
-from graphem_core._errors import warn
-from graphem_core._registry import build, parse
+from graphem_core import InputError, Prior, StateSpaceModel, create, find_plugin
+from graphem_core._checks import Array, warn
 from graphem_toolkit._cli.outputs import cell_text, source_labels
 from graphem_toolkit._common.words import listed
 from graphem_toolkit._reading import read_matrix
@@ -17,7 +15,7 @@ from graphem_toolkit._reading import read_matrix
 
 def matrix_files(choice: str) -> dict[str, Path]:
     """The parameters of a written prior that are given as ``KEY=@FILE``."""
-    parameters = parse("prior", choice)[1] if "@" in choice else {}
+    parameters = find_plugin("prior", choice)[1] if "@" in choice else {}
     return {
         key: Path(value[1:]).expanduser()
         for key, value in parameters.items()
@@ -29,9 +27,8 @@ def with_matrices(choice: str, series: Sequence[str]) -> Prior | str:
     """Make a prior that has files among its parameters. Any other stays as it was written."""
     if not (files := matrix_files(choice)):
         return choice
-    plugin, parameters = parse("prior", choice)
     matrices = {key: read_in_order(path, series) for key, path in files.items()}
-    prior: Prior = build(plugin, parameters | matrices)
+    prior: Prior = create("prior", choice, **matrices)
     return prior
 
 

@@ -116,9 +116,17 @@ class Estimating:
     criterion: Annotated[
         str | None, _graph("--criterion", "X", "Choose the weight by 'bic' or by 'cv'.")
     ] = None
+    refit: Annotated[
+        bool | None,
+        _graph("--refit/--no-refit", None, "Refit the kept edges unshrunk. Default: yes."),
+    ] = None
     noise: Annotated[
         str | None,
-        _graph("--noise", "X", "Fix the noise model, such as 'state' or 'state+measurement'."),
+        _graph(
+            "--noise",
+            "CHOICE",
+            "A noise model, such as 'state' or 'state+measurement', or an update for the shocks.",
+        ),
     ] = None
     required: Annotated[
         list[str] | None, _graph("--require", "A:B", "Keep the edge from A to B. Repeatable.")

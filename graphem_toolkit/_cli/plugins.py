@@ -13,6 +13,7 @@ _HEADINGS = {
     "prior": "Priors (--prior, --penalty)",
     "solver": "Solvers (--solver)",
     "estep": "E-steps (--estep)",
+    "update": "Updates (--noise)",
     "model": "Models (--model)",
 }
 

@@ -7,22 +7,21 @@ from typing import Self
 import attrs
 import pandas as pd
 
-from graphem_core import StateSpaceModel
+from graphem_core import InputError
 from graphem_core._checks import Array, check_count
-from graphem_core._sequences import as_sequences
 from graphem_toolkit._adjustments.preparation import Preparation
 from graphem_toolkit._cli import outputs, terminal
 from graphem_toolkit._cli.options import as_flags, given
 from graphem_toolkit._cli.reading_options import Reading
 from graphem_toolkit._common.atomic import split_path, write_file
 from graphem_toolkit._common.words import listed
-from graphem_toolkit._estimator import GraphEM
-from graphem_toolkit._reading import Table, future_index, read_series
-from graphem_toolkit._reading._columns import look_up
-from graphem_toolkit._result.prediction import forecast_run, impute_run
-from graphem_toolkit._runs.panel import Run
+from graphem_toolkit._reading import Table, future_index, look_up, read_series
+from graphem_toolkit._result.fitted import Fitted
+from graphem_toolkit._result.prediction import forecast_run, impute_run, smooth_run
+from graphem_toolkit._result.smoother import Smoother
+from graphem_toolkit._runs.panel import Run, as_panel
 from graphem_toolkit._saving import MODEL_FILE, read_model
-from graphem_toolkit._selection.pilot import KNOWN
+from graphem_toolkit._task.start import check_sizes
 
 _PARTS = ("mean", "lower", "upper")
 
@@ -31,7 +30,7 @@ _PARTS = ("mean", "lower", "upper")
 class Job:
     """A saved model, and the runs of its series by name, as they are in the files."""
 
-    estimator: GraphEM
+    fitted: Fitted
     preparation: Preparation
     runs: dict[str, pd.DataFrame]
     out: Path | None
@@ -41,7 +40,7 @@ class Job:
         cls, model: Path, files: list[str], out: Path | None, reading: Reading, *, forget: bool
     ) -> Self:
         """Load the model, check the destination, and read the files as the fit did."""
-        estimator, recipe = read_model(model)
+        fitted, recipe = read_model(model)
         out = None if out == Path("-") else out
         if out is not None:
             folder, name = split_path(out)
@@ -56,15 +55,14 @@ class Job:
             _note(note)
         for message in table.warnings:
             terminal.warn(message)
-        return cls(estimator, recipe.preparation, _matched(table, estimator._fitted.columns), out)
+        return cls(fitted, recipe.preparation, _matched(table, fitted.columns), out)
 
     def forecast(self, n_steps: int, level: float) -> None:
         """Predict the series themselves, whatever was done to them for the fit."""
         check_count("--steps", n_steps)
         tables = []
         for run in self.runs.values():
-            model, rest = self._in_levels(run)
-            parts = forecast_run(model, rest, list(run), n_steps, level)
+            parts = forecast_run(*self._in_levels(run), list(run), n_steps, level)
             future = future_index(run.index, n_steps)
             baseline = self.preparation.baseline(run.index.append(future))[len(run) :]
             tables.append(_long([part + baseline for part in parts], future, list(run)))
@@ -84,11 +82,12 @@ class Job:
 
     def smooth(self, level: float) -> None:
         """Estimate the states. Those of a known model have no monthly means to get back."""
-        tables, direct = [], self.estimator.noise_ != KNOWN
+        tables, direct = [], not self.fitted.known
         for run in map(self.preparation.apply, self.runs.values()):
             seasons = self.preparation.seasons(run.index) if direct else 0.0
-            parts = self.estimator.smooth(run.to_numpy(), level=level)
-            tables.append(_long([p + seasons for p in parts], run.index, self.estimator.names_))
+            smoother, names = Smoother.of(self.fitted), self.fitted.names
+            parts = smooth_run(smoother, _checked(smoother, run), names, level, direct=direct)
+            tables.append(_long([p + seasons for p in parts], run.index, names))
         if direct:
             what = "the series' changes" if self.preparation.difference else "the series"
             what += "" if self.preparation.month_means is None else ", monthly means included,"
@@ -97,10 +96,16 @@ class Job:
             what = f"the states behind {self.preparation.description or 'the series'}"
         self._deliver(tables, f"{what}, with {100 * level:g} % intervals")
 
-    def _in_levels(self, run: pd.DataFrame) -> tuple[StateSpaceModel, Run]:
-        rest = run - self.preparation.baseline(run.index)
-        model = self.preparation.level_model(self.estimator.model_, rest)
-        return model, Run(as_sequences(model, rest.to_numpy())[0])
+    def _in_levels(self, run: pd.DataFrame) -> tuple[Smoother, Run]:
+        smoother, rest = Smoother.of(self.fitted), run - self.preparation.baseline(run.index)
+        if self.preparation.difference:
+            if self.fitted.approximate:
+                raise InputError(
+                    "The model was fitted with an approximate E-step, so its changes cannot be "
+                    "added up; take the changes beforehand, and fit without --difference."
+                )
+            smoother = Smoother(self.preparation.level_model(self.fitted.model, rest))
+        return smoother, _checked(smoother, rest)
 
     def _deliver(self, tables: list[pd.DataFrame], what: str) -> None:
         if len(tables) > 1:
@@ -115,6 +120,12 @@ class Job:
         else:
             write_file("--out", self.out, text)
             _note(f"Wrote to {self.out}: {what}.")
+
+
+def _checked(smoother: Smoother, frame: pd.DataFrame) -> Run:
+    panel = as_panel(frame.to_numpy())
+    check_sizes(smoother.model, panel)
+    return panel.runs[0]
 
 
 def _note(message: str) -> None:

@@ -9,24 +9,17 @@ import pandas as pd
 
 from graphem_toolkit._cli.terminal import say, show_table
 from graphem_toolkit._common.words import count
-from graphem_toolkit._estimator import GraphEM
 from graphem_toolkit._reading import Table
+from graphem_toolkit._result.fitted import Fitted
+from graphem_toolkit._task.noise import describe_noise
 
 _MOST_EDGES, _MOST_NOISY = 30, 3
-# A noise model's name is made of these, with plus signs between.
-_NOISE_PARTS = {
-    "state": "each series has its own shocks",
-    "shared-state": "the series share shocks within a step",
-    "measurement": "each is measured with its own noise",
-    "shared-measurement": "they are measured with noise that they share",
-    "known": "as given, and not learned",
-}
 
 
 class Outcome(NamedTuple):
     """A fit, the table that it saw, and the names of the files that it left in `out`."""
 
-    estimator: GraphEM
+    fitted: Fitted
     bootstrap: pd.DataFrame | None
     table: Table
     out: Path
@@ -35,20 +28,19 @@ class Outcome(NamedTuple):
 
 def json_text(outcome: Outcome, warnings: list[str]) -> str:
     """All that `show` tells, with every edge."""
-    estimator, bootstrap, table, out, files = outcome
-    fitted = estimator._fitted
+    fitted, bootstrap, table, out, files = outcome
     result = {
         "series": fitted.columns,
         "states": fitted.names,
         "runs": dict(zip(table.run_names, fitted.n_steps, strict=True)),
-        "edges": estimator.edges_.to_dict("records"),
+        "edges": fitted.edge_table().to_dict("records"),
         "bootstrap": None if bootstrap is None else bootstrap.to_dict("records"),
-        "lags": estimator.lags_,
-        "noise": estimator.noise_,
-        "weight": estimator.weight_,
-        "spectral_radius": estimator.spectral_radius_,
-        "converged": bool(estimator.converged_),
-        "n_iter": estimator.n_iter_,
+        "lags": fitted.model.n_lags,
+        "noise": fitted.noise,
+        "weight": fitted.weight,
+        "spectral_radius": fitted.model.spectral_radius,
+        "converged": bool(fitted.converged),
+        "n_iter": fitted.n_iter,
         "message": fitted.message,
         "notes": table.notes,
         "warnings": warnings,
@@ -59,37 +51,37 @@ def json_text(outcome: Outcome, warnings: list[str]) -> str:
 
 def show(outcome: Outcome, level: float) -> None:
     """Print the edges, how they were found, and where the files are."""
-    estimator = outcome.estimator
+    fitted = outcome.fitted
     say()
     _show_edges(outcome, level)
     say()
-    say(_self_links(estimator))
-    say(_noise(estimator, outcome.table))
-    if estimator.weight_ is not None:
-        say(_penalty(estimator))
-    if estimator.lags == "auto":
-        say(f"Lags: {estimator.lags_}, chosen from the data.")
-    radius = estimator.spectral_radius_
+    say(_self_links(fitted))
+    say(_noise(fitted))
+    if fitted.weight is not None:
+        say(_penalty(fitted))
+    if fitted.settings.chooses_lags:
+        say(f"Lags: {fitted.model.n_lags}, chosen from the data.")
+    radius = fitted.model.spectral_radius
     say(f"Spectral radius: {radius:.3f}, so the model is {'' if radius < 1 else 'not '}stable.")
-    verdict = "converged" if estimator.converged_ else "did not converge"
-    say(f"EM {verdict} in {count(estimator.n_iter_, 'iteration')}.")
+    verdict = "converged" if fitted.converged else "did not converge"
+    say(f"EM {verdict} in {count(fitted.n_iter, 'iteration')}.")
     say()
     say(f"Wrote to {outcome.out}: {', '.join(outcome.files)}")
     say(f"Open {outcome.out / 'report.html'} to see the graph.")
 
 
 def _show_edges(outcome: Outcome, level: float) -> None:
-    estimator, bootstrap = outcome.estimator, outcome.bootstrap
-    edges = estimator.edges_ if bootstrap is None else bootstrap[bootstrap["weight"] != 0]
+    fitted, bootstrap = outcome.fitted, outcome.bootstrap
+    edges = fitted.edge_table() if bootstrap is None else bootstrap[bootstrap["weight"] != 0]
     edges = edges[edges["source"] != edges["target"]]
-    N = len(estimator.names_)
-    nodes = count(N, "series" if estimator.names_ == estimator._fitted.columns else "state")
+    N = len(fitted.names)
+    nodes = count(N, "series" if fitted.names == fitted.columns else "state")
     if edges.empty:
         say(f"No edges among {nodes}.")
         return
     say(f"{count(len(edges), 'edge')} among {nodes}, strongest first:")
     say()
-    columns = _columns(edges.head(_MOST_EDGES), estimator.lags_, level)
+    columns = _columns(edges.head(_MOST_EDGES), fitted.model.n_lags, level)
     show_table([list(columns), *zip(*columns.values(), strict=True)])
     if len(edges) > _MOST_EDGES:
         say(f"and {len(edges) - _MOST_EDGES:,} more in {outcome.out / 'edges.csv'}", indent="  ")
@@ -119,34 +111,25 @@ def _signed(value: float) -> str:
     return f"{value:+#.3g}".removesuffix(".") if value else "0"
 
 
-def _self_links(estimator: GraphEM) -> str:
-    edges = estimator.edges_
-    own = edges.loc[edges["source"] == edges["target"], "weight"]
-    if own.empty:
+def _self_links(fitted: Fitted) -> str:
+    own = fitted.model.transition[fitted.edges & fitted.own]
+    if not len(own):
         return "Self-links: none."
     low, high = _signed(own.min()), _signed(own.max())
     weights = f"weights from {low} to {high}" if len(own) > 1 else f"weight {low}"
     return f"Self-links: {len(own):,}, with {weights}."
 
 
-def _noise(estimator: GraphEM, table: Table) -> str:
-    parts = estimator.noise_.split("+")
-    words = [_NOISE_PARTS.get(part, part) for part in parts]
-    if parts == ["known"]:
-        return f"Noise: {words[0]}."
-    variances = pd.concat(table.runs, ignore_index=True).var()
-    shares = np.diagonal(estimator.model_.observation_covariance) / variances.where(variances > 0)
-    noisiest = shares[shares > 0].clip(upper=1).nlargest(_MOST_NOISY)
-    if noisiest.empty:
-        return f"Noise ({estimator.noise_}): {words[0]}, and there is no measurement noise."
-    worst = ", ".join(f"{name} {100 * share:.0f} %" for name, share in noisiest.items())
-    return (
-        f"Noise ({estimator.noise_}): {', and '.join(words)}. Measurement noise has its largest "
-        f"share of the variance in {worst}."
-    )
+def _noise(fitted: Fitted) -> str:
+    sentence = f"Noise ({fitted.noise}): {describe_noise(fitted.noise)}."
+    if (shares := fitted.measurement_shares) is None or not shares.any():
+        return sentence
+    noisiest = [j for j in np.argsort(-shares, kind="stable")[:_MOST_NOISY].tolist() if shares[j]]
+    worst = ", ".join(f"{fitted.names[j]} {100 * shares[j]:.0f} %" for j in noisiest)
+    return f"{sentence} Measurement noise has its largest share of the variance in {worst}."
 
 
-def _penalty(estimator: GraphEM) -> str:
-    how = {"bic": "an information criterion", "cv": "cross-validation"}[estimator._fitted.criterion]
-    origin = f"chosen by {how}" if estimator.weight is None else "as given"
-    return f"Penalty: weight {estimator.weight_:g}, {origin}."
+def _penalty(fitted: Fitted) -> str:
+    how = {"bic": "an information criterion", "cv": "cross-validation"}[fitted.criterion]
+    origin = f"chosen by {how}" if fitted.settings.weight is None else "as given"
+    return f"Penalty: weight {fitted.weight:g}, {origin}."

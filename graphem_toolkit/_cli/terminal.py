@@ -6,12 +6,13 @@ import re
 import shutil
 import sys
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NoReturn, TextIO
 
 # Control characters, what reverses the direction of text, and what XML cannot hold.
 _UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 _WIDEST = 100
+_reserved: list[TextIO] = []
 
 
 def visible(text: object) -> str:
@@ -19,13 +20,39 @@ def visible(text: object) -> str:
     return _UNSAFE.sub(lambda match: ascii(match[0])[1:-1], str(text))
 
 
+@contextlib.contextmanager
+def reserved_output(wanted: bool = True) -> Iterator[None]:
+    """Keep standard output for `write`, in UTF-8, since a program will read it.
+
+    Whatever else is printed, as by a plugin here or in a worker, goes to standard error.
+    """
+    if not wanted or (stream := sys.stdout) is None:
+        yield
+        return
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError, ValueError):  # a stream need not be a file
+            number, encoding = stream.fileno(), stream.encoding if stream.isatty() else "utf-8"
+            stream.flush()
+            stream = stack.enter_context(os.fdopen(os.dup(number), "w", encoding=encoding))
+            stack.callback(os.dup2, stream.fileno(), number)
+            if sys.stderr is not None:
+                os.dup2(sys.stderr.fileno(), number)
+        stack.enter_context(contextlib.redirect_stdout(sys.stderr))
+        _reserved.append(stream)
+        stack.callback(_reserved.pop)
+        yield
+
+
+def _stream(aside: bool) -> TextIO | None:
+    return sys.stderr if aside else _reserved[-1] if _reserved else sys.stdout
+
+
 def write(text: str, *, aside: bool = False) -> None:
     """Print text as it is, on standard output, or `aside` on standard error.
 
     When the reader has left, as `head` does, the work goes on without it.
     """
-    stream = sys.stderr if aside else sys.stdout
-    if stream is None:
+    if (stream := _stream(aside)) is None:
         return
     encoding = stream.encoding or "utf-8"
     try:
@@ -45,7 +72,7 @@ def _abandon(stream: TextIO) -> None:
 
 def say(message: str = "", *, aside: bool = False, indent: str = "") -> None:
     """Print a paragraph: wrapped for a terminal, and on one line for a script."""
-    stream, text = sys.stderr if aside else sys.stdout, indent + visible(message)
+    stream, text = _stream(aside), indent + visible(message)
     if stream is not None and stream.isatty():
         width = min(shutil.get_terminal_size().columns, _WIDEST)
         text = textwrap.fill(

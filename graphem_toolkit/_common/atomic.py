@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import os
+import secrets
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
@@ -56,7 +57,9 @@ def split_path(path: Path) -> tuple[Path, str]:
 @contextlib.contextmanager
 def _staging(folder: Path) -> Iterator[tuple[Path, Path]]:
     """Hidden folders for the new files and the old. Old ones that could not be put back stay."""
-    staging = Path(tempfile.mkdtemp(prefix=_STAGING, dir=folder))
+    # On Windows, what is made inside a folder of mkdtemp stays private wherever it is moved.
+    staging = folder / f"{_STAGING}{secrets.token_hex(6)}"
+    staging.mkdir()
     new, old, done = staging / "new", staging / "old", False
     try:
         new.mkdir()

@@ -4,12 +4,20 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator
 
+# Takes the name of a stage, how much of it is done, and how much there is.
+Progress = Callable[[str, int, int], None]
+
+
+def silent(stage: str, done: int, total: int) -> None:
+    """Show no progress."""
+
 
 @contextlib.contextmanager
-def progress_bar(shown: bool = True) -> Iterator[Callable[[str, int, int], None]]:
+def progress_bar(shown: bool = True) -> Iterator[Progress]:
     """Yield a function of (stage, done, total) that moves a bar. Nothing is shown when piped."""
-    if not (shown and (sys.stderr.isatty() or "ipykernel" in sys.modules)):
-        yield lambda stage, done, total: None
+    stream = sys.stderr  # None under pythonw
+    if not (shown and stream is not None and (stream.isatty() or "ipykernel" in sys.modules)):
+        yield silent
         return
 
     from rich import progress

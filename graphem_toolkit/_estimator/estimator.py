@@ -1,6 +1,6 @@
 """The scikit-learn estimator."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Self
 
 import attrs
@@ -13,22 +13,21 @@ from sklearn.exceptions import NotFittedError
 from graphem_core import (
     ConvergenceWarning,
     EStep,
-    GraphEMWarning,
     InputError,
     MStepSolver,
     Prior,
     StateSpaceModel,
-    e_step,
+    Update,
 )
-from graphem_core._checks import check_count, random_generator
-from graphem_core._errors import warn
+from graphem_core._checks import check_count, warn
 from graphem_toolkit._common.progress import progress_bar
-from graphem_toolkit._estimator.planning import make_plan, matched_runs
+from graphem_toolkit._estimator.pipeline import fit_panel, refit_resamples
 from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.prediction import check_level, forecast_run, impute_run, smooth_run
+from graphem_toolkit._result.smoother import Smoother
 from graphem_toolkit._runs.panel import Panel, as_panel
-from graphem_toolkit._selection.bootstrap import resampled_fits
-from graphem_toolkit._selection.pilot import KNOWN
+from graphem_toolkit._task.noise import is_named
+from graphem_toolkit._task.settings import Settings
 
 Edges = Sequence[tuple[Hashable, Hashable]] | None
 
@@ -56,9 +55,12 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
     criterion : "auto", "bic" or "cv"
         How to choose: by an information criterion, or by held-out likelihood. "auto" is "bic" for
         a penalty with exact zeros.
-    noise : str
+    refit : bool
+        Fit the edges that `penalty` keeps again without it. False keeps its own, shrunk weights.
+    noise : str, an Update, or a dict
         "auto", "state", "shared-state", "state+measurement", "shared-state+measurement" or
-        "state+shared-measurement".
+        "state+shared-measurement". An update, or its registered name, learns Q, with or without
+        measurement noise as the data prefer. A dict gives Q's and R's, as in `graphem_core.fit`.
     model : StateSpaceModel or a registered name
         Known H, Q and R. Only the transition is learned, and nothing is rescaled.
     required, forbidden : list of (source, target)
@@ -93,6 +95,8 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
     converged_ : bool
     n_iter_ : int
     warnings_ : list of str
+    n_features_in_, feature_names_in_
+        The number of series, and their names if all are text.
     """
 
     def __init__(
@@ -103,7 +107,8 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
         penalty: Prior | str | None = "auto",
         weight: float | None = None,
         criterion: str = "auto",
-        noise: str = "auto",
+        refit: bool = True,
+        noise: str | Update | Mapping[str, str | Update] = "auto",
         model: StateSpaceModel | str | None = None,
         required: Edges = None,
         forbidden: Edges = None,
@@ -120,6 +125,7 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
         self.penalty = penalty
         self.weight = weight
         self.criterion = criterion
+        self.refit = refit
         self.noise = noise
         self.model = model
         self.required = required
@@ -132,56 +138,74 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def fit(self, data: Any, y: None = None, *, progress: bool = False) -> Self:
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.one_d_array = True
+        return tags
+
+    def fit(
+        self, data: Any = None, y: None = None, *, progress: bool = False, X: Any = None
+    ) -> Self:
         """Learn the graph of a (steps, series) array or DataFrame, or of a list of such runs.
 
         NaN is a gap. A DataFrame's time, in its index or its columns, orders the rows and is no
-        series. `y` is ignored. `progress` shows a bar on a terminal.
+        series. `y` is ignored. `progress` shows a bar on a terminal. `X` is scikit-learn's name
+        for `data`.
         """
-        plan = make_plan(self, as_panel(data))
+        panel = as_panel(_either(data, X))
         with progress_bar(progress) as report:
-            self._adopt(plan.fit(report))
-        for message in self.warnings_:
-            warn(message, ConvergenceWarning if message.startswith("EM ") else GraphEMWarning)
+            fitted, warnings = fit_panel(panel, Settings.of(self), report)
+        self._adopt(fitted)
+        for warning in warnings:
+            warn(str(warning), type(warning))
         return self
 
     def _adopt(self, fitted: Fitted) -> None:
         model, N = fitted.model, len(fitted.names)
         self._result = fitted
         self.model_, self.transition_ = model, model.transition.copy()
-        self.edges_ = fitted.edge_table(model.transition != 0)
+        self.edges_ = fitted.edge_table()
         self.edge_scores_ = fitted.scores.reshape(N, model.n_lags, N).max(1)
         self.names_, self.n_features_in_ = list(fitted.names), len(fitted.columns)
+        vars(self).pop("feature_names_in_", None)
+        if all(isinstance(name, str) for name in fitted.columns):
+            self.feature_names_in_ = np.array(fitted.columns, dtype=object)
         self.lags_, self.weight_ = model.n_lags, fitted.weight
-        self.noise_ = fitted.noise
+        given = fitted.settings.noise
+        self.noise_ = fitted.noise if is_named(given) else given
         self.path_ = fitted.path_table()
         self.spectral_radius_ = model.spectral_radius
-        self.converged_, self.n_iter_ = fitted.converged, len(fitted.loss_history) - 1
+        self.converged_, self.n_iter_ = fitted.converged, fitted.n_iter
         self.warnings_ = list(fitted.warnings)
 
     @property
     def _fitted(self) -> Fitted:
         if not hasattr(self, "_result"):
             raise _NotFittedError("This GraphEM is not fitted yet; call fit(data) first.")
+        if self._result.approximate:  # its E-step may have been lost in saving, and passed again
+            return attrs.evolve(self._result, settings=self._fit_settings())
         return self._result
 
-    def _panel(self, data: Any) -> Panel:
-        panel = as_panel(data, self._fitted.columns)
-        matched_runs(self.model_, panel)
-        return panel
+    def _fit_settings(self) -> Settings:
+        """The fit's own settings, with the workers and the seed that are set now."""
+        own = self._result.settings.restored(Settings.of(self))
+        return attrs.evolve(own, n_jobs=self.n_jobs, random_state=self.random_state)
 
-    def score(self, data: Any, y: None = None) -> float:
+    def _prepare(self, data: Any) -> tuple[Smoother, Panel]:
+        return Smoother.of(self._fitted), self._fitted.panel(data)
+
+    def score(self, data: Any = None, y: None = None, *, X: Any = None) -> float:
         """The log-likelihood of the data per observed value, in their own units."""
-        stats = e_step(self._fitted.model, self._panel(data).values, n_jobs=1)
-        if not stats.n_observed.any():
+        smoother, panel = self._prepare(_either(data, X))
+        if not (n_values := sum(np.count_nonzero(~np.isnan(run)) for run in panel.values)):
             raise InputError("data has no observed value; every entry is NaN.")
-        return float(stats.log_likelihood / stats.n_observed.sum())
+        return float(smoother.log_likelihood(panel.values) / n_values)
 
     def forecast(self, data: Any, n_steps: int = 1, *, level: float = 0.9) -> Any:
         """Predict the `n_steps` rows after the data, as an `Estimate`, or one for each run."""
-        panel, n_steps = self._panel(data), check_count("n_steps", n_steps)
+        (smoother, panel), n_steps = self._prepare(data), check_count("n_steps", n_steps)
         return panel.unwrap(
-            [forecast_run(self.model_, run, panel.names, n_steps, level) for run in panel.runs]
+            [forecast_run(smoother, run, panel.names, n_steps, level) for run in panel.runs]
         )
 
     def smooth(self, data: Any, *, level: float = 0.9) -> Any:
@@ -189,20 +213,22 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
 
         Under a known `model` these are its states.
         """
-        panel, direct = self._panel(data), self.noise_ != KNOWN
+        (smoother, panel), direct = self._prepare(data), not self._fitted.known
         return panel.unwrap(
-            [smooth_run(self.model_, run, self.names_, level, direct=direct) for run in panel.runs]
+            [smooth_run(smoother, run, self.names_, level, direct=direct) for run in panel.runs]
         )
 
     def impute(self, data: Any) -> Any:
         """Return the series with each gap replaced by its expected value."""
-        panel = self._panel(data)
-        return panel.unwrap([impute_run(self.model_, run, panel.names) for run in panel.runs])
+        smoother, panel = self._prepare(data)
+        return panel.unwrap([impute_run(smoother, run, panel.names) for run in panel.runs])
 
     def bootstrap(
         self, data: Any, n_resamples: int = 100, *, level: float = 0.9, progress: bool = True
     ) -> pd.DataFrame:
         """Select and fit again on resamples of the data, at the chosen lags, noise and weight.
+
+        The settings are those of the fit, but for `n_jobs` and `random_state`.
 
         Return the columns of `edges_` with `frequency`, the share of resamples that keep the edge,
         and `lower` and `upper`, an interval for its weight. Every edge that this fit or any
@@ -210,15 +236,12 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
         """
         check_level(level)
         check_count("n_resamples", n_resamples, 2)
-        fitted, plan = self._fitted, make_plan(self, self._panel(data))
-        task, search = plan.prepare(self.lags_)
-        search = attrs.evolve(search, noises=[self.noise_], weight=self.weight_, retrace=False)
-        generators = random_generator("random_state", self.random_state).spawn(n_resamples)
-        draws, failures = [], 0
+        fitted, draws, failures = self._fitted, [], 0
+        fits = refit_resamples(fitted.panel(data), self._fit_settings(), fitted, n_resamples)
         with progress_bar(progress) as report:
             report("Bootstrapping", 0, n_resamples)
-            for transition, converged in resampled_fits(search, task, generators, self.n_jobs):
-                draws.append(transition * plan.units(self.lags_))
+            for transition, converged in fits:
+                draws.append(transition)
                 failures += not converged
                 report("Bootstrapping", len(draws), n_resamples)
         if failures:
@@ -228,16 +251,17 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
             )
         frequency = np.mean(np.not_equal(draws, 0), axis=0)
         lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], 0, method="weibull")
-        shown = (frequency > 0) | (self.transition_ != 0)
+        shown = (frequency > 0) | fitted.edges
         table = fitted.edge_table(shown, frequency=frequency, lower=lower, upper=upper)
         table.attrs["level"] = level
         return table
 
     def to_networkx(self, *, self_links: bool = False) -> nx.DiGraph:
         """The graph, with the `weight`, `score` and `lag` of each pair's best-scoring edge."""
-        graph = nx.DiGraph()
-        graph.add_nodes_from(self._fitted.names)
-        for source, target, lag, weight, score in self.edges_.itertuples(index=False):
-            if (self_links or source != target) and not graph.has_edge(source, target):
-                graph.add_edge(source, target, weight=weight, score=score, lag=lag)
-        return graph
+        return self._fitted.graph(self_links=self_links)
+
+
+def _either(data: Any, X: Any) -> Any:
+    if data is not None and X is not None:
+        raise InputError("data and X are two names for one argument; pass only one.")
+    return data if X is None else X

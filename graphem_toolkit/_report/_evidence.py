@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from graphem_core import StateEstimates
 from graphem_core._checks import Array
-from graphem_core._kalman.compiled import Marginals
-from graphem_toolkit._report._network import Indices, units
+from graphem_toolkit._report._network import Indices
 from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._runs.panel import Run
-from graphem_toolkit._selection.pilot import KNOWN
 
 LEVEL = 0.9
 _MOST_LAGS, _FEWEST_ERRORS, _FEWEST_PAIRS = 12, 30, 10
@@ -32,7 +31,7 @@ class Trace(NamedTuple):
     gaps: Indices
 
 
-def trace(fitted: Fitted, run: Run, posterior: Marginals, j: int) -> Trace:
+def trace(fitted: Fitted, run: Run, posterior: StateEstimates, j: int) -> Trace:
     """State j, over as many of the run's first rows as `posterior` has."""
     model, K = fitted.model, len(posterior.means)
     time = run.arranged.frame.index[:K] if run.arranged else pd.RangeIndex(K)
@@ -47,13 +46,6 @@ def trace(fitted: Fitted, run: Run, posterior: Marginals, j: int) -> Trace:
     return Trace(time, gain * mean + offset, np.abs(gain) * margin, measured, gaps)
 
 
-def set_aside(fitted: Fitted) -> Indices:
-    """The columns that the fit did not use: they have no edge in, and all their spread is noise."""
-    model = fitted.model
-    unexplained = np.isclose(np.diagonal(model.transition_covariance) / units(fitted) ** 2, 1)
-    return np.flatnonzero(unexplained & ~model.transition.any(1) & (fitted.noise != KNOWN))
-
-
 class Residuals(NamedTuple):
     """Standardised one-step errors, pooled over the runs, for the n columns that have enough."""
 
@@ -64,12 +56,14 @@ class Residuals(NamedTuple):
     non_normal: Indices
 
 
-def check_residuals(fitted: Fitted, posteriors: Sequence[Marginals]) -> Residuals:
-    """Test each column's errors for autocorrelation and for normality."""
-    runs = [posterior.residuals for posterior in posteriors]
+def check_residuals(fitted: Fitted, posteriors: Sequence[StateEstimates]) -> Residuals | None:
+    """Test each column's errors for autocorrelation and normality, if the E-step gives them."""
+    runs = [posterior.residuals for posterior in posteriors if posterior.residuals is not None]
+    if len(runs) < len(posteriors):
+        return None
     table = pd.DataFrame(np.concatenate(runs))
     usable = np.flatnonzero((table.count() >= _FEWEST_ERRORS) & (table.std() > 1e-9))
-    columns = np.setdiff1d(usable, set_aside(fitted))
+    columns = np.setdiff1d(usable, fitted.aside)
     errors = [table[j].dropna().to_numpy() for j in columns]
     mean, deviation = table.mean().to_numpy()[columns], table.std(ddof=0).to_numpy()[columns]
     runs = [(run[:, columns] - mean) / deviation for run in runs]

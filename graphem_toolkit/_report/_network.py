@@ -8,17 +8,8 @@ from numpy.typing import NDArray
 
 from graphem_core._checks import Array
 from graphem_toolkit._result.fitted import Fitted
-from graphem_toolkit._selection.pilot import KNOWN
 
 Indices = NDArray[np.intp]
-
-
-def units(fitted: Fitted) -> Array:
-    """Each state's standard deviation: the data's, or under a known model that of its noise."""
-    model = fitted.model
-    # A learned model starts from the spread of the data.
-    spread = model.transition_covariance if fitted.noise == KNOWN else model.initial_covariance
-    return np.asarray(np.sqrt(np.diagonal(spread)[: model.n_states]))
 
 
 @attrs.frozen(eq=False)
@@ -31,9 +22,8 @@ class Network:
     @classmethod
     def of(cls, fitted: Fitted) -> "Network":
         """The network that a fit found."""
-        N, sd = len(fitted.names), units(fitted)
-        weights = fitted.model.transition.reshape(N, -1, N).transpose(1, 0, 2)
-        return cls(fitted.names, weights * sd / sd[:, None])
+        N = len(fitted.names)
+        return cls(fitted.names, fitted.strengths.reshape(N, -1, N).transpose(1, 0, 2))
 
     @property
     def between(self) -> Array:

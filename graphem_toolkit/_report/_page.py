@@ -2,28 +2,26 @@
 
 import importlib.metadata
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import attrs
 import jinja2
 import numpy as np
 import pandas as pd
 
-from graphem_core._inference import marginals
-from graphem_core._kalman.compiled import Marginals
+from graphem_core import StateEstimates
 from graphem_toolkit._common.words import count
 from graphem_toolkit._report import _charts as charts
 from graphem_toolkit._report import _words as words
-from graphem_toolkit._report._evidence import LEVEL, check_residuals, set_aside, trace
+from graphem_toolkit._report._evidence import LEVEL, check_residuals, trace
 from graphem_toolkit._report._figures import graph_size, matrix_frame, svg
 from graphem_toolkit._report._graph import choose, draw_graph
 from graphem_toolkit._report._network import Network
 from graphem_toolkit._report._style import labels, printable, shorten
 from graphem_toolkit._result.fitted import Fitted
+from graphem_toolkit._result.smoother import Smoother
 from graphem_toolkit._runs.panel import Panel
-from graphem_toolkit._selection.pilot import KNOWN
-
-if TYPE_CHECKING:
-    from graphem_toolkit._estimator import GraphEM
+from graphem_toolkit._task.noise import describe_noise
 
 _MOST_TABLE_ROWS, _MOST_REMARKS = 300, 50
 _MOST_PANELS, _MOST_DRAWN_STEPS = 18, 1000
@@ -33,7 +31,7 @@ _CHART, _PANEL = ((350, 230), (52, 36, 10, 10)), ((350, 125), (48, 28, 12, 18))
 
 
 def render_report(
-    estimator: "GraphEM",
+    fitted: Fitted,
     runs: Any,
     *,
     run_names: Sequence[str] = (),
@@ -43,28 +41,27 @@ def render_report(
     warnings: Sequence[str] = (),
     bootstrap: pd.DataFrame | None = None,
 ) -> str:
-    """The page for a fitted estimator and the data that it was fitted to.
+    """The page for a result and the data that it was fitted to.
 
-    `settings`, `notes` and `warnings` join the estimator's own. `bootstrap` is the table that
+    `settings`, `notes` and `warnings` join the result's own. `bootstrap` is the table that
     `GraphEM.bootstrap` returned.
     """
-    fitted, panel = estimator._fitted, estimator._panel(runs)
-    network = Network.of(fitted)
+    panel, network = fitted.panel(runs), Network.of(fitted)
     context = {
         "title": title,
         "version": importlib.metadata.version("graphem-ssm"),
         "fitted": fitted,
-        "known": fitted.noise == KNOWN,
+        "known": fitted.known,
         "data": words.describe_data(panel),
         "headline": words.headline(fitted, network),
-        "noise": words.NOISE,
+        "noise": describe_noise,
         "warnings": _each_once([*warnings, *fitted.warnings]),
         "notes": _each_once([*notes, *fitted.notes]),
-        "settings": _settings(estimator) | dict(settings or {}),
+        "settings": _settings(fitted) | dict(settings or {}),
         "first_run": run_names[0] if run_names else "",
         "n_runs": len(panel.runs),
-        "radius": estimator.spectral_radius_,
-        **_tables(fitted, network, bootstrap),
+        "radius": fitted.model.spectral_radius,
+        **_tables(fitted, bootstrap),
         **_pictures(fitted, network),
         **_diagnostics(fitted, network, panel),
     }
@@ -89,16 +86,15 @@ def _each_once(remarks: list[str]) -> list[str]:
     return distinct[:_MOST_REMARKS] + [f"And {extra:,} more."] * (extra > 0)
 
 
-def _settings(estimator: "GraphEM") -> dict[str, str]:
+def _settings(fitted: Fitted) -> dict[str, str]:
     """The estimator's parameters, with what it chose for those that were left to it."""
-    fitted = estimator._fitted
     chosen = {"lags": str(fitted.model.n_lags)}
-    if fitted.noise != KNOWN:
+    if not fitted.known:
         chosen["noise"] = fitted.noise
     if fitted.path:
         chosen |= {"weight": f"{fitted.weight:.4g}", "criterion": fitted.criterion}
     settings = {}
-    for key, value in estimator.get_params(deep=False).items():
+    for key, value in fitted.settings.as_dict().items():
         if key in chosen and value in ("auto", None):
             settings[key] = f"{chosen[key]} (chosen automatically)"
         elif value is not None or key == "penalty":
@@ -106,14 +102,11 @@ def _settings(estimator: "GraphEM") -> dict[str, str]:
     return settings
 
 
-def _tables(fitted: Fitted, network: Network, bootstrap: pd.DataFrame | None) -> dict[str, Any]:
+def _tables(fitted: Fitted, bootstrap: pd.DataFrame | None) -> dict[str, Any]:
     """The edges between series and the self-links, each strongest first."""
-    N = len(fitted.names)
-    strengths = np.hstack(list(network.strengths))
-    own, kept = np.tile(np.eye(N, dtype=bool), len(network.strengths)), strengths != 0
 
     def table(chosen: Any) -> dict[str, Any]:
-        rows = fitted.edge_table(chosen, strength=strengths)
+        rows = fitted.edge_table(chosen, strength=fitted.strengths)
         rows = rows.sort_values("strength", key=abs, ascending=False, kind="stable")
         records = rows.head(_MOST_TABLE_ROWS).to_dict("records")
         for record in records:
@@ -123,8 +116,8 @@ def _tables(fitted: Fitted, network: Network, bootstrap: pd.DataFrame | None) ->
     draws = [] if bootstrap is None else bootstrap.to_dict("records")
     resampled = {(row["source"], row["target"], row["lag"]): row for row in draws}
     return {
-        "edges": table(kept & ~own),
-        "self_links": table(kept & own),
+        "edges": table(fitted.edges & ~fitted.own),
+        "self_links": table(fitted.edges & fitted.own),
         "resampled": bootstrap is not None,
         "bootstrap_level": None if bootstrap is None else bootstrap.attrs.get("level"),
         "near_misses": [row for row in draws if row["weight"] == 0 and row["frequency"] >= 0.5],
@@ -145,15 +138,15 @@ def _pictures(fitted: Fitted, network: Network) -> dict[str, Any]:
     }
 
 
-def _smooth_some(fitted: Fitted, panel: Panel) -> list[Marginals]:
+def _smooth_some(fitted: Fitted, panel: Panel) -> list[StateEstimates]:
     """Smooth as many of the first rows as is quick; none, if those are too few to say anything."""
     left = min(int(_WORK / fitted.model.transition.shape[1] ** 3), _MOST_SMOOTHED_STEPS)
     if left < min(_FEWEST_SMOOTHED_STEPS, sum(map(len, panel.values))):
         return []
-    posteriors = []
+    smoother, posteriors = Smoother.of(fitted), []
     for run in panel.values:
         if left > 0:
-            posteriors.append(marginals(fitted.model, run[:left]))
+            posteriors.append(smoother.states(run[:left]))
         left -= len(run)
     return posteriors
 
@@ -162,12 +155,12 @@ def _diagnostics(fitted: Fitted, network: Network, panel: Panel) -> dict[str, An
     posteriors = _smooth_some(fitted, panel)
     if not posteriors:
         return {"series": [], "checks": []}
-    residuals, aside = check_residuals(fitted, posteriors), set_aside(fitted)
+    residuals, aside = check_residuals(fitted, posteriors), fitted.aside
     drawn = np.setdiff1d(network.leading(_MOST_PANELS), aside).tolist()
     first, texts = posteriors[0], labels(fitted.names, 44)
     head = slice(_MOST_DRAWN_STEPS)
-    first = first._replace(means=first.means[head], variances=first.variances[head])
-    checks = words.verdicts(fitted, residuals) if residuals.errors else []
+    first = attrs.evolve(first, means=first.means[head], variances=first.variances[head])
+    checks = words.verdicts(fitted, residuals) if residuals and residuals.errors else []
     for check, draw in zip(
         checks, [charts.draw_autocorrelation, charts.draw_normality], strict=False
     ):
@@ -182,7 +175,8 @@ def _diagnostics(fitted: Fitted, network: Network, panel: Panel) -> dict[str, An
         "drawn_steps": len(first.means),
         "first_steps": len(panel.values[0]),
         "checks": checks,
-        "n_checked": len(residuals.columns),
+        "has_residuals": residuals is not None,
+        "n_checked": len(residuals.columns) if residuals else 0,
         "checked_steps": sum(len(posterior.means) for posterior in posteriors),
         "all_steps": sum(map(len, panel.values)),
     }

@@ -12,16 +12,6 @@ from graphem_toolkit._report._network import Indices, Network
 from graphem_toolkit._report._style import shorten
 from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._runs.panel import Panel
-from graphem_toolkit._selection.pilot import KNOWN
-
-NOISE = {
-    "state": "Each series has its own shocks, and is measured exactly",
-    "shared-state": "The series share shocks, and are measured exactly",
-    "state+measurement": "Each series has its own shocks and its own measurement noise",
-    "shared-state+measurement": "The series share shocks, and each has its own measurement noise",
-    "state+shared-measurement": "Each series has its own shocks, and measurement noise is shared",
-    KNOWN: "The noise was given, not learned",
-}
 
 
 def some(names: Sequence[Hashable], chosen: Indices, most: int = 4) -> str:

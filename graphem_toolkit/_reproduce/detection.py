@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from graphem_core import StateSpaceModel, kalman_filter, simulate
 from graphem_core._checks import Array
-from graphem_toolkit._reproduce.mimo import QAM_LEVELS, mimo_channel, real_form
+from graphem_toolkit._models.mimo import QAM_LEVELS, mimo_channel, real_form
 
 _ANTENNAS = 4
 _SYMBOLS_PER_STEP = 500

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from typing import Any
 
 import attrs
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy.stats import false_discovery_control
 
-from graphem_core import FitResult, GraphEMWarning, Prior
+from graphem_core import FitResult, Prior
 from graphem_core._checks import Array
 from graphem_priors import Laplace, Support
 from graphem_toolkit._estimator import GraphEM
@@ -28,6 +29,7 @@ from graphem_toolkit._reproduce.trials import (
     paper_em,
     run_trials,
 )
+from graphem_toolkit._runs.screening import UnitRootWarning
 from graphem_toolkit.baselines import conditional_granger, pairwise_granger
 from graphem_toolkit.datasets import Dataset, make_dataset
 from graphem_toolkit.metrics import detection_scores, rmse
@@ -66,6 +68,7 @@ class Synthetic:
         return [
             *(Method("GraphEM", partial(_em, _l1(kappa)), kappa) for kappa in self.kappas),
             Method("GraphEM, no truth used", _self_tuned),
+            Method("GraphEM, cross-validated", _cross_validated),
             Method("StableEM", partial(_em, [STABLE])),
             Method("MLEM", partial(_em, [])),
             Method("OracleEM", lambda data: _em([Support(data.truth.transition != 0)], data)),
@@ -96,12 +99,17 @@ def _em(priors: Sequence[Prior], data: Dataset) -> Array:
     return paper_em(data, priors).model.transition
 
 
-def _self_tuned(data: Dataset) -> Array:
-    """The estimator's defaults, which choose the penalty from the data. The noise is known."""
+def _self_tuned(data: Dataset, **options: Any) -> Array:
+    """The estimator, which chooses the penalty from the data. The noise is known."""
     with warnings.catch_warnings():
         # Every true matrix here has a spectral radius of 0.99 by design.
-        warnings.filterwarnings("ignore", ".*unit root", GraphEMWarning)
-        return np.asarray(GraphEM(model=data.start).fit(data.y).transition_)
+        warnings.simplefilter("ignore", UnitRootWarning)
+        return np.asarray(GraphEM(model=data.start, **options).fit(data.y).transition_)
+
+
+def _cross_validated(data: Dataset) -> Array:
+    """The paper's own priors, with kappa chosen on held-out data and the weights left shrunk."""
+    return _self_tuned(data, priors=[STABLE], penalty=Laplace(1), criterion="cv", refit=False)
 
 
 def _granger(test: Callable[[Array], Array], data: Dataset) -> Array:

@@ -1,5 +1,6 @@
 """What both experiments share: the paper's EM, and running methods over many realisations."""
 
+import functools
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -10,14 +11,15 @@ import pandas as pd
 
 from graphem_core import ConvergenceWarning, FitResult, Prior, fit
 from graphem_core._checks import Array
-from graphem_core._resources import blas_threads, parallel_map
 from graphem_priors import SpectralBound
+from graphem_toolkit._common.workers import blas_threads, parallel_map
 from graphem_toolkit.datasets import Dataset
 
 STABLE = SpectralBound(0.99)
 
 Progress = Callable[[int, int], None]
 Row = dict[str, Any]
+Trial = Callable[[str, np.random.Generator], list[Row]]
 
 
 class Method(NamedTuple):
@@ -57,7 +59,7 @@ def generator(seed: int, name: str, realisation: int) -> np.random.Generator:
 
 
 def run_trials(
-    trial: Callable[[str, np.random.Generator], list[Row]],
+    trial: Trial,
     names: str,
     n_realisations: int,
     seed: int,
@@ -65,21 +67,23 @@ def run_trials(
     progress: Progress,
 ) -> pd.DataFrame:
     """Run the trial on every realisation of the named datasets, and gather its rows."""
-
-    def run(task: tuple[str, int]) -> list[Row]:
-        name, index = task
-        with blas_threads(1):
-            rows = trial(name, generator(seed, name, index))
-        return [{"dataset": name, "realisation": index} | row for row in rows]
-
     # The datasets take turns, which keeps the estimate of the time left steady.
     tasks = [(name, index) for index in range(n_realisations) for name in names]
     rows: list[Row] = []
     progress(0, len(tasks))
-    for done, part in enumerate(parallel_map(run, tasks, n_jobs), start=1):
+    for done, part in enumerate(
+        parallel_map(functools.partial(_run_trial, trial, seed), tasks, n_jobs), start=1
+    ):
         rows += part
         progress(done, len(tasks))
     return pd.DataFrame(rows).sort_values("dataset", kind="stable", ignore_index=True)
+
+
+def _run_trial(trial: Trial, seed: int, task: tuple[str, int]) -> list[Row]:
+    name, index = task
+    with blas_threads(1):
+        rows = trial(name, generator(seed, name, index))
+    return [{"dataset": name, "realisation": index} | row for row in rows]
 
 
 def average(runs: pd.DataFrame) -> pd.DataFrame:

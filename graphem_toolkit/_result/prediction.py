@@ -7,12 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from graphem_core import InputError, NumericalError, StateSpaceModel
-from graphem_core._checks import Array, check_number
-from graphem_core._inference import marginals
-from graphem_core._resources import require_memory
-from graphem_core._stacked import at, stack
+from graphem_core import InputError, NumericalError
+from graphem_core._checks import Array, check_number, require_memory
 from graphem_toolkit._reading import future_index
+from graphem_toolkit._result.smoother import Smoother
 from graphem_toolkit._runs.panel import Run
 
 
@@ -37,26 +35,26 @@ def _with_interval(means: Array, variances: Array, level: float) -> tuple[Array,
 
 
 def smooth_run(
-    model: StateSpaceModel, run: Run, names: Sequence[Hashable], level: float, *, direct: bool
+    smoother: Smoother, run: Run, names: Sequence[Hashable], level: float, *, direct: bool
 ) -> Estimate:
     """The states. Where they are the series themselves, `direct` puts the means back."""
-    posterior = marginals(model, run.values)
-    means = posterior.means + model.observation_offset if direct else posterior.means
+    posterior = smoother.states(run.values)
+    means = posterior.means + smoother.model.observation_offset if direct else posterior.means
     parts = _with_interval(means, posterior.variances, level)
     return Estimate(*(run.label(part, names) for part in parts))
 
 
-def impute_run(model: StateSpaceModel, run: Run, columns: Sequence[Hashable]) -> Any:
+def impute_run(smoother: Smoother, run: Run, columns: Sequence[Hashable]) -> Any:
     """The data, with each gap replaced by its expectation."""
-    y, gaps = run.values, np.isnan(run.values)
-    system, N = stack(model), model.n_states
-    states = marginals(model, y).means
-    signal = (system.H[: len(y), :, :N] @ states[..., None])[..., 0] + system.d[: len(y)]
-    filled = np.where(gaps, signal, y)
-    if np.any(system.R * (1 - np.eye(model.n_obs))):
+    model, y, gaps = smoother.model, run.values, np.isnan(run.values)
+    (K, m), states = y.shape, smoother.states(y).means
+    H = model.observation.reshape(-1, m, model.n_states)[:K]
+    signal = (H @ states[..., None])[..., 0] + model.observation_offset.reshape(-1, m)[:K]
+    filled, noise = np.where(gaps, signal, y), model.observation_covariance
+    if np.any(noise * (1 - np.eye(m))):
         # Shared measurement noise shows in the rest of the row.
         for k in np.flatnonzero(gaps.any(1) & ~gaps.all(1)):
-            R, seen = at(system.R, int(k)), ~gaps[k]
+            R, seen = noise[k] if noise.ndim == 3 else noise, ~gaps[k]
             used = seen & (np.diagonal(R) > 0)
             scale = np.sqrt(np.diagonal(R)[used])
             correlation = R[used][:, used] / np.outer(scale, scale)
@@ -66,23 +64,31 @@ def impute_run(model: StateSpaceModel, run: Run, columns: Sequence[Hashable]) ->
 
 
 def forecast_run(
-    model: StateSpaceModel, run: Run, columns: Sequence[Hashable], n_steps: int, level: float
+    smoother: Smoother, run: Run, columns: Sequence[Hashable], n_steps: int, level: float
 ) -> Estimate:
     """The next observations, measurement noise included."""
-    if model.n_steps is not None:
+    if (model := smoother.model).n_steps is not None:
         raise InputError(
             "The model varies with time and ends with the data, so it cannot forecast; extend "
             "its arrays, add rows of NaN to the data, and smooth."
         )
     require_memory(8 * n_steps * model.n_obs, f"A forecast of n_steps={n_steps:,}")
-    T, Q, H, R, b, d = stack(model)
-    mean, root = marginals(model, run.values).last
-    P = root @ root.T
+    posterior = smoother.states(run.values)
+    mean, P = posterior.final_mean, posterior.final_covariance
+    if mean is None or P is None:
+        raise InputError(
+            "The fit's approximate E-step gives no final_mean and final_covariance in its states, "
+            "so there is nothing to forecast from; add rows of NaN to the data, and smooth."
+        )
+    T, H, N = model.companion, model.observation, model.n_states
     means, variances = np.empty((2, n_steps, model.n_obs))
     with np.errstate(over="ignore", invalid="ignore"):
         for k in range(n_steps):
-            mean, P = T @ mean + b[0], T @ P @ T.T + Q
-            means[k], variances[k] = H[0] @ mean + d[0], (H[0] @ P * H[0]).sum(1) + np.diag(R[0])
+            mean, P = T @ mean, T @ P @ T.T
+            mean[:N] += model.transition_offset
+            P[:N, :N] += model.transition_covariance
+            means[k] = H @ mean[:N] + model.observation_offset
+            variances[k] = (H @ P[:N, :N] * H).sum(1) + np.diagonal(model.observation_covariance)
     if not np.isfinite(variances).all():
         raise NumericalError(
             f"The forecast overflows, as the spectral radius is {model.spectral_radius:.3g}; "

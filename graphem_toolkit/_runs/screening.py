@@ -5,15 +5,18 @@ from collections.abc import Hashable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from graphem_core import InputError, StateSpaceModel
-from graphem_core._checks import Array
+from graphem_core import GraphEMWarning, InputError, StateSpaceModel
+from graphem_core._checks import Array, Mask
 from graphem_toolkit._common.words import listed
 from graphem_toolkit._runs.panel import Panel
-from graphem_toolkit._task.task import Mask
 
 _FEWEST_ROWS, _FEWEST_VALUES = 5, 10
 _SERIES_PER_ROW = 5
 _DIFFERENCE = "fit the changes instead (data.diff(), or --difference)"
+
+
+class UnitRootWarning(GraphEMWarning):
+    """The fit cannot tell its largest root from 1."""
 
 
 def check_size(panel: Panel) -> Iterator[str]:
@@ -78,9 +81,9 @@ def hidden_states(model: StateSpaceModel) -> Iterator[str]:
         )
 
 
-def lost_edges(wanted: Mask, model: StateSpaceModel, names: Sequence[Hashable]) -> Iterator[str]:
-    """Yield a warning if required edges, (N, N), are zero at every lag."""
-    kept = model.transition.reshape(len(names), -1, len(names)).any(1)
+def lost_edges(wanted: Mask, edges: Mask, names: Sequence[Hashable]) -> Iterator[str]:
+    """Yield a warning if required edges, (N, N), are among the fit's at no lag."""
+    kept = edges.reshape(len(names), -1, len(names)).any(1)
     if lost := [(names[j], names[i]) for i, j in np.argwhere(wanted & ~kept).tolist()]:
         yield (
             f"required holds {listed(lost)}, but the fit has no such edge. It exempts an edge from "

@@ -3,13 +3,16 @@
 import os
 from pathlib import Path
 
+import attrs
+
 from graphem_core import InputError
-from graphem_core._errors import warn
+from graphem_core._checks import warn
 from graphem_toolkit._common.atomic import write_file
 from graphem_toolkit._estimator import GraphEM
 from graphem_toolkit._saving.decode import read_model
 from graphem_toolkit._saving.encode import model_text
 from graphem_toolkit._saving.layout import MODEL_FILE, Recipe
+from graphem_toolkit._task.settings import Settings
 
 __all__ = ["MODEL_FILE", "Recipe", "load_model", "model_text", "read_model", "save_model"]
 
@@ -20,7 +23,7 @@ def save_model(estimator: GraphEM, path: str | os.PathLike[str]) -> None:
         raise InputError(f"estimator is a {type(estimator).__name__}; pass a fitted GraphEM.")
     # A loaded recipe belongs to the fit that it came with, and not to a later one.
     loaded, recipe = getattr(estimator, "_loaded", (None, Recipe()))
-    text = model_text(estimator, recipe if loaded is estimator._fitted else Recipe())
+    text = model_text(estimator._fitted, recipe if loaded is estimator._result else Recipe())
     write_file("path", _as_path(path), text)
 
 
@@ -29,8 +32,10 @@ def load_model(path: str | os.PathLike[str]) -> GraphEM:
 
     No code is run and no plugin is needed. Plugins appear in the parameters as text.
     """
-    estimator, recipe = read_model(_as_path(path))
-    estimator._loaded = estimator._fitted, recipe
+    fitted, recipe = read_model(_as_path(path))
+    estimator = GraphEM(**fitted.settings.as_dict())
+    estimator._adopt(attrs.evolve(fitted, settings=Settings.of(estimator)))
+    estimator._loaded = estimator._result, recipe
     if recipe.preparation.description:
         warn(
             f"This model was fitted to {recipe.preparation.description}, and its methods take and "

@@ -1,4 +1,4 @@
-"""From a file to a fitted estimator. Nothing in the file is trusted."""
+"""From a file to a result. Nothing in the file is trusted."""
 
 import json
 from collections.abc import Hashable
@@ -12,8 +12,8 @@ from graphem_core import InputError, StateSpaceModel
 from graphem_core._checks import Array
 from graphem_toolkit._adjustments.preparation import Preparation
 from graphem_toolkit._estimator import GraphEM
-from graphem_toolkit._reading._sources import blaming
-from graphem_toolkit._result.fitted import Fitted
+from graphem_toolkit._reading import blaming
+from graphem_toolkit._result.fitted import Fitted, measurement_shares, noise_scales
 from graphem_toolkit._saving.layout import (
     ARRAYS,
     FORMAT,
@@ -23,7 +23,9 @@ from graphem_toolkit._saving.layout import (
     checksum,
 )
 from graphem_toolkit._saving.reading import READING
-from graphem_toolkit._selection.path import Point
+from graphem_toolkit._selection import Point
+from graphem_toolkit._task.noise import KNOWN
+from graphem_toolkit._task.settings import Settings
 
 _NULL = type(None)
 _KINDS = {
@@ -82,7 +84,7 @@ class _Node:
         return array
 
 
-def read_model(path: Path) -> tuple[GraphEM, Recipe]:
+def read_model(path: Path) -> tuple[Fitted, Recipe]:
     """Read a model file, or the one in a folder of results."""
     with blaming(str(path)):
         path = path / MODEL_FILE if path.is_dir() else path
@@ -121,7 +123,7 @@ def _document(content: bytes) -> _Node:
     return _Node(document)
 
 
-def _decode(root: _Node) -> tuple[GraphEM, Recipe]:
+def _decode(root: _Node) -> tuple[Fitted, Recipe]:
     fitted = _fitted(root, _model(root["model"]))
     preparation, reading = root["preparation"], root["reading"]
     given = preparation["month_means"]
@@ -134,9 +136,7 @@ def _decode(root: _Node) -> tuple[GraphEM, Recipe]:
         for key, kind in READING.items()
         if key in reading.of(dict)
     }
-    estimator = GraphEM(**_settings(root["settings"]))
-    estimator._adopt(fitted)
-    return estimator, Recipe(options, Preparation(preparation["difference"].of(bool), means))
+    return fitted, Recipe(options, Preparation(preparation["difference"].of(bool), means))
 
 
 def _model(node: _Node) -> StateSpaceModel:
@@ -149,6 +149,8 @@ def _fitted(root: _Node, model: StateSpaceModel) -> Fitted:
     if not (losses := [entry.number() for entry in fit["loss_history"].entries()]):
         raise InputError("fit.loss_history is empty")
     return Fitted(
+        **_description(fit, model),
+        settings=_settings(root["settings"]),
         columns=_names(root["series"], model.n_obs),
         names=_names(root["states"], model.n_states),
         model=model,
@@ -167,6 +169,34 @@ def _fitted(root: _Node, model: StateSpaceModel) -> Fitted:
     )
 
 
+def _description(fit: _Node, model: StateSpaceModel) -> dict[str, Any]:
+    """What a result says beside its model. The first release did not write it down."""
+    N, known = model.n_states, fit["noise"].of(str) == KNOWN
+    if "scales" in fit.of(dict):
+        scales, aside = fit["scales"].array((N,)), fit["aside"].list_of(int)
+        if scales.min() <= 0 or not set(aside) <= set(range(N)):
+            raise InputError("fit.scales or fit.aside does not suit the model")
+        shares = None if known else fit["measurement_shares"].array((N,))
+    elif known:
+        scales, aside, shares = noise_scales(model), [], None
+    else:
+        # A learned model starts from the spread of the data, and a column that was set aside has
+        # no edge in, and all of that spread as its noise.
+        scales = np.sqrt(np.diagonal(model.initial_covariance)[:N])
+        if scales.min() <= 0 or model.observation_covariance.shape != (N, N):
+            raise InputError("model is not one that a fit could have learned")
+        unexplained = np.isclose(noise_scales(model) ** 2 / scales**2, 1)
+        aside = np.flatnonzero(unexplained & ~model.transition.any(1)).tolist()
+        shares = measurement_shares(model, scales)
+    approximate = "approximate" in fit.of(dict) and fit["approximate"].of(bool)
+    return {
+        "scales": scales,
+        "aside": aside,
+        "measurement_shares": shares,
+        "approximate": approximate,
+    }
+
+
 def _names(node: _Node, size: int) -> list[Hashable]:
     names = [entry.name() for entry in node.entries()]
     if not len(names) == len(set(names)) == size:
@@ -183,7 +213,7 @@ def _point(node: _Node) -> Point:
     )
 
 
-def _settings(node: _Node) -> dict[str, Any]:
+def _settings(node: _Node) -> Settings:
     """The parameters that this GraphEM has. Only another fit uses them, and it checks them."""
     known = GraphEM().get_params(deep=False)
     settings = {key: value for key, value in node.of(dict).items() if key in known}
@@ -192,4 +222,4 @@ def _settings(node: _Node) -> dict[str, Any]:
     for key in ("required", "forbidden"):
         if settings.get(key) is not None:
             settings[key] = [edge.name() for edge in node[key].entries()]
-    return settings
+    return Settings(**known | settings)

@@ -1,4 +1,4 @@
-"""From a fitted estimator to the text of its file."""
+"""From a result to the text of its file."""
 
 import json
 import math
@@ -7,24 +7,26 @@ from collections.abc import Hashable
 from importlib import metadata
 from typing import Any
 
-import attrs
 import numpy as np
 
-from graphem_core import InputError, StateSpaceModel, list_plugins
-from graphem_toolkit._estimator import GraphEM
+from graphem_core import InputError, StateSpaceModel
+from graphem_toolkit._common.plugins import written
+from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._saving.layout import ARRAYS, FORMAT, POINT, VERSION, Recipe, checksum
+from graphem_toolkit._task.settings import PLUGIN_SETTINGS, Settings
 
 
-def model_text(estimator: GraphEM, recipe: Recipe) -> str:
+def model_text(fitted: Fitted, recipe: Recipe) -> str:
     """Strict JSON in ASCII. Floats have the fewest digits that read back exactly."""
-    fitted, means = estimator._fitted, recipe.preparation.month_means
+    means = recipe.preparation.month_means
     document = {
         "format": FORMAT,
-        "version": VERSION,
+        # A reader of version 1 would smooth any model as a Gaussian one.
+        "version": VERSION if fitted.approximate else 1,
         "written_by": f"graphem-ssm {metadata.version('graphem-ssm')}",
         "series": [_name(name) for name in fitted.columns],
         "states": [_name(name) for name in fitted.names],
-        "settings": _settings(estimator.get_params(deep=False)),
+        "settings": _settings(fitted.settings),
         "reading": recipe.reading,
         "preparation": {"difference": recipe.preparation.difference, "month_means": means},
         "model": _model(fitted.model),
@@ -39,6 +41,10 @@ def model_text(estimator: GraphEM, recipe: Recipe) -> str:
             "loss_history": fitted.loss_history,
             "converged": fitted.converged,
             "message": fitted.message,
+            "scales": fitted.scales,
+            "aside": fitted.aside,
+            "measurement_shares": fitted.measurement_shares,
+            "approximate": fitted.approximate,
             "n_steps": fitted.n_steps,
             "notes": fitted.notes,
             "warnings": fitted.warnings,
@@ -66,44 +72,25 @@ def _name(name: Hashable) -> Any:
     )
 
 
-def _settings(parameters: dict[str, Any]) -> dict[str, Any]:
-    priors, model, seed = parameters["priors"], parameters["model"], parameters["random_state"]
-    if priors is not None:
-        given = priors if isinstance(priors, list | tuple) else [priors]
-        priors = [_choice("prior", prior) for prior in given]
-    return parameters | {
-        "priors": priors,
-        "penalty": _choice("prior", parameters["penalty"]),
-        "solver": _choice("solver", parameters["solver"]),
-        "estep": _choice("estep", parameters["estep"]),
-        "model": _model(model) if isinstance(model, StateSpaceModel) else model,
-        "required": _edges(parameters["required"]),
-        "forbidden": _edges(parameters["forbidden"]),
-        "random_state": seed if isinstance(seed, numbers.Integral) else None,
-    }
+def _settings(settings: Settings) -> dict[str, Any]:
+    parameters, model, seed = settings.as_dict(), settings.model, settings.random_state
+    if not isinstance(settings.priors, list | tuple | None):
+        parameters["priors"] = [settings.priors]
+    plugins = {key: written(kind, parameters[key]) for key, (kind, _) in PLUGIN_SETTINGS.items()}
+    return (
+        parameters
+        | plugins
+        | {
+            "model": _model(model) if isinstance(model, StateSpaceModel) else model,
+            "required": _edges(parameters["required"]),
+            "forbidden": _edges(parameters["forbidden"]),
+            "random_state": seed if isinstance(seed, numbers.Integral) else None,
+        }
+    )
 
 
 def _edges(edges: Any) -> list[Any] | None:
     return None if edges is None else [_name(tuple(edge)) for edge in edges]
-
-
-def _choice(kind: str, choice: Any) -> str | None:
-    """A plugin as text: as the command line would spell it where that is known, else its repr."""
-    if choice is None or isinstance(choice, str):
-        return choice
-    names = [plugin.name for plugin in list_plugins(kind) if plugin.factory is type(choice)]
-    if not names or not attrs.has(type(choice)):
-        return repr(choice)
-    values = {f.alias: getattr(choice, f.name) for f in attrs.fields(type(choice)) if f.init}
-    written = ",".join(f"{key}={_literal(value)}" for key, value in values.items())
-    return f"{names[0]}:{written}" if written else names[0]
-
-
-def _literal(value: Any) -> str:
-    if not isinstance(value, np.ndarray | np.generic):
-        return repr(value)
-    # Inside a list, a written choice can spell infinity only as a number.
-    return repr(value.tolist()).replace("inf", "1e999")
 
 
 def _plain(value: Any) -> Any:

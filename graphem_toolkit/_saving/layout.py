@@ -13,7 +13,7 @@ from graphem_core._checks import Array
 from graphem_toolkit._adjustments.preparation import Preparation
 
 MODEL_FILE = "model.json"
-FORMAT, VERSION = "graphem-model", 1
+FORMAT, VERSION = "graphem-model", 2
 
 ARRAYS = (
     "transition",

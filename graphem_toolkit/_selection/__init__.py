@@ -1,6 +1,13 @@
-"""Choosing the noise model, the penalty and the lags from the data. See docs/selection.md.
+"""Choosing the lags, the noise model and the graph from the data. See docs/selection.md.
 
-``task`` holds what every fit shares. ``pilot`` fits each noise model roughly, with the standard
-errors of ``evidence``. ``path`` tunes the penalty, ``search`` runs these in order, and
-``bootstrap`` repeats them on resamples.
+`select` is the way in, and a `Choice` the way out. The path is its route: ``search`` plans it with
+``tuning`` and ``refusals``, fits a ``pilot`` for each noise model, follows the ``path`` over a
+``grid``, and ranks the pairs in ``scores``. Any route can use ``lags``, ``evidence``, ``folds`` and
+``stability``.
 """
+
+from graphem_toolkit._selection.bootstrap import resampled_fits
+from graphem_toolkit._selection.choice import Choice, Point
+from graphem_toolkit._selection.routes import select
+
+__all__ = ["Choice", "Point", "resampled_fits", "select"]

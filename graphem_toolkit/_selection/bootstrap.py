@@ -9,9 +9,9 @@ import numpy as np
 
 from graphem_core import StateSpaceModel, simulate
 from graphem_core._checks import Array
-from graphem_core._inference import run_estep
-from graphem_core._resources import parallel_map
+from graphem_toolkit._common.workers import parallel_map
 from graphem_toolkit._selection.search import Search
+from graphem_toolkit._task.settings import Settings
 from graphem_toolkit._task.task import Task
 
 # With this many runs, whole runs are resampled. With fewer, stretches of them are.
@@ -20,29 +20,28 @@ _SHORTEST_BLOCK = 10
 
 
 def resampled_fits(
-    search: Search,
-    task: Task,
-    generators: list[np.random.Generator],
-    n_jobs: int | None,
+    task: Task, settings: Settings, generators: list[np.random.Generator]
 ) -> Iterator[tuple[Array, bool]]:
     """Yield one resample's transition for each generator, and whether its fit converged."""
-    fitted = search.run(task, 1, lambda *_: None).fit.model
+    search = attrs.evolve(Search.plan(task, settings), n_jobs=1, retrace=False)
+    fitted = search.run(task).fit.model
     if not task.has_runs(_ENOUGH_RUNS) and fitted.n_steps is None:
         # A block starts wherever the series happens to be.
-        stats = run_estep(task.estep, fitted, task.runs, 1)
+        stats = task.statistics(fitted)
         start = task.start.replace(
             initial_mean=np.zeros(len(stats.phi)), initial_covariance=stats.phi / stats.n_steps
         )
         task = attrs.evolve(task, start=start)
-    return parallel_map(functools.partial(_refit, search, task, fitted), generators, n_jobs)
+    return parallel_map(
+        functools.partial(_refit, search, task, fitted), generators, settings.n_jobs
+    )
 
 
 def _refit(
     search: Search, task: Task, fitted: StateSpaceModel, rng: np.random.Generator
 ) -> tuple[Array, bool]:
-    resample = attrs.evolve(task, runs=_resample(task, fitted, rng))
-    fit = search.run(resample, 1, lambda *_: None).fit
-    return fit.model.transition * task.support(fit.model), fit.converged
+    fit = search.run(task.with_runs(_resample(task, fitted, rng))).fit
+    return fit.model.transition * task.edges(fit.model), fit.converged
 
 
 def _resample(task: Task, fitted: StateSpaceModel, rng: np.random.Generator) -> list[Array]:

@@ -1,13 +1,12 @@
 """An estimate and a standard error for every possible edge, from one sparse fit."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from graphem_core import FitResult, StateSpaceModel
-from graphem_core._checks import Array
-from graphem_core._inference import smoothed_means
-from graphem_core._linalg import gram, is_diagonal, symmetric
+from graphem_core._checks import Array, is_diagonal
 from graphem_toolkit._task.task import Task
 
 _WINDOW = 8
@@ -72,7 +71,7 @@ def _autocovariances(task: Task, model: StateSpaceModel) -> tuple[Array, Array]:
     precision = np.linalg.inv(model.transition_covariance)
     (N, n), p = model.transition.shape, model.n_lags
     past, pulls, count = np.zeros((_WINDOW, n, n)), np.zeros((_WINDOW, N, N)), 0
-    for x in smoothed_means(model, task.runs):
+    for x in _batches(task.means(model)):
         K = x.shape[1]
         if p >= K:
             continue
@@ -81,8 +80,21 @@ def _autocovariances(task: Task, model: StateSpaceModel) -> tuple[Array, Array]:
         r = (driven[:, p:] - z @ model.transition.T) @ precision
         count += r[..., 0].size
         for shift in range(min(_WINDOW, K - p)):
-            past[shift] += gram(z[:, shift:], z[:, : K - p - shift])
-            pulls[shift] += gram(r[:, shift:], r[:, : K - p - shift])
+            past[shift] += _products(z[:, shift:], z[:, : K - p - shift])
+            pulls[shift] += _products(r[:, shift:], r[:, : K - p - shift])
     # A triangular window keeps the information positive.
     window = np.r_[1, 2 * (1 - np.arange(1, _WINDOW) / _WINDOW)]
-    return symmetric(past), symmetric(pulls) * window[:, None, None] / max(count, 1)
+    return (past + past.mT) / 2, (pulls + pulls.mT) / 2 * window[:, None, None] / max(count, 1)
+
+
+def _batches(runs: Sequence[Array]) -> list[Array]:
+    """The runs of each length as one (S, K, N) array, so that many short ones are quick."""
+    by_length: dict[int, list[Array]] = {}
+    for run in runs:
+        by_length.setdefault(len(run), []).append(run)
+    return [np.stack(same) for same in by_length.values()]
+
+
+def _products(later: Array, earlier: Array) -> Array:
+    """The sum of the outer products, over runs and steps."""
+    return later.reshape(-1, later.shape[-1]).T @ earlier.reshape(-1, earlier.shape[-1])

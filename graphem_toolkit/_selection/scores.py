@@ -7,7 +7,7 @@ import numpy as np
 from graphem_core import FitResult
 from graphem_core._checks import Array
 from graphem_toolkit._selection.evidence import weigh
-from graphem_toolkit._selection.pilot import KNOWN, Pilot
+from graphem_toolkit._selection.pilot import Pilot
 from graphem_toolkit._task.task import Task
 
 # A noise model's vote falls by a factor e for this much criterion per observed value. Real data
@@ -28,7 +28,7 @@ def score_edges(task: Task, pilots: Sequence[Pilot], refit: FitResult | None) ->
     votes = np.exp((criteria.min() - criteria) / (_TEMPERATURE * n_values))
     scores = np.average([_lagged(task, pilot) for pilot in pilots], axis=0, weights=votes)
     best = pilots[int(criteria.argmin())]
-    if best.noise != KNOWN:
+    if not task.known:
         scores[:, : len(scores)] += _instant(best.model.transition_covariance, task.n_rows)
     if refit is not None:
         weights, errors = weigh(task, refit)

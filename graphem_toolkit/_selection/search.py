@@ -1,119 +1,149 @@
-"""From a task to its chosen fit."""
+"""The route of the path: choose the noise model, then the penalty's weight, and fit."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import attrs
 import numpy as np
 
-from graphem_core import FitResult, InputError, Prior
-from graphem_core._checks import Array
-from graphem_core._prior import total_value
-from graphem_core._resources import blas_threads, parallel_map
-from graphem_priors import Range
-from graphem_toolkit._selection.path import Path, Point
-from graphem_toolkit._selection.pilot import KNOWN, Pilot, fit_pilot
+from graphem_core import FitResult
+from graphem_toolkit._common.progress import Progress, silent
+from graphem_toolkit._common.workers import blas_threads, parallel_map
+from graphem_toolkit._selection.choice import Choice, Point
+from graphem_toolkit._selection.lags import search_lags
+from graphem_toolkit._selection.path import Path
+from graphem_toolkit._selection.pilot import Pilot, fit_pilot
+from graphem_toolkit._selection.refusals import admit_noises, admit_tuning
 from graphem_toolkit._selection.scores import score_edges
+from graphem_toolkit._selection.stability import stabilise
+from graphem_toolkit._selection.tuning import Tuning
+from graphem_toolkit._task.noise import NoiseModel
+from graphem_toolkit._task.settings import Settings
 from graphem_toolkit._task.task import Task
 
-Progress = Callable[[str, int, int], None]
 
-_STABLE_RADIUS = 0.999
+def select_by_path(task: Task, settings: Settings, progress: Progress) -> Choice:
+    """Search at one number of lags or at several, and score the edges of the best fit only."""
+
+    def search(task: Task) -> Found:
+        return Search.plan(task, settings).run(task, progress)
+
+    found, left_out = search_lags(task, search) if settings.chooses_lags else (search(task), [])
+    fit, tuning = found.fit, found.search.tuning
+    with blas_threads(found.task.units.shape[1]):
+        scores = score_edges(found.task, found.pilots, found.refit)
+    return Choice(
+        model=fit.model,
+        scores=scores,
+        noise=_best(found.pilots).noise.name,
+        noise_criteria={pilot.noise.name: pilot.criterion for pilot in found.pilots},
+        weight=found.weight,
+        criterion=tuning.criterion if tuning else "cv" if settings.criterion == "cv" else "bic",
+        path=found.path,
+        loss_history=fit.loss_history,
+        converged=fit.converged,
+        message=fit.message,
+        warnings=[*found.search.left_out, *left_out],
+    )
 
 
-class Choice(NamedTuple):
+class Found(NamedTuple):
     """A search's outcome. `criterion` compares it with those of other numbers of lags.
 
     `refit` is the adaptive lasso's answer before any stabilising, if that was the penalty.
     """
 
+    search: "Search"
     task: Task
     fit: FitResult
     refit: FitResult | None
-    noise: str
     pilots: list[Pilot]
     weight: float | None
     path: list[Point]
     criterion: float
 
-    def scores(self) -> Array:
-        """The evidence for each edge. Resamples and rejected lags never ask for it."""
-        with blas_threads(self.task.units.shape[1]):
-            return score_edges(self.task, self.pilots, self.refit)
 
-
-@attrs.frozen(kw_only=True)
+@attrs.frozen(eq=False, kw_only=True)
 class Search:
-    """What to choose, and how.
+    """What to choose, and how, in a form that every plugin has accepted.
 
     Attributes
     ----------
-    noises : list of str
-        The noise models to compare.
-    tuned : bool
-        Whether there is a penalty beside the task's priors.
-    penalty : Prior or None
-        That penalty. None is the adaptive lasso.
-    weight : float or None
-        Its weight, if that is not to be chosen.
-    criterion : "bic" or "cv"
+    noises : list of NoiseModel
+    tuning : Tuning or None
+        None is one fit with the task's priors.
     stable : bool
+    n_jobs : int or None
+    left_out : list of str
     retrace : bool
         Reach a given weight by way of the path, so as to end exactly where the path would.
     """
 
-    noises: Sequence[str]
-    tuned: bool
-    penalty: Prior | None
-    weight: float | None
-    criterion: str
+    noises: list[NoiseModel]
+    tuning: Tuning | None
     stable: bool
+    n_jobs: int | None
+    left_out: list[str]
     retrace: bool = True
 
-    def run(self, task: Task, n_jobs: int | None, progress: Progress) -> Choice:
-        """Choose the noise model, then the weight, and fit."""
+    @classmethod
+    def plan(cls, task: Task, settings: Settings) -> Self:
+        """Check every choice against the task, before any work."""
+        task.check_priors()
+        tuning = Tuning.of(task, settings)
+        noises, left_out = admit_noises(task)
+        if tuning is None:
+            task.check_fit(noises[0], task.priors)
+        else:
+            tuning, more = admit_tuning(task, noises[0], tuning)
+            left_out += more
+        return cls(
+            noises=noises,
+            tuning=tuning,
+            stable=bool(settings.stable),
+            n_jobs=settings.n_jobs,
+            left_out=left_out,
+        )
+
+    def run(self, task: Task, progress: Progress = silent) -> Found:
+        """Search on the task that was planned for, or on a resample of it."""
         pilots: list[Pilot] = []
         progress("Comparing noise models", 0, len(self.noises))
-        for pilot in parallel_map(functools.partial(fit_pilot, task), self.noises, n_jobs):
-            pilots.append(pilot)
+        for each in parallel_map(functools.partial(fit_pilot, task), self.noises, self.n_jobs):
+            pilots.append(each)
             progress("Comparing noise models", len(pilots), len(self.noises))
-        path = Path(task, min(pilots, key=lambda pilot: pilot.criterion), self.penalty)
+        pilot, tuning = _best(pilots), self.tuning
 
         points: list[Point] = []
-        weight = self.weight
+        weight, criterion = None, pilot.criterion
         with blas_threads(task.units.shape[1]):
-            if self.tuned and weight is None:
-                report = functools.partial(progress, "Choosing the penalty")
-                points, models = path.trace(self.criterion, n_jobs, report)
-                best = int(np.argmin([point.criterion for point in points]))
-                weight, fit = points[best].weight, path.finish(points[best].weight, models[best])
-                points[best] = Point(weight, *path.summary(fit), points[best].criterion)
-            elif weight is not None:
-                above = [w for w in path.grid() if w > weight] if self.retrace else []
-                *_, penalised = path.walk([*above, weight])
-                fit = path.finish(weight, penalised)
+            if tuning is None:
+                fit = task.fit(
+                    task.start if task.known else pilot.model, task.priors, pilot.updates
+                )
             else:
-                start = task.start if path.pilot.noise == KNOWN else path.pilot.model
-                fit = task.fit(start, task.priors, path.pilot.rules)
-            criterion = path.criterion(fit) if self.tuned and path.refits else path.pilot.criterion
-            refit = fit if self.tuned and self.penalty is None else None
+                path = Path(task, pilot, tuning)
+                weight, fit, points = self._tune(path, progress)
+                criterion = path.criterion(fit, weight) if tuning.refits else criterion
+            refit = fit if tuning and tuning.penalty is None else None
             if self.stable:
-                fit = _stabilise(task, path.pilot, fit)
-        return Choice(task, fit, refit, path.pilot.noise, pilots, weight, points, criterion)
+                priors = [*task.priors, *(tuning.domain if tuning else [])]
+                fit = stabilise(task, fit, priors, pilot.updates)
+        return Found(self, task, fit, refit, pilots, weight, points, criterion)
 
-
-def _stabilise(task: Task, pilot: Pilot, fit: FitResult) -> FitResult:
-    """Multiply lag k by c^k, which keeps zeros and signs and multiplies the radius by c."""
-    model = fit.model
-    if (radius := model.spectral_radius) <= _STABLE_RADIUS:
-        return fit
-    lags = np.repeat(np.arange(1, model.n_lags + 1), model.n_states)
-    A = model.transition * (_STABLE_RADIUS / radius) ** lags
-    if not np.isfinite(total_value(task.priors, A)):
-        raise InputError(
-            f"stable is True, but the fit has spectral radius {radius:.3f} and priors forbid "
-            "shrinking it; loosen them, or add SpectralBound(0.99)."
+    def _tune(self, path: Path, progress: Progress) -> tuple[float, FitResult, list[Point]]:
+        if (weight := path.tuning.weight) is not None:
+            above = [w for w in path.grid() if w > weight] if self.retrace else []
+            *_, penalised = path.walk([*above, weight])
+            return weight, path.finish(weight, penalised), []
+        points, models = path.trace(
+            self.n_jobs, functools.partial(progress, "Choosing the penalty")
         )
-    held = task.fit(model._with(transition=A), [Range(A, A)], pilot.rules)
-    return held if fit.converged else attrs.evolve(held, converged=False, message=fit.message)
+        best = int(np.argmin([point.criterion for point in points]))
+        weight, fit = points[best].weight, path.finish(points[best].weight, models[best])
+        points[best] = Point(weight, *path.summary(fit), points[best].criterion)
+        return weight, fit, points
+
+
+def _best(pilots: list[Pilot]) -> Pilot:
+    return min(pilots, key=lambda pilot: pilot.criterion)

@@ -1,56 +1,116 @@
 """What all the fits to one table share."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+import functools
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, Self
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import gammaln, xlogy
 
-from graphem_core import EStep, FitResult, MStepSolver, Prior, StateSpaceModel
-from graphem_core._checks import Array
-from graphem_core._em import EM
-from graphem_core._noise import NoiseRule
+from graphem_core import (
+    EStep,
+    FitResult,
+    GraphEMError,
+    InputError,
+    MStepSolver,
+    Prior,
+    StateSpaceModel,
+    Statistics,
+    Update,
+    check_problem,
+    e_step,
+    feasible,
+    fit,
+)
+from graphem_core._checks import Array, Mask, require_memory
 from graphem_priors import Gaussian, Support
-
-Mask = NDArray[np.bool_]
+from graphem_toolkit._task.noise import NoiseModel
+from graphem_toolkit._task.start import more_lags, starting_model
 
 # Weights have a Gaussian prior that is worth this many steps of data. It keeps every fit well
 # posed, and a series' own last value is all but free of it.
 _PRIOR_STEPS, _OWN_PRIOR_STEPS = 10.0, 1.0
 # Runs stand in for each other while the largest holds at most this many equal shares.
 _LARGEST_RUN = 2.5
+# A solver that gives no exact zeros leaves less than this of a weight that is free of units.
+_ROUNDING = 1e-7
 
 
-@attrs.frozen(eq=False, kw_only=True)
+@attrs.frozen(eq=False, kw_only=True, slots=False)
 class Task:
-    """The data and the user's choices, checked.
+    """The data and the user's choices, at one number of lags.
 
     Attributes
     ----------
     runs : list of (K, n_obs)
+    names : list
+        Those of the N states.
+    aside : list of int
+        The states that can have no edges.
+    known : StateSpaceModel or None
     start : StateSpaceModel
-    units : (N, N * p)
-        A transition times this is free of units.
-    allowed, required : (N, N * p)
-        The edges that may exist, and those that selection leaves alone.
+    forbidden, wanted : (N, N)
+        The pairs that the user rules out, and those that the user requires.
+    noises : list of NoiseModel
+        Those to choose from.
     priors : list of Prior
         The user's. They join every fit but the pilots.
     """
 
     runs: Sequence[Array]
+    names: Sequence[Hashable]
+    aside: Sequence[int]
+    known: StateSpaceModel | None
     start: StateSpaceModel
-    units: Array
-    allowed: Mask
-    required: Mask
+    forbidden: Mask
+    wanted: Mask
+    noises: Sequence[NoiseModel]
     priors: Sequence[Prior]
     solver: MStepSolver
     estep: EStep
     tol: float
     max_iter: int
 
-    @property
+    def with_lags(self, lags: int) -> Self:
+        """The same task for another number of lags. A known model keeps at least its own."""
+        if lags == self.start.n_lags:
+            return self
+        return attrs.evolve(self, start=first_model(self.runs, self.known, lags))
+
+    def with_runs(self, runs: Sequence[Array]) -> Self:
+        """The same task for other runs. Gaps make one as long as a model that varies with time."""
+        if (short := (self.start.n_steps or 0) - max(map(len, runs))) > 0:
+            *rest, longest = sorted(runs, key=len)
+            runs = [*rest, np.pad(longest, [(0, short), (0, 0)], constant_values=np.nan)]
+        return attrs.evolve(self, runs=runs)
+
+    @functools.cached_property
+    def units(self) -> Array:
+        """(N, N * p). A transition times this is free of units."""
+        # Under a known model the states keep their units, and their noise says what those are.
+        variances = np.diagonal(self.start.transition_covariance)
+        spread = np.sqrt(variances) if self.known else np.ones_like(variances)
+        return np.asarray(np.tile(spread, self.start.n_lags) / spread[:, None])
+
+    @functools.cached_property
+    def allowed(self) -> Mask:
+        """(N, N * p). The edges that may exist."""
+        usable = ~np.isin(np.arange(len(self.names)), self.aside)
+        return np.tile(np.outer(usable, usable) & ~self.forbidden, self.start.n_lags)
+
+    @functools.cached_property
+    def required(self) -> Mask:
+        """(N, N * p). The edges that selection leaves alone."""
+        own = np.eye(*self.units.shape, dtype=np.bool_)
+        return np.asarray(np.tile(self.wanted, self.start.n_lags) | self._forced | own)
+
+    @functools.cached_property
+    def _forced(self) -> Mask:
+        """The edges that the priors keep away from zero."""
+        return np.asarray(feasible(np.zeros(self.units.shape), self.priors) != 0)
+
+    @functools.cached_property
     def n_rows(self) -> int:
         """The rows that hold any value."""
         return sum(int((~np.isnan(run)).any(1).sum()) for run in self.runs)
@@ -66,7 +126,7 @@ class Task:
         """The edges that selection decides on."""
         return self.allowed & ~self.required
 
-    @property
+    @functools.cached_property
     def ridge(self) -> Gaussian:
         """The weak prior on the weights."""
         own = np.eye(*self.units.shape, dtype=np.bool_)
@@ -78,9 +138,13 @@ class Task:
         ridge = _PRIOR_STEPS * np.tile(np.diagonal(Q), fit.model.n_lags)
         return np.linalg.solve(stats.phi + np.diag(ridge), stats.delta.T).T
 
+    def edges(self, model: StateSpaceModel) -> Mask:
+        """Which entries are edges. This is the one test: a result has exact zeros elsewhere."""
+        return np.asarray(np.abs(model.transition * self.units) > _ROUNDING)
+
     def support(self, model: StateSpaceModel) -> Mask:
-        """The required edges and those of a model, even if its solver leaves no exact zeros."""
-        return self.allowed & (self.required | (np.abs(model.transition * self.units) > 1e-7))
+        """The required edges and those of a model."""
+        return self.allowed & (self.required | self.edges(model))
 
     def edge_cost(self, support: Mask) -> float:
         """What the information criterion charges for a graph, in units of deviance.
@@ -92,21 +156,81 @@ class Task:
         choices = xlogy(size, total) - gammaln(size + 1)
         return float(size * np.log1p(self.n_rows / _PRIOR_STEPS) + 2 * choices)
 
+    def noise_cost(self, noise: NoiseModel) -> float:
+        """What the information criterion charges for a noise model."""
+        return noise.cost(self.start.n_states, self.n_rows)
+
+    def statistics(self, model: StateSpaceModel) -> Statistics:
+        """One E-step."""
+        return e_step(model, self.runs, self.estep, n_jobs=1)
+
+    def means(self, model: StateSpaceModel) -> Sequence[Array]:
+        """The smoothed states of each run. All exact E-steps agree, so the fastest stands in."""
+        estep = self.estep if self.estep.approximate else "auto"
+        means = e_step(model, self.runs, estep, n_jobs=1, keep_means=True).means
+        assert means is not None
+        return means
+
     def fit(
         self,
         model: StateSpaceModel,
         priors: Sequence[Prior],
-        rules: Mapping[str, NoiseRule],
+        updates: Mapping[str, Update],
         support: Mask | None = None,
         **settings: Any,
     ) -> FitResult:
-        """Run EM from a model, within a support or else the allowed edges."""
-        mask = self.allowed if support is None else support
+        """Run EM from a model, within a support or else the allowed edges. It gives no warning."""
         defaults = {name: getattr(self, name) for name in ("solver", "estep", "tol", "max_iter")}
-        return EM(
-            sequences=self.runs,
-            priors=[*priors] if mask.all() else [*priors, Support(mask)],
-            rules=rules,
-            n_jobs=1,
-            **(defaults | settings),
-        ).run(model)
+        priors, settings = self._within(priors, support), defaults | settings
+        return fit(model, self.runs, priors, learn=updates, n_jobs=1, warn=False, **settings)
+
+    def check_fit(
+        self,
+        noise: NoiseModel,
+        priors: Sequence[Prior],
+        support: Mask | None = None,
+        **plugins: Any,
+    ) -> None:
+        """Raise what `fit` would, at any point that it may reach under this noise model."""
+        check_problem(
+            noise.specimen(self.start),
+            self.runs,
+            self._within(priors, support),
+            learn=noise.updates(self.start),
+            **{"solver": self.solver, "estep": self.estep} | plugins,
+        )
+
+    def check_priors(self) -> None:
+        """Blame a clash on what the user passed, and not on the Support that stands for it."""
+        check_problem(self.start, self.runs, self.priors)
+        if not len(clashes := np.argwhere(self._forced & ~self.allowed)):
+            return
+        try:
+            feasible(np.zeros(self.units.shape), self._within(self.priors, None))
+        except GraphEMError:
+            target, source = (int(i) % len(self.names) for i in clashes[0])
+            aside = [self.names[j] for j in (source, target) if j in self.aside]
+            why = f"column {aside[0]!r} is set aside" if aside else "forbidden names it"
+            raise InputError(
+                f"priors keep the edge {self.names[source]!r} -> {self.names[target]!r} away from "
+                f"zero, but {why}; let the priors allow zero there."
+            ) from None
+
+    def _within(self, priors: Sequence[Prior], support: Mask | None) -> list[Prior]:
+        mask = self.allowed if support is None else support
+        return [*priors] if mask.all() else [*priors, Support(mask)]
+
+
+def first_model(runs: Sequence[Array], known: StateSpaceModel | None, lags: int) -> StateSpaceModel:
+    """The model that a task with this many lags starts from."""
+    require_room(runs, known.n_states if known else runs[0].shape[1], lags)
+    return more_lags(known, lags) if known else starting_model(runs, lags)
+
+
+def require_room(runs: Sequence[Array], n_series: int, lags: int) -> None:
+    """Refuse a graph whose fits the memory cannot hold, before any matrix of its size is made."""
+    size = n_series * lags
+    require_memory(
+        size * (100 * size + 3 * sum(map(len, runs))),
+        f"A graph of {n_series:,} series" + f" and {lags} lags" * (lags > 1),
+    )

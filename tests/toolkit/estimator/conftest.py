@@ -4,6 +4,8 @@ import pytest
 
 from graphem_core import StateSpaceModel, simulate
 from graphem_toolkit import GraphEM
+from graphem_toolkit._task.making import make_task
+from graphem_toolkit._task.settings import Settings
 
 # rain -> river -> lake, and rain lowers dust; wind is on its own.
 NAMES = ["rain", "river", "lake", "dust", "wind"]
@@ -52,3 +54,17 @@ def links():
 @pytest.fixture(scope="session")
 def true_links():
     return {("rain", "river"), ("river", "lake"), ("rain", "dust")}
+
+
+@pytest.fixture(scope="session")
+def pose():
+    """The task and the settings for a table, standardised, and the estimator's options."""
+
+    def pose(data, **options):
+        settings, runs = (
+            Settings.of(GraphEM(**options)),
+            [((data - data.mean()) / data.std()).values],
+        )
+        return make_task(runs, settings, names=list(data), aside=[], known=None), settings
+
+    return pose

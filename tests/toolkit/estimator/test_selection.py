@@ -6,9 +6,8 @@ from statsmodels.tsa.api import VAR
 from graphem_core import GraphEMWarning, InputError, Prior, StateSpaceModel, fit, simulate
 from graphem_priors import BlockLaplace, Gaussian, Laplace, Range, SpectralBound
 from graphem_toolkit import GraphEM
-from graphem_toolkit._estimator.planning import make_plan
-from graphem_toolkit._runs.panel import as_panel
 from graphem_toolkit._selection.evidence import weigh
+from graphem_toolkit._selection.search import Search
 
 
 def test_it_finds_the_graph_and_the_noise(fitted, truth, links, true_links):
@@ -83,13 +82,13 @@ def test_without_measurement_noise_it_does_as_well_as_a_var(draw, truth):
 
 
 @pytest.mark.parametrize("shared", [0, 2])
-def test_standard_errors_match_those_of_a_var(draw, shared):
+def test_standard_errors_match_those_of_a_var(draw, pose, shared):
     data = draw(
         3000, transition_covariance=np.eye(5) + shared, observation_covariance=0 * np.eye(5)
     )
     everything = [(source, target) for source in data for target in data]
-    task, search = make_plan(GraphEM(required=everything), as_panel(data)).prepare(1)
-    evidence = weigh(task, search.run(task, 1, lambda *_: None).fit)
+    task, settings = pose(data, required=everything)
+    evidence = weigh(task, Search.plan(task, settings).run(task).fit)
     peer = VAR(task.runs[0]).fit(1, trend="n")
     np.testing.assert_allclose(evidence.errors, peer.stderr.T, rtol=0.1)
     np.testing.assert_allclose(evidence.weights, peer.coefs[0], atol=0.01)

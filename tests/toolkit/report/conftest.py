@@ -49,7 +49,7 @@ def with_transition(fit):
         estimator._adopt(
             attrs.evolve(
                 fit._fitted, model=model, names=names, columns=names, scores=abs(model.transition),
-                **changes,
+                scales=np.ones(N), measurement_shares=np.zeros(N), **changes,
             )
         )  # fmt: skip
         return estimator

@@ -93,7 +93,7 @@ def test_any_name_stays_text(with_transition):
     tag = "<img src=x>"
     page = Page(
         render_report(
-            estimator,
+            estimator._fitted,
             [pd.DataFrame(noise(40, 8), columns=names)] * 2,
             run_names=[tag, "b"],
             title=tag,
@@ -113,7 +113,7 @@ def test_warnings_come_before_the_graph_and_only_once(weather):
     data = weather.head(60).assign(flat=1.0)
     with pytest.warns(GraphEMWarning, match="constant"):
         estimator = GraphEM(noise="state", lags=2, weight=50).fit(data)
-    page = Page(render_report(estimator, data, warnings=estimator.warnings_))
+    page = Page(render_report(estimator._fitted, data, warnings=estimator.warnings_))
     assert page.text.count("'flat' is constant") == 1
     assert page.text.index("'flat' is constant") < page.text.index("Arrows run")
     assert "the 3 series checked" in page.text

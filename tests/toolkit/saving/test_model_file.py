@@ -84,6 +84,13 @@ def test_a_model_of_prepared_data_says_so():
 def test_saving_again_loses_nothing(path, tmp_path):
     save_model(pickle.loads(pickle.dumps(load_model(path))), tmp_path / "again.json")
     first, again = (json.loads(each.read_text()) for each in (path, tmp_path / "again.json"))
+    added = {part: again[part].keys() - first[part].keys() for part in ("settings", "fit")}
+    assert added == {
+        "settings": {"refit"},
+        "fit": {"scales", "aside", "measurement_shares", "approximate"},
+    }
+    for part, keys in added.items():
+        first[part] |= {key: again[part][key] for key in keys}
     assert again | {"written_by": ""} == first | {"written_by": ""}
 
 
@@ -153,7 +160,7 @@ def test_unknown_keys_and_other_spellings_are_accepted(tmp_path):
 @pytest.mark.parametrize(
     ("place", "value", "message"),
     [
-        ("version", 2, "version 2, which is newer .* upgrade"),
+        ("version", 3, "version 3, which is newer .* upgrade"),
         ("version", "1", "no valid version"),
         ("format", "other", "not a saved model"),
         ("model.transition", [[0.5, 0.0], [0.26, -0.5]], "do not match its checksum"),

@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from graphem_core import InputError, StateSpaceModel
-from graphem_core._checks import Array, check_count, check_number, random_generator
-from graphem_core._resources import require_memory
+from graphem_core._checks import Array, check_count, check_number, random_generator, require_memory
 
 ComplexArray = NDArray[np.complexfloating[Any, Any]]
 
