@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 PLUGINS := $(dir $(wildcard plugins/*/pyproject.toml))
 
-.PHONY: example test lint wheel benchmark
+.PHONY: example test lint wheel oldest benchmark
 
 example: $(VENV)/base
 	$(BIN)/graphem fit examples/us_macro.csv
@@ -21,6 +21,9 @@ lint: $(VENV)/dev
 
 wheel:
 	PYTHON=$(PYTHON) bash .ci/wheel
+
+oldest:
+	PYTHON=$(PYTHON) bash .ci/oldest
 
 benchmark: $(VENV)/benchmarks
 	$(BIN)/python benchmarks/speed.py

@@ -45,15 +45,6 @@ class NoiseModel:
             if how is not None
         }
 
-    def specimen(self, model: StateSpaceModel) -> StateSpaceModel:
-        """A model like those that EM reaches: its noise is as dense as the updates let it be."""
-        start, dense = self.start(model), {}
-        for name, update in self.updates(model).items():
-            deviations = np.sqrt(np.diagonal(getattr(start, name)))
-            shared = np.outer(deviations, deviations)
-            dense[name] = update.conform((getattr(start, name) + shared) / 2)
-        return start.replace(**dense) if dense else start
-
     def cost(self, n_series: int, n_rows: int) -> float:
         """What the information criterion charges for the parameters, in units of deviance."""
         N, K = n_series, n_rows

@@ -193,7 +193,7 @@ class Task:
     ) -> None:
         """Raise what `fit` would, at any point that it may reach under this noise model."""
         check_problem(
-            noise.specimen(self.start),
+            noise.start(self.start),
             self.runs,
             self._within(priors, support),
             learn=noise.updates(self.start),

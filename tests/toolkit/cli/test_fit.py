@@ -179,7 +179,7 @@ def test_names_stay_text_everywhere(graphem, data):
 
     spelt = [*names[:2], r"\x1b[31mred\u202e", *names[3:]]
     cells = ["'=1+1", *spelt[1:4], "'@a", "débit"]
-    assert list(nx.read_graphml(OUT / "graph.graphml")) == spelt
+    assert [name for _, name in nx.read_graphml(OUT / "graph.graphml").nodes("name")] == spelt
     assert set(table("edges.csv")["source"]) == set(cells)
     assert list(table("transition.csv"))[1:] == list(table("transition.csv").iloc[:, 0]) == cells
     assert list(pd.read_csv(io.StringIO(smoothed))["series"][:6]) == cells
@@ -221,3 +221,28 @@ def test_a_written_matrix_of_several_lags_can_be_a_mask(graphem):
     assert set(edges.itertuples(index=False)) == {
         edge[:3] for edge in table("edges.csv").itertuples(index=False)
     }
+
+
+def test_graphml_ids_are_tokens_and_valid_names_keep_theirs(graphem, data):
+    data.set_axis(["GDP growth", "GDP_growth", "débit"], axis=1).to_csv("data.csv")
+    graphem(FIT)
+    graph = nx.read_graphml(OUT / "graph.graphml")
+    names = {"GDP_growth_2": "GDP growth", "GDP_growth": "GDP_growth", "débit": "débit"}
+    assert dict(graph.nodes("name")) == names
+    assert graph.has_edge("GDP_growth_2", "GDP_growth")
+
+
+def test_a_name_with_a_semicolon_is_quoted(graphem, data):
+    data.rename(columns={"rain": "x;=2+2"}).to_csv("data.csv")
+    graphem(FIT, "--separator", ",")
+    for name in ("edges.csv", "transition.csv"):
+        text = (OUT / name).read_text()
+        assert text.count("x;=2+2") == text.count('"x;=2+2"') > 0
+
+
+def test_no_refit_leaves_the_weights_shrunk(graphem):
+    weights = []
+    for flag in ("--refit", "--no-refit"):
+        graphem(f"{FIT} --penalty laplace:weight=1 --weight 60", flag)
+        weights.append(load_model(OUT).transition_[1, 0])
+    assert 0 < weights[1] < weights[0] - 0.05

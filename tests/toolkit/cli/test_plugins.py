@@ -1,6 +1,9 @@
 """Plugins on the command line."""
 
 import json
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -101,3 +104,22 @@ def test_each_example_plugin_fits_by_name(distribution, flags, holds, graphem, d
     (data / data.std()).to_csv("data.csv")  # so that bounds also hold in the data's own units
     graphem(f"fit data.csv {flags}", *([] if "--model" in flags else ["--noise", "state"]))
     assert holds(load_model("graphem-results").transition_)
+
+
+def test_an_update_is_listed_and_is_a_noise_model(graphem):
+    assert "sparse-precision(" in graphem("plugins").out.partition("Updates (--noise)")[2]
+    assert (
+        "Noise (sparse-precision" in graphem("fit data.csv --noise sparse-precision:weight=20").out
+    )
+    assert load_model("graphem-results").noise == "sparse-precision:weight=20"
+
+
+def test_a_plugin_that_prints_does_not_spoil_json(installed, tmp_path):
+    noisy = "import os\nprint('from Python')\nos.write(1, b'from C')\n"
+    (tmp_path / "site/cli_sound.py").write_text(noisy + RIDGE)
+    path = os.pathsep.join([str(tmp_path / "site"), *sys.path])
+    words = [sys.executable, "-m", "graphem_toolkit", "plugins", "--json"]
+    done = subprocess.run(words, capture_output=True, env=os.environ | {"PYTHONPATH": path})
+    assert "plain-ridge" in [plugin["name"] for plugin in json.loads(done.stdout)["plugins"]]
+    assert b"from Python" in done.stderr
+    assert b"from C" in done.stderr

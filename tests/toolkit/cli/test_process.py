@@ -1,6 +1,7 @@
 """The command as a process of its own, with real streams."""
 
 import os
+import signal
 import subprocess
 import sys
 from importlib import metadata
@@ -45,3 +46,35 @@ def test_help_loads_no_numerical_library():
 
 def test_the_version_is_the_distributions(graphem):
     assert graphem("--version").out == f"graphem {metadata.version('graphem-ssm')}\n"
+
+
+def test_redirected_csv_is_utf8_in_any_locale(graphem, data):
+    data.rename(columns={"rain": "雨"}).to_csv("data.csv")
+    graphem("fit data.csv --noise state")
+    words = [*COMMAND, "forecast", "graphem-results", "data.csv"]
+    done = subprocess.run(
+        words, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "cp1252"}
+    )
+    assert ",雨," in done.stdout.decode("utf-8")
+
+
+WAITING = """
+import time
+from graphem_toolkit._common.workers import parallel_map
+try:
+    for _ in parallel_map(time.sleep, [0, 60], 2):
+        print("one worker is idle", flush=True)
+except KeyboardInterrupt:
+    pass
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs process groups")
+def test_ctrl_c_stops_the_workers_with_no_traceback():
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    # A shell's background jobs inherit an ignored SIGINT.
+    code = f"import signal; signal.signal(signal.SIGINT, signal.default_int_handler){WAITING}"
+    with subprocess.Popen([sys.executable, "-c", code], start_new_session=True, **pipes) as process:
+        process.stdout.readline()
+        os.killpg(process.pid, signal.SIGINT)  # as a terminal does
+        assert b"Traceback" not in process.communicate(timeout=30)[1]

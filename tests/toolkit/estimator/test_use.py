@@ -172,6 +172,7 @@ ONE = StateSpaceModel(transition=[[0]], transition_covariance=[[1]], observation
         ({"model": "noisy-var", "noise": "state"}, "noise"),
         ({"model": np.eye(5)}, "model is a ndarray"),
         ({"stable": "yes"}, "stable"),
+        ({"refit": "no"}, "refit"),
         ({"tol": -1}, "tol"),
         ({"max_iter": 0}, "max_iter"),
         ({"n_jobs": 0}, "n_jobs"),
@@ -189,3 +190,33 @@ def test_other_data_than_the_fit_s_are_refused(fitted, data):
         fitted.smooth(data.to_numpy()[:, :4])
     with pytest.raises(InputError, match="level is 90"):
         fitted.forecast(data, level=90)
+
+
+def test_the_bootstrap_keeps_to_the_settings_of_the_fit(data):
+    short = data.iloc[:200, :3]
+    estimator = GraphEM(noise="state", random_state=0, forbidden=[("rain", "river")]).fit(short)
+    before = estimator.bootstrap(short, 3)
+    estimator.forbidden.clear()
+    estimator.set_params(lags=3, penalty=None, noise="shared-state", model="noisy-var")
+    pd.testing.assert_frame_equal(estimator.bootstrap(short, 3), before)
+
+
+def test_the_multiprocessing_backend_gives_the_same_fit(data):
+    short, estimator = data.iloc[:100, :2], GraphEM(noise="state", random_state=0)
+    alone = estimator.fit(short).bootstrap(short, 2)
+    for n_jobs in (1, 2):
+        with joblib.parallel_config(backend="multiprocessing"):
+            shared = estimator.set_params(n_jobs=n_jobs).fit(short).bootstrap(short, 2)
+        pd.testing.assert_frame_equal(shared, alone)
+
+
+def test_progress_needs_no_standard_error(data, monkeypatch):
+    monkeypatch.setattr("sys.stderr", None)
+    assert GraphEM(noise="state").fit(data[:100], progress=True).converged_
+
+
+def test_folds_of_unequal_runs_suit_a_model_that_varies_with_time(draw):
+    runs = [draw(40 - k, seed=k).iloc[:, :1] for k in range(5)]
+    known = ONE.replace(observation=np.linspace(0.9, 1.1, 40).reshape(-1, 1, 1))
+    estimator = GraphEM(model=known, criterion="cv").fit(runs)
+    assert [len(run.mean) for run in estimator.smooth(runs)] == [40, 39, 38, 37, 36]

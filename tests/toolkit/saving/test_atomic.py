@@ -89,3 +89,16 @@ def test_one_file_is_written_through_a_link_and_keeps_its_mode(folder):
 def test_trying_a_folder_leaves_no_trace(folder):
     check_writable("out", folder / "x" / "y", ["a"])
     assert contents(folder) == OLD
+
+
+def test_files_are_staged_in_a_folder_with_ordinary_permissions(tmp_path, monkeypatch):
+    modes, replace = [], Path.replace
+    (tmp_path / "ordinary").mkdir()
+
+    def watched(path, target):
+        modes.append(path.parent.parent.stat().st_mode)
+        return replace(path, target)
+
+    monkeypatch.setattr(Path, "replace", watched)
+    write_file("path", tmp_path / "a.txt", "text")
+    assert modes == [(tmp_path / "ordinary").stat().st_mode]

@@ -218,3 +218,26 @@ def test_what_cannot_be_saved_or_found_is_said(tmp_path):
         save_model("m.json", GraphEM())
     with pytest.raises(InputError, match=r"m\.json: cannot read it"):
         load_model(tmp_path / "m.json")
+
+
+def test_what_the_first_release_did_not_save_is_derived_from_its_model(tmp_path):
+    data = pd.DataFrame(Y * [3, 0.1]).assign(flat=5.0)
+    with pytest.warns(GraphEMWarning, match="constant"):
+        save_model(GraphEM(noise="state+measurement").fit(data), tmp_path / "model.json")
+    document = json.loads((tmp_path / "model.json").read_text())
+    dropped = {key: document["fit"].pop(key) for key in ("scales", "aside", "measurement_shares")}
+    del document["fit"]["approximate"]
+    (tmp_path / "model.json").write_text(json.dumps(document))
+    assert_allclose(dropped["scales"][:2], Y.std(0) * [3, 0.1])
+    assert dropped["aside"] == [2]
+    for key, value in dropped.items():
+        assert_allclose(getattr(load_model(tmp_path)._fitted, key), value)
+
+
+def test_an_instance_that_was_saved_as_its_repr_can_be_passed_again(tmp_path):
+    class Own(Laplace):
+        pass
+
+    estimator = GraphEM(priors=[Own(5)], noise="state", random_state=0).fit(Y)
+    loaded = round_trip(estimator, tmp_path).set_params(priors=[Own(5)])
+    assert loaded.bootstrap(Y, 2).equals(estimator.bootstrap(Y, 2))
