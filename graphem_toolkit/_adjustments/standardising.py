@@ -31,7 +31,7 @@ class Standardising:
 
     def apply(self, runs: Sequence[Array]) -> list[Array]:
         """The runs as the fits see them."""
-        standardised = [(run - self.mean) / self.scale for run in runs]
+        standardised: list[Array] = [(run - self.mean) / self.scale for run in runs]
         for run in standardised:
             run[:, list(self.aside)] = np.nan
         return standardised

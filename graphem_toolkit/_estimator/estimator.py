@@ -167,7 +167,7 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
         self.edges_ = fitted.edge_table()
         self.edge_scores_ = fitted.scores.reshape(N, model.n_lags, N).max(1)
         self.names_, self.n_features_in_ = list(fitted.names), len(fitted.columns)
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if all(isinstance(name, str) for name in fitted.columns):
             self.feature_names_in_ = np.array(fitted.columns, dtype=object)
         self.lags_, self.weight_ = model.n_lags, fitted.weight

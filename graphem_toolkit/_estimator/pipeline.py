@@ -28,9 +28,9 @@ def fit_panel(
     warnings = [*map(GraphEMWarning, remarks), *_doubts(task, choice)]
     model = standardising.undo(choice.model) if standardising else choice.model
     scales = standardising.scale if standardising else noise_scales(model)
-    chosen = attrs.asdict(choice, recurse=False)
+    chosen = attrs.evolve(choice, model=model, warnings=[str(warning) for warning in warnings])
     return Fitted(
-        **chosen | {"model": model, "warnings": [str(warning) for warning in warnings]},
+        **attrs.asdict(chosen, recurse=False),
         settings=settings,
         columns=panel.names,
         names=list(task.names),

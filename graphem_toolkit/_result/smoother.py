@@ -50,9 +50,9 @@ class Smoother:
     def states(self, y: Array) -> StateEstimates:
         """Smooth one run, which may be shorter than a model that varies with time."""
         if (scales := self.scales) is None:
-            return smooth(_first_steps(self.model, len(y)), y, estep=self.estep, covariances=False)
+            return self._smooth(_first_steps(self.model, len(y)), y)
         model, (y,) = self._standardised(scales, [y])
-        found = smooth(model, y, estep=self.estep, covariances=False)
+        found = self._smooth(model, y)
         stacked = np.tile(scales, model.n_lags)
         factors = {
             "means": scales,
@@ -73,6 +73,10 @@ class Smoother:
             return e_step(self.model, runs, self.estep, n_jobs=1).log_likelihood
         stats = e_step(*self._standardised(scales, runs), self.estep, n_jobs=1)
         return float(stats.log_likelihood - stats.n_observed @ np.log(scales))
+
+    def _smooth(self, model: StateSpaceModel, y: Array) -> StateEstimates:
+        states: StateEstimates = smooth(model, y, estep=self.estep, covariances=False)
+        return states
 
     def _standardised(
         self, scales: Array, runs: Sequence[Array]

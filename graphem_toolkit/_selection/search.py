@@ -89,6 +89,7 @@ class Search:
     @classmethod
     def plan(cls, task: Task, settings: Settings) -> Self:
         """Check every choice against the task, before any work."""
+        task = attrs.evolve(task, solver=settings.solver)  # a refusal names it as the user did
         task.check_priors()
         tuning = Tuning.of(task, settings)
         noises, left_out = admit_noises(task)

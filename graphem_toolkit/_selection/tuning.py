@@ -118,7 +118,8 @@ class PenaltyDomain(Prior):
         return 0.0 if np.isfinite(self.penalty.value(matrix)) else np.inf
 
     def prox(self, matrix: Array, step: float) -> Array:
-        return self.penalty.prox(matrix, _NO_STEP)
+        prior = self.penalty if self.penalty.has_prox else self.penalty.majorize(matrix)
+        return prior.prox(matrix, _NO_STEP)
 
     @property
     def is_constraint(self) -> bool:

@@ -10,7 +10,7 @@ from graphem_core._checks import Array, Mask
 from graphem_toolkit._common.words import listed
 from graphem_toolkit._task.noise import noise_models
 from graphem_toolkit._task.settings import Settings
-from graphem_toolkit._task.task import Task, first_model
+from graphem_toolkit._task.task import MANY_PASSES, Task, first_model
 
 
 def make_task(
@@ -47,7 +47,7 @@ def make_task(
             for prior in (priors if isinstance(priors, list | tuple) else [priors])
         ],
         solver=create("solver", settings.solver),
-        estep=create("estep", settings.estep),
+        estep=create("estep", MANY_PASSES if settings.estep == "auto" else settings.estep),
         tol=float(settings.tol),
         max_iter=int(settings.max_iter),
     )

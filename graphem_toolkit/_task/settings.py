@@ -46,8 +46,8 @@ class Settings:
     def of(cls, holder: object) -> Self:
         """Take the attributes of these names. Later edits to a list or a dict do not reach them."""
         values = {name: getattr(holder, name) for name in attrs.fields_dict(cls)}
-        copies = {k: v.copy() for k, v in values.items() if isinstance(v, list | dict | set)}
-        return cls(**values | copies)
+        values |= {k: v.copy() for k, v in values.items() if isinstance(v, list | dict | set)}
+        return cls(**values)
 
     def as_dict(self) -> dict[str, Any]:
         """The settings in the order of their names."""

@@ -35,6 +35,8 @@ _PRIOR_STEPS, _OWN_PRIOR_STEPS = 10.0, 1.0
 _LARGEST_RUN = 2.5
 # A solver that gives no exact zeros leaves less than this of a weight that is free of units.
 _ROUNDING = 1e-7
+# "auto" weighs loading the compiled smoother against one call. Selection makes hundreds.
+MANY_PASSES = "steady-state"
 
 
 @attrs.frozen(eq=False, kw_only=True, slots=False)
@@ -166,7 +168,7 @@ class Task:
 
     def means(self, model: StateSpaceModel) -> Sequence[Array]:
         """The smoothed states of each run. All exact E-steps agree, so the fastest stands in."""
-        estep = self.estep if self.estep.approximate else "auto"
+        estep = self.estep if self.estep.approximate else MANY_PASSES
         means = e_step(model, self.runs, estep, n_jobs=1, keep_means=True).means
         assert means is not None
         return means
@@ -189,7 +191,7 @@ class Task:
         noise: NoiseModel,
         priors: Sequence[Prior],
         support: Mask | None = None,
-        **plugins: Any,
+        solver: str | None = None,
     ) -> None:
         """Raise what `fit` would, at any point that it may reach under this noise model."""
         check_problem(
@@ -197,7 +199,8 @@ class Task:
             self.runs,
             self._within(priors, support),
             learn=noise.updates(self.start),
-            **{"solver": self.solver, "estep": self.estep} | plugins,
+            solver=solver or self.solver,
+            estep=self.estep,
         )
 
     def check_priors(self) -> None:

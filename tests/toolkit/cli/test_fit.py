@@ -83,6 +83,7 @@ def test_options_reach_the_estimator(graphem):
         "weight": 30,
         "criterion": "cv",
         "noise": "state",
+        "refit": True,
         "model": None,
         "required": [("wind", "rain")],
         "forbidden": [("rain", "flow")],
