@@ -1,22 +1,31 @@
 """From files and DataFrames to runs of numbers in time order.
 
-A file goes through ``_sources`` (its format), ``_text`` and ``_layout`` (where its table is), then
-``_series`` (what each column is for). A DataFrame enters at ``_arrange``. Both use ``_time`` and
-``_dates`` to find the time, and ``_calendar`` to order the rows.
+Four stages, of which a DataFrame needs only the last two:
+
+1. Cells. ``_sources`` tells the format, for ``_text``, ``_workbook`` or ``_arrays``.
+2. Layout. ``_layout`` finds the table among the lines, and ``_header`` its names.
+3. Roles. ``_roles`` says what each column is for, from its name (``_vocabulary``) and its values
+   (``_time_columns``, ``_labels``). ``_shapes`` then gives each series a column.
+4. Time. ``_times`` reads it, and ``_calendar`` orders the rows of each run.
+
+``_series`` is the way in for files and ``_frames`` for DataFrames; both call ``_arrange``.
 """
 
-from graphem_toolkit._reading._arrange import Arranged, arrange_frame
+from graphem_toolkit._reading._arrange import Arranged
 from graphem_toolkit._reading._calendar import Integers, future_index
 from graphem_toolkit._reading._columns import look_up
+from graphem_toolkit._reading._frames import arrange_frame, as_pandas
+from graphem_toolkit._reading._log import blaming
 from graphem_toolkit._reading._matrix import read_matrix
 from graphem_toolkit._reading._series import Table, read_series
-from graphem_toolkit._reading._sources import blaming, name_of
+from graphem_toolkit._reading._sources import name_of
 
 __all__ = [
     "Arranged",
     "Integers",
     "Table",
     "arrange_frame",
+    "as_pandas",
     "blaming",
     "future_index",
     "look_up",

@@ -22,7 +22,9 @@ _EXACT = 0.03
 # Past this many steps for each row, a mistyped date is likelier than so long a gap.
 _MAX_STRETCH = 20
 # A few repeats are a clock change or a pasted row. More are several runs in one table.
-_MAX_REPEATS = 0.1
+MAX_REPEATS = 0.1
+# The name of an index that numbers the prompts of a diary. Its step is 1, however many were missed.
+COUNTED = "diary step"
 
 
 @attrs.frozen
@@ -54,6 +56,8 @@ def _calendars(times: pd.Index) -> Iterator[Calendar | None]:
         yield from _calendars(times - times[0])
     elif isinstance(times, pd.TimedeltaIndex):
         yield _fit(times.as_unit("us").asi8, _duration, _add_microseconds)
+    elif times.name == COUNTED:
+        yield Calendar("1 prompt", np.diff(times), 0, lambda at, n: at + n)
     else:
         yield _fit(times.to_numpy(), lambda n: f"{n:g}", lambda at, n: at + n)
 
@@ -136,8 +140,10 @@ def _add_month_ends(times: pd.Index, n: Integers) -> pd.Index:
     return _add_months(times, n, day=31)
 
 
-def place_rows(times: pd.Index, n_series: int, log: Log) -> tuple[pd.Index, Integers, str | None]:
-    """Put times in order and fill their calendar.
+def place_rows(
+    times: pd.Index, seen: NDArray[np.bool_], n_series: int, log: Log
+) -> tuple[pd.Index, Integers, str | None]:
+    """Put times in order and fill their calendar. ``seen`` says which rows have a value.
 
     Returns the full index, the position in it of each of ``times``, and the name of the step.
     """
@@ -149,11 +155,17 @@ def place_rows(times: pd.Index, n_series: int, log: Log) -> tuple[pd.Index, Inte
     steps = np.ones(len(times), dtype=np.int64)
     if calendar:
         steps[np.flatnonzero(is_new)[1:]] = calendar.steps
+    else:
+        steps[1:] += _nights(ordered, seen[order], log)
     positions = np.cumsum(steps) - 1
     rows = np.empty_like(positions)
     rows[order] = positions
     if calendar and steps.max() > 1:
         ordered = _fill(ordered, positions, calendar, log)
+    elif steps.max() > 1:
+        mornings = np.flatnonzero(steps > 1)
+        evenings = ordered[mornings - 1]
+        ordered = ordered.append(evenings + (ordered[mornings] - evenings) / 2).sort_values()
     return ordered, rows, calendar.name if calendar else None
 
 
@@ -176,15 +188,42 @@ def _report_repeats(times: pd.Index, is_new: NDArray[np.bool_], log: Log) -> Non
     if n_repeats == 0:
         return
     found = f"time is repeated in {count(n_repeats, 'row')}, first at {show(times[~is_new][0])}"
-    if n_repeats > max(1, _MAX_REPEATS * len(times)):
+    if n_repeats > max(1, MAX_REPEATS * len(times)):
         advice = log.advice(
-            flag="name the column that tells them apart with --run. Otherwise name all the time "
-            "columns with --time, or pass --time none to take the rows as they come",
-            python="pass a list with one DataFrame for each. Otherwise drop the time to take "
-            "the rows as they come",
+            flag="name the column that tells those rows apart: "
+            + (
+                "as one more label of the runs"
+                if "run" in log.given
+                else "with --run for runs or subjects"
+            )
+            + log.unless_given("names", ", with --names for series")
+            + (
+                ", or as one more part of the time"
+                if "time" in log.given
+                else ", or with --time, after the day, for an hour or a prompt"
+            ),
+            python="pass a list with one DataFrame for each run, or name the column that tells "
+            "the rows apart 'run', 'variable' or 'prompt'",
         )
-        raise InputError(f"the {found}. If these are separate runs or subjects, {advice}.")
+        raise InputError(f"the {found}; {advice}.")
     log.warnings.append(f"The {found}. Each row was kept as a step of its own.")
+
+
+def _nights(times: pd.Index, seen: NDArray[np.bool_], log: Log) -> NDArray[np.bool_]:
+    """Which intervals of irregular times are nights, if there are several rows a day, by day."""
+    none = np.zeros(len(times) - 1, bool)
+    if not isinstance(times, pd.DatetimeIndex) or len(times) < 2:
+        return none
+    intervals, new_day = np.diff(times.asi8), np.diff(times.normalize().asi8) > 0
+    if not 0 < new_day.mean() <= 0.5:
+        return none
+    usual = np.median(intervals[~new_day])
+    # Of random times round the clock, the interval over midnight is some 2.4 times the usual one.
+    nights = new_day & (intervals > 3 * usual) & seen[1:] & seen[:-1]
+    if nights.sum() <= 0.75 * new_day.sum():
+        return none
+    log.notes.append(f"Inserted an empty row for each of {count(int(nights.sum()), 'night')}.")
+    return np.asarray(nights)
 
 
 def _usable_calendar(times: pd.Index, n_series: int, log: Log) -> Calendar | None:
@@ -205,7 +244,7 @@ def _usable_calendar(times: pd.Index, n_series: int, log: Log) -> Calendar | Non
     )
     log.warnings.append(
         f"The times are irregular: the shortest step is {short}, the longest {long}. The rows were "
-        "taken as equal steps, with no gaps; resample to a regular calendar if that is too rough."
+        "taken as equal steps; resample to a regular calendar if that is too rough."
     )
     return None
 

@@ -1,8 +1,10 @@
-"""Name the columns of a file, and convert those that are series."""
+"""Name the columns of a table, and convert those that are series."""
 
 import unicodedata
 from collections.abc import Hashable, Sequence
+from decimal import Decimal
 from difflib import get_close_matches
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -11,9 +13,53 @@ from graphem_core import InputError
 from graphem_toolkit._common.words import quote, some
 from graphem_toolkit._reading._dates import CLOCK, DATE, MONTHS
 from graphem_toolkit._reading._log import Log
-from graphem_toolkit._reading._numbers import MISSING, check_finite, parse_number, to_numbers
+from graphem_toolkit._reading._numbers import (
+    MISSING,
+    check_finite,
+    is_text,
+    parse_number,
+    refuse_strays,
+    to_numbers,
+)
+from graphem_toolkit._reading._options import Options
 from graphem_toolkit._reading._text import Cells
-from graphem_toolkit._reading._time import role_of
+from graphem_toolkit._reading._vocabulary import role_of
+
+
+def flatten(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[Hashable]]:
+    """Give a DataFrame NumPy's types, and its index as its first columns. Return their names too.
+
+    Plain row numbers stay out.
+    """
+    index, columns = frame.index, frame.columns.to_flat_index()
+    table = frame.set_axis(columns, axis=1).set_axis(index.set_names([None] * index.nlevels))
+    table.attrs = {}
+    if index.nlevels == 1 and index.hasnans:  # a message cannot name a row by its missing label
+        table.index = pd.RangeIndex(len(table))
+    levels: list[Hashable] = []
+    for i, name in enumerate(index.names if index.name or index.dtype.kind not in "iuf" else []):
+        values = pd.Series(index.get_level_values(i), table.index)
+        if name in columns and name not in levels and values.equals(table[name]):
+            table = table.drop(columns=[name])
+        if name is None or name in table.columns:
+            name = f"level {i}" if index.nlevels > 1 or "index" in columns else "index"
+        table.insert(i, name, values, allow_duplicates=True)
+        levels.append(name)
+    for j, kind in enumerate(table.dtypes):
+        if isinstance(kind, pd.ArrowDtype):
+            table.isetitem(j, table.iloc[:, j].array.__arrow_array__().to_pandas().array)
+        if (
+            isinstance(kind, pd.ArrowDtype | pd.CategoricalDtype)
+            and table.iloc[:, j].dtype == "category"
+        ):
+            table.isetitem(j, pd.Series(table.iloc[:, j].to_numpy(object)).infer_objects().array)
+        elif kind.kind in "iuf" and not isinstance(kind, np.dtype):
+            column = table.iloc[:, j]
+            whole = kind.kind != "f" and not column.hasnans
+            table.isetitem(
+                j, column.to_numpy(np.int64) if whole else column.to_numpy(float, na_value=np.nan)
+            )
+    return table, levels
 
 
 def named_frame(
@@ -34,7 +80,7 @@ def named_frame(
         time = _unnamed_time(frame) if find_time else []
         names = time + [f"x{j + 1}" for j in range(len(names) - len(time))]
         log.notes.append(f"There is no header, so the columns are called {some(names)}.")
-    return frame.set_axis(_unique(names, log), axis=1)
+    return frame.set_axis(unique_names(names, log), axis=1)
 
 
 def _inside(j: int, filled: np.ndarray[tuple[int], np.dtype[np.bool_]], cells: Cells) -> bool:
@@ -45,6 +91,8 @@ def _inside(j: int, filled: np.ndarray[tuple[int], np.dtype[np.bool_]], cells: C
 def _trimmed(column: pd.Series, missing: frozenset[str]) -> pd.Series:
     codes, cells = pd.factorize(column)
     tidy = [cell.strip() if isinstance(cell, str) else cell for cell in cells.tolist()]
+    if "Na" in tidy and is_text(column):  # among names, it is sodium
+        missing = missing - {"na"}
     tidy = [np.nan if isinstance(c, str) and c.lower() in missing else c for c in tidy]
     return pd.Series(np.array([*tidy, np.nan], dtype=object)[codes], column.index, dtype=object)
 
@@ -72,7 +120,8 @@ def _unnamed_time(frame: pd.DataFrame) -> list[str]:
     return []
 
 
-def _unique(names: list[str], log: Log) -> list[str]:
+def unique_names(names: list[str], log: Log) -> list[str]:
+    """Name the blanks, and number the repeats."""
     names = [
         name or ("Unnamed: 0" if j == 0 else f"column {j + 1}") for j, name in enumerate(names)
     ]
@@ -97,9 +146,11 @@ def look_up(wanted: str | Sequence[str], frame: pd.DataFrame, flag: str) -> list
         wanted = [wanted] if _tidy(wanted) in known else wanted.split(",")
     found: list[Hashable] = []
     for name in map(_tidy, wanted):
-        matches = [name] if name in known else [k for k in known if k.lower() == name.lower()]
+        matches = [name] if name in known else [k for k in known if str(k).lower() == name.lower()]
         if len(matches) != 1:
-            close = "".join(f" Did you mean {quote(k)}?" for k in get_close_matches(name, known, 1))
+            close = "".join(
+                f" Did you mean {quote(k)}?" for k in get_close_matches(name, map(str, known), 1)
+            )
             raise InputError(
                 f"{flag} names {quote(name)}, but the columns are "
                 f"{some(map(quote, known), 30)}.{close}"
@@ -108,31 +159,47 @@ def look_up(wanted: str | Sequence[str], frame: pd.DataFrame, flag: str) -> list
     return list(dict.fromkeys(found))
 
 
-def to_series(
-    frame: pd.DataFrame, decimal: str, missing: Sequence[str], log: Log, *, chosen: bool
-) -> pd.DataFrame:
-    """Convert to floats, and set aside the columns of text unless the user has ``chosen`` them."""
-    frame = frame.copy(deep=False)
-    texts = []
+def has_columns(wanted: str | Sequence[str], frame: pd.DataFrame) -> bool:
+    """Whether an option names columns as they stand, and not the series of a reshaped table."""
+    try:
+        return bool(look_up(wanted, frame, ""))
+    except InputError:
+        return False
+
+
+def to_series(frame: pd.DataFrame, options: Options, log: Log, *, chosen: bool) -> pd.DataFrame:
+    """Convert to floats. A file's columns of text are set aside, unless they were ``chosen``."""
+    frame, decimal = frame.copy(deep=False), options.decimal or "."
+    texts, strays = [], []
     for j, (name, kind) in enumerate(frame.dtypes.items()):
         if kind.kind in "biuf":
             continue
-        numbers = to_numbers(frame[name], decimal, log)
-        if numbers is None and chosen:
-            raise InputError(f"--columns names {quote(name)}, which holds no numbers.")
-        if numbers is None:
-            texts.append(name)
-            _report_text(frame[name], log)
-        else:
+        column = frame.iloc[:, j]
+        if kind.kind == "m":
+            log.notes.append(f"{quote(name)} holds durations, and was read in seconds.")
+            frame.isetitem(j, column.dt.total_seconds())
+        elif not log.from_file:
+            frame.isetitem(j, _object_numbers(column, log))
+        elif (numbers := to_numbers(column, decimal)) is not None:
+            strays += [column[numbers.isna() & column.notna()]]
             frame.isetitem(j, numbers)
+        elif chosen:
+            raise InputError(f"{quote(name)} was chosen as a series, but holds no numbers.")
+        else:
+            texts.append(name)
+            _report_text(column, log)
+    refuse_strays([cells for cells in strays if len(cells)], log)
     frame = frame.drop(columns=texts)
     if frame.shape[1] == 0:
         raise InputError(
-            "no column is left as a series. If the numbers are there, check --separator, "
-            "or pass --time none with --columns."
+            log.advice(
+                flag="no column is left as a series, beside the time, the labels and text."
+                + log.unless_given("separator", " If the numbers are there, check --separator."),
+                python="the DataFrame has only time columns or labels; it needs a series.",
+            )
         )
-    values = frame.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
-    for word in missing:
+    values = frame.to_numpy(dtype=np.float64, na_value=np.nan, copy=bool(options.missing))
+    for word in options.missing:
         code = parse_number(word, "." if "," not in word else decimal)
         if code is not None:
             # The tolerance is for codes that were stored in single precision.
@@ -143,6 +210,20 @@ def to_series(
     series = pd.DataFrame(values, index=frame.index, columns=frame.columns, copy=False)
     check_finite(series, log)
     return series
+
+
+def _object_numbers(column: pd.Series, log: Log) -> pd.Series:
+    cells = column.astype(object).where(column.notna(), np.nan)
+    bad = cells[[not isinstance(cell, Real | Decimal | np.bool_) for cell in cells]]
+    if bad.empty:
+        return cells.astype(float)
+    # Where one word has turned a whole column into text, that word is the one to show.
+    i = pd.to_numeric(bad.astype(str), errors="coerce").isna().argmax()
+    raise InputError(
+        f"{log.place(bad.index[i], column.name)}: {quote(bad.iloc[i])} is a "
+        f"{type(bad.iloc[i]).__name__}, not a real number; drop the column, or convert it with "
+        "pandas.to_numeric."
+    )
 
 
 def _report_text(column: pd.Series, log: Log) -> None:

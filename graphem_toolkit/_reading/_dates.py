@@ -22,9 +22,13 @@ _DAYS = [
     rf"\d{{4}}[-/ ]?(?:q[1-4]|{_MONTH})|q[1-4][-/ ]?\d{{4}}|\d{{4}}[-/m]\d\d?|\d\d?[-/]\d{{4}}",
 ]
 DATE = re.compile(
-    rf"(?:{_WEEKDAY})?(?:{'|'.join(_DAYS)})(?:(?:t|,? +){_CLOCK} ?{_OFFSET}?)?", re.IGNORECASE
+    rf"(?:{_WEEKDAY})?(?:{'|'.join(_DAYS)})"
+    rf"(?:(?:t|,? +)(?:{_CLOCK}|\d\d?\.\d\d\.\d\d) ?{_OFFSET}?)?",
+    re.IGNORECASE,
 )
 CLOCK = re.compile(_CLOCK, re.IGNORECASE)
+MONTH = re.compile(_MONTH, re.IGNORECASE)
+_DOTTED = r"([01]?\d|2[0-4])\.([0-5]\d)\.([0-5]\d)"
 
 _ORDERS = {
     "dmy": ("%d-%m-%Y", "%d-%m-%y"),
@@ -35,9 +39,38 @@ _NAMED_DAYS = ("%d-%b-%Y", "%b-%d-%Y", "%Y-%b-%d", "%d-%b-%y", "%b-%d-%y")
 _WHOLE_MONTHS = ("%Y-%m", "%Y-m-%m", "%m-%Y", "%b-%Y", "%Y-%b", "%b-%y")
 
 
+def _sample(column: pd.Series) -> list[str]:
+    cells = column.dropna() if column.dtype.kind in "OU" else column[:0]
+    return [str(cell).strip() for cell in cells.iloc[:50]]
+
+
+def holds_dates(column: pd.Series) -> bool:
+    """Whether a column has dates, as such or as text."""
+    if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
+        return True
+    cells = _sample(column)
+    return 2 * sum(bool(DATE.fullmatch(c)) for c in cells) > len(cells) and not _dotted(cells)
+
+
+def holds_clock(column: pd.Series) -> bool:
+    """Whether a column has times of day, or durations."""
+    cells = _sample(column)
+    spelt = 2 * sum(bool(CLOCK.fullmatch(cell)) for cell in cells) > len(cells)
+    return column.dtype.kind == "m" or spelt or _dotted(cells)
+
+
+def _dotted(cells: list[str]) -> bool:
+    """Whether cells like 18.00.00 are a clock: as dates, many would have no month."""
+    minutes = [int(match[2]) for cell in cells if (match := re.fullmatch(_DOTTED, cell))]
+    no_month = sum(not 1 <= minute <= 12 for minute in minutes)
+    return len(minutes) > 0.9 * len(cells) and no_month > 0.1 * len(cells)
+
+
 def parse_dates(column: pd.Series, order: str | None, log: Log) -> pd.Index:
     """Read a column of text with no gaps as dates, or as whole months or quarters."""
     text = column.astype(str)
+    if re.search(rf"[ T]{_DOTTED}$", text.iloc[0]):
+        text = text.str.replace(rf"(?<=[ T]){_DOTTED}$", r"\1:\2:\3", regex=True)
     if re.match(r"\d{4}-\d\d-\d\d", text.iloc[0]) and (stamps := _iso(text)) is not None:
         return stamps
     text = text.str.lower().str.replace(f"^{_WEEKDAY}", "", regex=True)
@@ -53,9 +86,17 @@ def parse_dates(column: pd.Series, order: str | None, log: Log) -> pd.Index:
 
 def parse_clock(column: pd.Series, log: Log) -> pd.TimedeltaIndex:
     """Read a column of times of day, such as ``14:30`` or ``2:30:15 PM``."""
-    times = _time_of_day(column.astype(str).str.lower())
+    times = time_of_day(column)
     check_read(times, column, "a time of day", log)
     return times
+
+
+def time_of_day(column: pd.Series) -> pd.TimedeltaIndex:
+    """A column of clocks or durations, with NaT for what is neither."""
+    if column.dtype.kind == "m":
+        return pd.TimedeltaIndex(column)
+    text = column.astype(str).str.lower()
+    return _time_of_day(text.str.replace(f"^{_DOTTED}$", r"\1:\2:\3", regex=True))
 
 
 def check_read(times: pd.Index, column: pd.Series, expected: str, log: Log) -> None:

@@ -1,21 +1,21 @@
 """Find the table among the lines of a file: its names, its first row and its last."""
 
 import re
-from collections import Counter
 
 import attrs
 import numpy as np
 
-from graphem_core import InputError
 from graphem_toolkit._common.words import count, quote
 from graphem_toolkit._reading._dates import CLOCK, DATE
-from graphem_toolkit._reading._lines import split
+from graphem_toolkit._reading._grid import Grid
+from graphem_toolkit._reading._header import best_heading, fit_names, join_names, refuse_names
 from graphem_toolkit._reading._log import Log
-from graphem_toolkit._reading._numbers import is_number
+from graphem_toolkit._reading._numbers import parse_number
+from graphem_toolkit._reading._options import Options
 
 _MAX_PREAMBLE = 1000
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|mean|average|avg|median)\b.*", re.IGNORECASE)
-_UNIT = re.compile(r"[(\[].*[)\]]|units?|%|percent|°.*|deg.*|[kmµu]?[gsml](/.+)?|usd|eur", re.I)
+_MAX_HEADER = 6
 _WHOLE = re.compile(r"\d+")
 
 
@@ -29,69 +29,28 @@ class Layout:
     names: list[str] | None
 
 
-@attrs.frozen
-class Grid:
-    """The lines that are neither blank nor comments, and what most of them look like."""
-
-    lines: list[str]
-    numbers: list[int]  # of the lines, in the file
-    separator: str
-    missing: frozenset[str]
-    width: int = 0
-    value_columns: tuple[int, ...] = ()
-
-    def cells(self, i: int) -> list[str]:
-        """The cells of a line."""
-        return split(self.lines[i], self.separator)
-
-    def is_value(self, cell: str) -> bool:
-        """Whether a cell is a number or a time."""
-        return bool(is_number(cell) or DATE.fullmatch(cell) or CLOCK.fullmatch(cell))
-
-    def tally(self, i: int) -> tuple[int, int]:
-        """Count the values and the words that a line has where the table has values."""
-        cells = self.cells(i)
-        found = [cells[j] for j in self.value_columns if j < len(cells)]
-        found = [cell for cell in found if cell.lower() not in self.missing]
-        n_values = sum(map(self.is_value, found))
-        return n_values, len(found) - n_values
-
-    def measured(self, sample: list[list[str]]) -> "Grid":
-        """Learn the width and the columns of values from the cells of some lines."""
-        rows = [row for row in sample if any(map(self.is_value, row))]
-        if not rows:
-            raise InputError(
-                "found no rows of numbers. If there are some, name what stands between them "
-                "with --separator."
-            )
-        # A tie goes to the lower lines, since the upper ones may be a preamble.
-        width = Counter(map(len, reversed(rows))).most_common(1)[0][0]
-        columns = []
-        for j, cells in enumerate(zip(*(row for row in rows if len(row) == width), strict=True)):
-            filled = [cell for cell in cells if cell.lower() not in self.missing]
-            if filled and 2 * sum(map(self.is_value, filled)) >= len(filled):
-                columns.append(j)
-        return attrs.evolve(self, width=width, value_columns=tuple(columns))
-
-
-def find_layout(grid: Grid, header: bool | None, comment: str | None, log: Log) -> Layout:
+def find_layout(grid: Grid, options: Options, comment: str | None, log: Log) -> Layout:
     """Find the table. ``comment`` is the comment above the first line, which may hold the names."""
-    start = _first_row(grid)
-    names, at = None, None
-    if header is not False:
-        start, at = _find_header(grid, start, header, log)
-    if at is not None:
-        names = _fit_names(grid, grid.lines[at], start)
-    elif header is not False and comment and start == 0:
-        names = _fit_names(grid, comment, start)
-    if at is not None and names is None:
-        _refuse_names(grid, at, log)
-        at = None
-    if names is None:
-        _refuse_sideways(grid, start, log)
+    start, at = _first_row(grid), None
+    if options.header_rows:
+        start = min(options.header_rows, len(grid.lines))
+        at = best_heading(grid, list(range(start)))
+    elif options.header is not False:
+        start, at = _find_header(grid, start, options.header, log)
+    names, used = None, []
+    if at is not None and (names := fit_names(grid, grid.lines[at], start)):
+        if not options.header_rows and _continues_header(grid, names, start):
+            start += 1
+        near = range(max(0, start - (options.header_rows or _MAX_HEADER)), start)
+        lines = [i for i in near if grid.numbers[i] - grid.numbers[at] == i - at]
+        names, used = join_names(grid, names, at, lines)
+    elif at is not None:
+        refuse_names(grid, at, log)
+    elif options.header is not False and comment and start == 0:
+        names = fit_names(grid, comment, start)
     stop = _last_row(grid, start) + 1
     for place, lines in (("above", range(start)), ("below", range(stop, len(grid.lines)))):
-        aside = [i for i in lines if i != at and any(grid.cells(i))]
+        aside = [i for i in lines if i not in used and any(grid.cells(i))]
         if aside:
             log.notes.append(
                 f"Set aside {count(len(aside), log.unit)} {place} the data, from {log.unit} "
@@ -123,9 +82,12 @@ def _find_header(grid: Grid, start: int, header: bool | None, log: Log) -> tuple
     top = start
     while top > 0 and _could_be_data(grid, top - 1):
         top -= 1
+    for i in range(top, start + 1):
+        if _lists_times(grid, i):
+            return i + 1, i
     headings = [i for i in range(max(0, top - 4), top) if _is_heading(grid, i)]
     if top - 1 in headings or (headings and top == start):
-        return top, _best_heading(grid, headings)
+        return top, best_heading(grid, headings)
     if top < start and _is_heading(grid, top) and _only_whole_numbers(grid, top):
         return top + 1, top
     if header or _is_numbered(grid, top, log):
@@ -145,21 +107,49 @@ def _is_heading(grid: Grid, i: int) -> bool:
     """Whether a line has words, and a cell for most columns."""
     n_filled = sum(map(bool, grid.cells(i)))
     if grid.separator == " ":
-        return bool(grid.tally(i)[1]) and _fit_names(grid, grid.lines[i], i + 1) is not None
+        return bool(grid.tally(i)[1]) and fit_names(grid, grid.lines[i], i + 1) is not None
     return bool(grid.tally(i)[1]) and 2 * n_filled >= len(grid.value_columns) + (grid.width > 2)
 
 
-def _best_heading(grid: Grid, headings: list[int]) -> int:
-    """Of a row of groups, a row of names and a row of units, pick the names."""
+def _continues_header(grid: Grid, names: list[str], i: int) -> bool:
+    """Whether numbers with no time before them, such as depths, tell repeated names apart."""
+    if i + 1 >= len(grid.lines) or len(set(names)) == len(names):
+        return False
+    cells = grid.cells(i)
+    dated = DATE.fullmatch(grid.cells(i + 1)[0])
+    return bool(dated) and not cells[0] and len(set(zip(names, cells, strict=False))) == len(names)
 
-    def merit(i: int) -> tuple[bool, bool, int, int]:
-        cells = [cell for cell in grid.cells(i) if cell]
-        units = 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > len(cells)
-        adjacent = grid.numbers[headings[-1]] - grid.numbers[i] == headings[-1] - i
-        fits = grid.separator != " " or len(cells) == grid.width or i == headings[-1]
-        return adjacent and fits, not units, min(len(set(cells)), grid.width), i
 
-    return max(headings, key=merit)
+def _lists_times(grid: Grid, i: int) -> bool:
+    """Whether a line of values is a header of times: dates, or round numbers that go one way."""
+    if i + 1 >= len(grid.lines) or len(grid.cells(i)) < grid.width:
+        return False
+    rows = [grid.cells(k) for k in range(i, min(i + 6, len(grid.lines)))]
+    n_dates = [sum(bool(DATE.fullmatch(c) or CLOCK.fullmatch(c)) for c in row) for row in rows[:2]]
+    if n_dates[0] > max(2, grid.width / 2 - 2) and n_dates[1] <= 1:
+        return True
+    labelled = any(
+        cell and not grid.is_value(cell) for cell in rows[1][: min(grid.value_columns, default=0)]
+    )
+    named_above = i > 0 and grid.tally(i - 1) == (0, len(grid.value_columns))
+    if not labelled or named_above:
+        return False
+    numbers = [
+        [n for c in row if (n := parse_number(c.replace(",", "."), ".")) is not None]
+        for row in rows
+    ]
+    first, moves = np.array(numbers[0]), np.diff(numbers[0])
+    if len(first) < 3 or not ((moves > 0).all() or (moves < 0).all()):
+        return False
+    if ((first >= 1700) & (first <= 2200) & (first % 1 == 0)).all():
+        return True
+    finer = any(n % 0.25 for row in numbers[1:] for n in row) and not (first % 0.25).any()
+    alone = not any((np.diff(row) > 0).all() for row in numbers[1:] if len(row) > 2)
+    return (
+        len(first) > 3
+        and moves[0] > 0
+        and bool(finer or np.allclose(moves, moves[0]) or (alone and len(first) > 7))
+    )
 
 
 def _only_whole_numbers(grid: Grid, i: int) -> bool:
@@ -185,68 +175,6 @@ def _is_numbered(grid: Grid, i: int, log: Log) -> bool:
             "as data. If they are the names of the columns, pass --header."
         )
     return False
-
-
-def _fit_names(grid: Grid, line: str, start: int) -> list[str] | None:
-    """Match the cells of a line to the columns; None if they do not match."""
-    names = split(line, grid.separator)
-    rows = range(start, min(start + 5, len(grid.lines)))
-    if len(names) == grid.width or (len(names) > grid.width and grid.separator != " "):
-        return names
-    if len(names) > grid.width:
-        return _names_by_position(line, [grid.lines[i] for i in rows], grid.width)
-    if grid.separator != " " and not any(any(grid.cells(i)[len(names) :]) for i in rows):
-        return names + [""] * (grid.width - len(names))
-    # R gives no name to its column of row names.
-    labels = [grid.cells(i)[0] for i in rows]
-    counts = ([str(first + i) for i in range(len(labels))] for first in (0, 1))
-    counted = labels in counts and not _maybe_one_column(grid, start)
-    if len(names) == grid.width - 1 and (counted or not any(map(is_number, labels))):
-        return ["", *names]
-    return None
-
-
-def _maybe_one_column(grid: Grid, i: int) -> bool:
-    """Whether a line like "1,5" may be one number with a decimal comma."""
-    return grid.separator == "," and bool(re.fullmatch(r"-?\d+,\d+", grid.lines[i].strip()))
-
-
-def _names_by_position(line: str, rows: list[str], width: int) -> list[str] | None:
-    """Read names with spaces in them: they are two spaces apart, or stand above their column."""
-    names = re.split(r"\s{2,}|\t", line.strip())
-    if len(names) == width:
-        return names
-    cells = [list(re.finditer(r"-?[^\s-]+|-", row)) for row in rows]
-    cells = [row for row in cells if len(row) == width]
-    if not cells:
-        return None
-    centres = np.median([[sum(cell.span()) for cell in row] for row in cells], axis=0)
-    words: list[list[str]] = [[] for _ in range(width)]
-    for word in re.finditer(r"\S+", line):
-        words[np.abs(centres - sum(word.span())).argmin()].append(word[0])
-    fits = all(0 < len(name) <= 3 for name in words) and "  " in line.strip()
-    return [" ".join(name) for name in words] if fits else None
-
-
-def _refuse_names(grid: Grid, at: int, log: Log) -> None:
-    """Stop at names that do not match the columns, unless they are plainly a title."""
-    n_names = sum(map(bool, grid.cells(at)))
-    adjacent = grid.numbers[at + 1] == grid.numbers[at] + 1
-    if adjacent and (n_names > 1 or _maybe_one_column(grid, at + 1)):
-        raise InputError(
-            f"{log.unit} {grid.numbers[at]} has {count(n_names, 'name')}, but the rows below have "
-            f"{grid.width} cells. Check --separator and --decimal, or pass --no-header if it is "
-            "a title."
-        )
-
-
-def _refuse_sideways(grid: Grid, i: int, log: Log) -> None:
-    n_dates = sum(bool(DATE.fullmatch(cell)) for cell in grid.cells(i))
-    if n_dates > max(2, grid.width / 2):
-        raise InputError(
-            f"{log.unit} {grid.numbers[i]} is a row of dates; transpose the table, so that time "
-            "runs down and each series is a column."
-        )
 
 
 def _last_row(grid: Grid, start: int) -> int:

@@ -8,6 +8,7 @@ from itertools import islice
 from typing import BinaryIO
 
 from graphem_core import InputError
+from graphem_toolkit._reading._dates import DATE
 from graphem_toolkit._reading._log import Log
 from graphem_toolkit._reading._numbers import is_number
 from graphem_toolkit._reading._options import MAX_ROWS, check_size
@@ -46,7 +47,10 @@ def read_lines(stream: BinaryIO, encoding: str | None, log: Log) -> list[str]:
             check_size(len(lines), 1)
         lines[:1] = [line.lstrip("\ufeff") for line in lines[:1]]
         return _join_quoted(lines)
-    raise InputError(f"the file is not valid {known}; name its encoding with --encoding.")
+    raise InputError(
+        f"the file is not valid {known}"
+        + ("; try another encoding." if encoding else "; name its encoding with --encoding.")
+    )
 
 
 def _marked_encoding(start: bytes) -> str | None:
@@ -57,7 +61,9 @@ def _marked_encoding(start: bytes) -> str | None:
     if max(even, odd) > len(start) / 4 > 10 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
     if even or odd:
-        raise InputError("this is not text, xlsx, Parquet or npy; save the table as one of those.")
+        raise InputError(
+            "this is not text, xlsx, Parquet, npy or MATLAB; save the table as one of those."
+        )
     return None
 
 
@@ -107,4 +113,4 @@ def find_separator(sample: list[str]) -> str:
 
 def _run_together(cell: str) -> bool:
     several = re.search(r"\d[ \t,]", cell) and not cell.strip("+-.eE0123456789 \t,")
-    return bool(several) and not is_number(cell)
+    return bool(several) and not (is_number(cell) or DATE.fullmatch(cell))

@@ -1,23 +1,39 @@
 """What a read has to tell, in words that suit the command line or Python."""
 
-from collections.abc import Hashable
+import re
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
 
 import attrs
 
+from graphem_core import InputError
 from graphem_toolkit._common.words import quote
+
+
+@contextmanager
+def blaming(name: str | None) -> Iterator[None]:
+    """Put a name, if there is one, in front of the message of any bad input."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name}: {error}" if name else str(error)) from error.__cause__
+    except OSError as error:
+        raise InputError(f"{name}: cannot read it ({error.strerror or error}).") from error
 
 
 @attrs.define
 class Log:
     """Notes and warnings, gathered as a table is read.
 
-    ``unit`` is what the labels of the rows count, as a message calls it.
+    ``given`` are the options that the user set. ``unit`` is what the labels of the rows count.
     """
 
     from_file: bool
+    given: frozenset[str] = frozenset()
     unit: str = "row"
     notes: list[str] = attrs.Factory(list)
     warnings: list[str] = attrs.Factory(list)
+    _heard: dict[str, tuple[int, str]] = attrs.field(factory=dict, init=False)
 
     def place(self, row: Hashable, column: Hashable) -> str:
         """Name a cell."""
@@ -26,3 +42,26 @@ class Log:
     def advice(self, *, flag: str, python: str) -> str:
         """Choose the remedy that the reader of the message can act on."""
         return flag if self.from_file else python
+
+    def unless_given(self, option: str, advice: str) -> str:
+        """Advise an option only if the user has not tried it."""
+        return "" if option in self.given else advice
+
+    def fresh(self) -> "Log":
+        """An empty log for a part of the work."""
+        return Log(self.from_file, self.given, self.unit)
+
+    def absorb(self, own: "Log", name: str | None, *, alike: bool = False) -> None:
+        """Add messages under a name, each once; or once for all that differ only in numbers."""
+        for messages, told in ((own.notes, self.notes), (own.warnings, self.warnings)):
+            for message in messages:
+                key = f"{told is self.notes}" + (
+                    re.sub(r"\d[\d,]*|s\b", "", message) if alike else message
+                )
+                if key in self._heard:
+                    at, merged = self._heard[key]
+                    told[at] = merged
+                    continue
+                others = "(and others likewise)" if alike else "and others"
+                self._heard[key] = len(told), f"{name} {others}: {message}" if name else message
+                told.append(f"{name}: {message}" if name else message)

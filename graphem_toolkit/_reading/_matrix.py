@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from graphem_core import InputError
 from graphem_toolkit._reading._columns import named_frame, to_series
-from graphem_toolkit._reading._log import Log
+from graphem_toolkit._reading._log import Log, blaming
 from graphem_toolkit._reading._options import Options
-from graphem_toolkit._reading._sources import Source, blaming, name_of, read_cells
+from graphem_toolkit._reading._sources import Source, name_of, read_cells
 
 
 class Matrix(NamedTuple):
@@ -26,6 +26,8 @@ def read_matrix(path: Source) -> Matrix:
     log = Log(from_file=True)
     with blaming(name_of(path)):
         cells = read_cells(path, Options(blank_rows="skip"), log)
+        if cells.n_levels > 1:
+            raise InputError("it has three axes; a matrix has two.")
         frame = named_frame(cells, (), log, find_time=False).dropna(how="all")
         unnamed = int(frame.columns[0] == "Unnamed: 0")
         matrix = _to_floats(frame.iloc[:, unnamed:], cells.decimal, log)
@@ -43,7 +45,7 @@ def read_matrix(path: Source) -> Matrix:
 
 
 def _to_floats(frame: pd.DataFrame, decimal: str, log: Log) -> pd.DataFrame:
-    matrix = to_series(frame, decimal, (), log, chosen=False)
+    matrix = to_series(frame, Options(decimal=decimal), log, chosen=False)
     if len(texts := frame.columns[1:].difference(matrix.columns)):
         raise InputError(f"column {texts[0]!r} holds no numbers; only the first may hold labels.")
     return matrix

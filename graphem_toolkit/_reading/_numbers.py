@@ -1,6 +1,7 @@
 """Numbers and missing values, as people spell them."""
 
 import re
+import shlex
 import unicodedata
 from collections.abc import Iterable
 
@@ -21,7 +22,7 @@ _GROUPING = " '\N{RIGHT SINGLE QUOTATION MARK}"
 _SYMBOL = re.compile(r"\s*[$€£¥₹%]\s*")
 _NEGATIVE = re.compile(r"\((.+)\)|(.+)-")
 _UNIT = re.compile(r"(.*\d) ([^\W\d][^\s]*|°\w)")
-_CODE = re.compile(r"-?9{2,}(\.9+)?|-9\.9+|-?(8{4,}|7{4,}|3276[78])|-?[\d.]+e\+(20|3\d)")
+_CODE = re.compile(r"-?9{2,}(\.9+)?|-9\.9+|-[1-9]00+|-?(8{4,}|7{4,}|3276[78])|-?[\d.]+e\+(20|3\d)")
 
 
 def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
@@ -73,11 +74,44 @@ def find_decimal(cells: Iterable[str], separator: str) -> str:
     return "," if votes[","] > votes["."] else "."
 
 
-def to_numbers(column: pd.Series, decimal: str, log: Log) -> pd.Series | None:
-    """Convert a column that holds text; None if there is no number in it at all.
+def is_numeric(column: pd.Series) -> bool:
+    """Whether a column has the type of numbers."""
+    return column.dtype.kind in "iuf"
 
-    Missing cells are NaN already. A word among numbers is an error.
-    """
+
+def is_whole(column: pd.Series) -> bool:
+    """Whether a column has some numbers, and all are whole."""
+    values = column.to_numpy(float, na_value=np.nan) if is_numeric(column) else np.empty(0)
+    values = values[~np.isnan(values)]
+    return bool(values.size and np.isfinite(values).all() and (values == values.round()).all())
+
+
+def is_text(column: pd.Series) -> bool:
+    """Whether most cells are words, to judge by some from all over the column."""
+    if column.dtype.kind not in "OU":
+        return False
+    cells = column.dropna()
+    cells = cells.iloc[:: len(cells) // 50 + 1]
+    words = [isinstance(c, str) and not is_number(re.sub(r"^[<>]| \D\S*$", "", c)) for c in cells]
+    return 2 * sum(words) > len(words)
+
+
+def floats(column: pd.Series) -> pd.Series:
+    """A column as floats, with NaN for what is not a number."""
+    readable = column.dtype.kind in "biufOU" and not isinstance(column.dtype, pd.PeriodDtype)
+    return pd.to_numeric(column if readable else column.astype(str), errors="coerce").astype(float)
+
+
+def mostly_numbers(column: pd.Series) -> pd.Series:
+    """The column as floats if it is numbers but for a few cells, so that those can be reported."""
+    if column.dtype.kind not in "OU":
+        return column
+    values = floats(column)
+    return values if values.notna().mean() > 0.5 else column
+
+
+def to_numbers(column: pd.Series, decimal: str) -> pd.Series | None:
+    """Convert a column that holds text, with NaN for a word; None if it has no number at all."""
     codes, cells = pd.factorize(column)
     values = [_to_number(cell, decimal) for cell in cells]
     if cells.size and all(value is None for value in values):
@@ -86,27 +120,38 @@ def to_numbers(column: pd.Series, decimal: str, log: Log) -> pd.Series | None:
             values = [unit and parse_number(unit[1], decimal) for unit in units]
         if all(value is None for value in values) and not is_number(str(cells[0])):
             return None
-    if None in values:
-        bad = np.isin(codes, [i for i, value in enumerate(values) if value is None])
-        raise InputError(_stray_message(column[bad], log))
     # A missing cell has the code -1, which picks the NaN at the end.
-    return pd.Series(np.array([*values, np.nan])[codes], index=column.index, name=column.name)
+    return pd.Series(np.array([*values, None], float)[codes], index=column.index, name=column.name)
 
 
 def _to_number(cell: object, decimal: str) -> float | None:
     return float(cell) if isinstance(cell, int | float) else parse_number(str(cell), decimal)
 
 
-def _stray_message(strays: pd.Series, log: Log) -> str:
-    cell = str(strays.iloc[0])
-    found = f"{log.place(strays.index[0], strays.name)}: {quote(cell)}"
+def refuse_strays(strays: list[pd.Series], log: Log) -> None:
+    """Refuse the words among the numbers of some columns, all at once."""
+    if not strays:
+        return
+    cell = str(strays[0].iloc[0])
+    found = f"{log.place(strays[0].index[0], strays[0].name)}: {quote(cell)}"
     if is_number(cell):
-        return f"{found} does not have the decimal mark of the rest; correct it, or pass --decimal."
-    others = f" (nor are {count(len(strays) - 1, 'more cell')})" if len(strays) > 1 else ""
-    return (
-        f"{found} is not a number{others}. Correct it, pass --missing {quote(cell)} if it marks "
-        "a missing value, or leave the column out with --columns."
-    )
+        advice = log.unless_given("decimal", ", or pass --decimal")
+        raise InputError(f"{found} does not have the decimal mark of the rest; correct it{advice}.")
+    if cell == strays[0].name:
+        raise InputError(f"{found} repeats the header; save each table as a file of its own.")
+    words = list(dict.fromkeys(str(word) for cells in strays for word in cells))
+    found += " is not a number"
+    if n_more := sum(map(len, strays)) - 1:
+        columns = some((quote(cells.name) for cells in strays), 12)
+        found += (
+            f", nor are {count(n_more, 'more cell')}: {some(map(quote, words), 20)} in {columns}"
+        )
+    # A cell like "<0.5" or "3.2*" is a measurement, which --missing would throw away.
+    codes = [word for word in words if not re.search(r"\d", word) or word[0] == "#"]
+    flags = " ".join(f"--missing {shlex.quote(word)}" for word in codes[:20])
+    advice = f"; or pass {flags} for what marks a missing value" if codes else ""
+    leave = "of" if "columns" in log.given else "with"
+    raise InputError(f"{found}. Correct that{advice}; or leave the column out {leave} --columns.")
 
 
 def check_finite(frame: pd.DataFrame, log: Log) -> None:

@@ -1,11 +1,14 @@
 """The settings of a read, and the limits of size."""
 
 import codecs
+from collections.abc import Sequence
 from typing import Any
 
 import attrs
 
 from graphem_core import InputError
+
+Names = str | Sequence[str] | None
 
 MAX_BYTES = 2_000_000_000
 MAX_WORKBOOK_BYTES = 200_000_000
@@ -47,6 +50,12 @@ def _separator(value: str | None) -> str | None:
 class Options:
     """How to read a file; ``read_series`` describes the fields. None means "find out"."""
 
+    time: Names = None
+    run: Names = None
+    columns: Names = None
+    names: Names = None
+    values: Names = None
+    across: bool | None = None
     missing: tuple[str, ...] = ()
     encoding: str | None = None
     separator: str | None = attrs.field(default=None, converter=_separator)
@@ -54,12 +63,24 @@ class Options:
     date_order: str | None = _one_of("dmy", "mdy", "ymd")
     blank_rows: str | None = _one_of("gap", "skip")
     header: bool | None = None
+    header_rows: int | None = None
     skip: int = 0
     sheet: str | None = None
+    variable: str | None = None
+
+    @property
+    def given(self) -> frozenset[str]:
+        """The names of the options that are set."""
+        fields = attrs.fields(Options)
+        return frozenset(f.name for f in fields if getattr(self, f.name) != f.default)
 
     def __attrs_post_init__(self) -> None:
         if self.skip < 0:
             raise InputError(f"--skip is {self.skip}; pass a number of lines, 0 or more.")
+        if self.header_rows is not None and (self.header_rows < 1 or self.header is False):
+            raise InputError(
+                f"--header-rows is {self.header_rows}; pass 1 or more, or else --no-header alone."
+            )
         try:
             codecs.lookup(self.encoding or "utf-8")
         except LookupError:

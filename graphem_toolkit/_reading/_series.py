@@ -1,7 +1,7 @@
 """Read files into runs of series."""
 
 import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 
 import attrs
 import numpy as np
@@ -9,16 +9,13 @@ import pandas as pd
 
 from graphem_core import InputError
 from graphem_toolkit._common.words import count, quote, some
-from graphem_toolkit._reading._arrange import SETTLED, on_calendar, warn_of_oddities
-from graphem_toolkit._reading._calendar import Integers, show
-from graphem_toolkit._reading._columns import look_up, named_frame, to_series
-from graphem_toolkit._reading._log import Log
-from graphem_toolkit._reading._options import Options
-from graphem_toolkit._reading._runs import find_run_columns, split_at_restarts, split_by_columns
-from graphem_toolkit._reading._sources import Source, blaming, name_of, read_cells
-from graphem_toolkit._reading._time import Time, find_time, read_time, spare_columns
-
-Names = str | Sequence[str] | None
+from graphem_toolkit._reading._arrange import Arranged, arrange
+from graphem_toolkit._reading._calendar import show
+from graphem_toolkit._reading._columns import named_frame
+from graphem_toolkit._reading._frames import settle
+from graphem_toolkit._reading._log import Log, blaming
+from graphem_toolkit._reading._options import Names, Options
+from graphem_toolkit._reading._sources import Source, name_of, read_cells
 
 _MAX_MESSAGES = 20
 
@@ -38,13 +35,6 @@ class Table:
     warnings: list[str]
 
 
-@attrs.frozen
-class _Run:
-    name: str
-    frame: pd.DataFrame
-    step: str | None
-
-
 def read_series(
     paths: Source | Sequence[Source],
     *,
@@ -60,8 +50,13 @@ def read_series(
     skip: int = 0,
     sheet: str | None = None,
     blank_rows: str | None = None,
+    names: Names = None,
+    values: Names = None,
+    across: bool | None = None,
+    header_rows: int | None = None,
+    variable: str | None = None,
 ) -> Table:
-    """Read text, xlsx, Parquet or npy files; "-" is standard input. Each file is one run or more.
+    """Read text, xlsx, Parquet, npy or MATLAB files, each one run or more; "-" is standard input.
 
     Each keyword is the command-line flag of the same name, and is found out if not given.
 
@@ -81,13 +76,28 @@ def read_series(
         Whether the columns have names, the number of lines to ignore first, the name of the sheet.
     blank_rows
         "gap" or "skip": what a row with nothing in it means in a table with no time.
+    names, values
+        The columns of a long table that name the series, and that hold their values.
+        ``names="none"`` says that the table is not long.
+    across
+        Whether time runs across the columns, with a row for each series.
+    header_rows, variable
+        The number of lines of the header, and the variable of a MATLAB file.
     """
     sources = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
-    names = [name_of(source) for source in sources]
-    if not names or len(set(names)) < len(names):
-        raise InputError(f"the files to read are [{some(names)}]; pass one or more, each once.")
+    files = [name_of(source) for source in sources]
+    if not files or len(set(files)) < len(files):
+        raise InputError(f"the files to read are [{some(files)}]; pass one or more, each once.")
     codes = [missing] if isinstance(missing, str | float | int) else missing
     options = Options(
+        time=time,
+        run=run,
+        columns=columns,
+        names=names,
+        values=values,
+        across=across,
+        header_rows=header_rows,
+        variable=variable,
         missing=tuple(str(code).strip() for code in codes),
         encoding=encoding,
         separator=separator,
@@ -98,116 +108,34 @@ def read_series(
         sheet=sheet,
         blank_rows=blank_rows,
     )
-    runs: list[_Run] = []
-    told = Log(from_file=True)
-    for source, name in zip(sources, names, strict=True):
-        log = Log(from_file=True)
-        with blaming(name):
-            found = _read_file(source, options, (time, run, columns), log)
-            runs += [_joining(each, runs, name, len(found), len(names)) for each in found]
-        _pass_on(log, told, name if len(names) > 1 else None)
+    runs: list[Arranged] = []
+    told = Log(from_file=True, given=options.given)
+    for source, file in zip(sources, files, strict=True):
+        log = told.fresh()
+        with blaming(file):
+            found = _read_file(source, options, log)
+            runs += [_joining(each, runs, file, len(found), len(files)) for each in found]
+        told.absorb(log, file if len(files) > 1 else None)
     return _table(runs, told)
 
 
-def _read_file(
-    source: Source, options: Options, choices: tuple[Names, Names, Names], log: Log
-) -> list[_Run]:
-    time, run, columns = choices
+def _read_file(source: Source, options: Options, log: Log) -> list[Arranged]:
     cells = read_cells(source, options, log)
-    whole = named_frame(cells, options.missing, log)
-    blank = whole.isna().all(axis=1).to_numpy()
-    if blank.all():
+    frame = named_frame(cells, options.missing, log, find_time=not options.across or cells.turned)
+    if frame.isna().all(axis=None):
         raise InputError("every cell in it is missing.")
-    frame = whole[~blank] if blank.any() else whole
-    chosen = look_up(columns, frame, "--columns") if columns else None
-    labels = _run_columns(frame, run)
-    clock = _time(frame.drop(columns=labels), time, chosen, options, log)
-    if clock.index is None and not labels and blank.any():
-        frame = whole if cells.typed else _with_blank_rows(whole, blank, options, log)
-    names = [name for name in chosen or frame.columns if name not in labels + clock.columns]
-    series = to_series(frame[names], cells.decimal, options.missing, log, chosen=bool(chosen))
-    warn_of_oddities(series, log)
-    groups = _groups(frame, labels, None if run == "none" else clock.index, log)
-    return _arrange_runs(series, clock.index, groups, log)
+    options = attrs.evolve(
+        options,
+        decimal=cells.decimal,
+        blank_rows="gap" if cells.typed else options.blank_rows,
+        across=False if cells.turned else options.across,
+    )
+    return arrange(frame, options, log, levels=list(frame.columns[: cells.n_levels]))
 
 
-def _run_columns(frame: pd.DataFrame, run: Names) -> list[Hashable]:
-    if run is None:
-        return find_run_columns(frame)
-    return [] if run == "none" else look_up(run, frame, "--run")
-
-
-def _time(
-    frame: pd.DataFrame, time: Names, chosen: list[Hashable] | None, options: Options, log: Log
-) -> Time:
-    if not time:
-        return find_time(frame, options.date_order, log)
-    used = [] if time == "none" else look_up(time, frame, "--time")
-    index = read_time(frame, used, options.date_order, log) if used else None
-    return Time(index, used if chosen else used + spare_columns(frame, used, index, log))
-
-
-def _with_blank_rows(
-    whole: pd.DataFrame,
-    blank: np.ndarray[tuple[int], np.dtype[np.bool_]],
-    options: Options,
-    log: Log,
-) -> pd.DataFrame:
-    """With no time to go by, a row of empty cells may be a step at which nothing was measured."""
-    if options.blank_rows == "skip":
-        return whole[~blank]
-    if options.blank_rows is None:
-        log.warnings.append(
-            f"Found {count(int(blank.sum()), 'row')} with no values, the first at {log.unit} "
-            f"{whole.index[blank][0]}. Each was kept as a gap in time; if they are only spacing, "
-            "pass --blank-rows skip."
-        )
-    return whole
-
-
-def _groups(
-    frame: pd.DataFrame, labels: list[Hashable], times: pd.Index | None, log: Log
-) -> dict[str, Integers]:
-    if labels:
-        log.notes.append(f"The runs are told apart by {some(map(quote, labels))}.")
-        return split_by_columns(frame, labels, log)
-    groups = {"1": np.arange(len(frame))} if times is None else split_at_restarts(times)
-    if len(groups) > 1:
-        log.warnings.append(
-            f"The time starts again {count(len(groups) - 1, 'time')}, so the rows were read as "
-            f"{len(groups)} separate runs of the same series."
-        )
-    return groups
-
-
-def _arrange_runs(
-    series: pd.DataFrame, times: pd.Index | None, groups: dict[str, Integers], log: Log
-) -> list[_Run]:
-    runs = []
-    for name, rows in groups.items():
-        part = series.iloc[rows] if len(groups) > 1 else series
-        if times is None:
-            runs.append(_Run(name, part.reset_index(drop=True), None))
-            continue
-        own = Log(from_file=True)
-        frame, _, step = on_calendar(part, times[rows], own)
-        runs.append(_Run(name, frame, step))
-        _pass_on(own, log, f"Run {name}" if len(groups) > 1 else None)
-    return runs
-
-
-def _pass_on(own: Log, log: Log, name: str | None) -> None:
-    """Add messages under a name. What an earlier file or run has said is not said again."""
-    for messages, told in ((own.notes, log.notes), (own.warnings, log.warnings)):
-        for message in messages:
-            same = next((i for i, old in enumerate(told) if old.endswith(f": {message}")), None)
-            if same is None:
-                told.append(f"{name}: {message}" if name else message)
-            elif not told[same].endswith(f" and others: {message}"):
-                told[same] = f"{told[same].removesuffix(f': {message}')} and others: {message}"
-
-
-def _joining(run: _Run, earlier: list[_Run], file: str, n_runs: int, n_files: int) -> _Run:
+def _joining(
+    run: Arranged, earlier: list[Arranged], file: str, n_runs: int, n_files: int
+) -> Arranged:
     """Give a run its full name, and the order of columns of the first run."""
     name = file if n_runs == 1 else run.name if n_files == 1 else f"{file}:{run.name}"
     wanted = (earlier[0] if earlier else run).frame.columns
@@ -216,10 +144,10 @@ def _joining(run: _Run, earlier: list[_Run], file: str, n_runs: int, n_files: in
             f"its series differ from those of the first file in {some(map(quote, odd))}. Files "
             "are runs of the same series; choose those that all have with --columns."
         )
-    return _Run(name, run.frame[wanted], run.step)
+    return attrs.evolve(run, name=name, frame=run.frame[wanted])
 
 
-def _table(runs: list[_Run], log: Log) -> Table:
+def _table(runs: list[Arranged], log: Log) -> Table:
     frames = [run.frame for run in runs]
     steps = list(dict.fromkeys(run.step for run in runs if run.step))
     if len(steps) > 1:
@@ -233,7 +161,7 @@ def _table(runs: list[_Run], log: Log) -> Table:
     if n_gaps := sum(int(np.isnan(frame.to_numpy()).sum()) for frame in frames):
         summary += f"; {count(n_gaps, 'value')} missing"
     for frame in frames:
-        frame.attrs = {SETTLED: True}
+        settle(frame)
     notes = _shortened([summary + ".", *log.notes], "note")
     return Table(frames, [run.name for run in runs], notes, _shortened(log.warnings, "warning"))
 

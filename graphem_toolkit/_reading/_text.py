@@ -10,7 +10,8 @@ import pandas as pd
 
 from graphem_core import InputError
 from graphem_toolkit._common.words import count
-from graphem_toolkit._reading._layout import Grid, Layout, find_layout
+from graphem_toolkit._reading._grid import Grid
+from graphem_toolkit._reading._layout import Layout, find_layout
 from graphem_toolkit._reading._lines import find_separator, opens_quote, part_touching, split
 from graphem_toolkit._reading._log import Log
 from graphem_toolkit._reading._numbers import MISSING, find_decimal
@@ -20,8 +21,10 @@ from graphem_toolkit._reading._options import Options, check_size
 _COMMENT = re.compile(
     r"\s*(#(?!N/A|DIV/0|VALUE!|REF!|NUM!|NAME\?|NULL!)|//|%[ %]|```|[-=+|: ]*(---|===)[-=+|: ]*$)"
 )
+_BARE = re.compile(r'[,;|"\s]*')
 _CHUNK_CELLS = 1_000_000
 _SAMPLE_CHARACTERS = 200_000
+_LOSES_DIGITS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 
 
 @attrs.frozen(eq=False)
@@ -32,6 +35,8 @@ class Cells:
     names: list[str] | None
     decimal: str = "."
     typed: bool = False  # the format stores types, so a row of NaN is never mere spacing
+    n_levels: int = 0  # the first columns that were an index
+    turned: bool = False  # time is known to run down the rows
 
 
 def read_text(lines: list[str], options: Options, log: Log) -> Cells:
@@ -43,9 +48,9 @@ def read_text(lines: list[str], options: Options, log: Log) -> Cells:
     words = [word for word in options.missing if not re.fullmatch(r"[-+\d.,e]*\d", word)]
     grid = Grid(content, numbers, separator, MISSING | {word.lower() for word in words})
     rows = [split(line, separator) for line in sample]
-    grid = grid.measured(rows)
+    grid = grid.measured(rows, log)
     check_size(len(content) - 1, grid.width)
-    layout = find_layout(grid, options.header, comment, log)
+    layout = find_layout(grid, options, comment, log)
     body = (split(line, separator) for line in _sample(content[layout.start : layout.stop]))
     decimal = options.decimal or find_decimal((cell for row in body for cell in row), separator)
     if decimal == ",":
@@ -71,6 +76,9 @@ def _content(
             comment = comment if numbers else line[mark.end() :]
         else:
             numbers.append(number)
+    # A spreadsheet may leave rows of bare separators at the end, and not all of one kind.
+    while numbers and _BARE.fullmatch(lines[numbers[-1] - 1]):
+        numbers.pop()
     if not numbers:
         raise InputError("there is no data in it" + (" after --skip." if options.skip else "."))
     if n_comments:
@@ -95,7 +103,9 @@ def _parse(grid: Grid, layout: Layout, decimal: str, log: Log) -> Iterator[pd.Da
     if layout.start >= layout.stop or layout.start >= len(grid.lines):
         raise InputError("there are names in it, but no rows of data.")
     size = max(1, _CHUNK_CELLS // layout.width)
-    spellings = {form for word in grid.missing for form in (word, word.upper(), word.title())}
+    spellings = {form for word in grid.missing for form in (word, word.upper(), word.title())} - {
+        "Na"
+    }
     short = []
     for start in range(layout.start, layout.stop, size):
         rows = range(start, min(start + size, layout.stop))
@@ -113,6 +123,12 @@ def _parse(grid: Grid, layout: Layout, decimal: str, log: Log) -> Iterator[pd.Da
             skipinitialspace=True,
             skip_blank_lines=False,
             low_memory=False,
+            # The quick parser of older pandas counts leading zeros among its 17 digits.
+            **(
+                {"float_precision": "round_trip"}
+                if _LOSES_DIGITS and f"{decimal}000" in text
+                else {}
+            ),
         )
         yield chunk.iloc[:, : layout.width].set_axis(grid.numbers[rows.start : rows.stop])
     if short:
@@ -135,8 +151,9 @@ def _chunk(grid: Grid, rows: range, width: int, log: Log) -> tuple[str, list[int
             n = len(cells)
             if any(cells[width:]):
                 raise InputError(
-                    _ragged(grid, i, log) + " Correct it, or check --separator. A cell with the "
-                    "separator in it needs quotes."
+                    _ragged(grid, i, log)
+                    + f" Correct it{log.unless_given('separator', ', or check --separator')}. "
+                    "A cell with the separator in it needs quotes."
                 )
             if opens_quote(line):
                 raise InputError(f"{log.unit} {grid.numbers[i]} opens a quote and never closes it.")

@@ -8,19 +8,24 @@ import numpy as np
 import pandas as pd
 
 from graphem_core import InputError
-from graphem_core._checks import Array, as_floats
-from graphem_core._sequences import is_several, refuse_infinities
+from graphem_core._checks import Array, as_floats, is_several, refuse_infinities
 from graphem_toolkit._common.words import listed
-from graphem_toolkit._reading import Arranged, arrange_frame
+from graphem_toolkit._reading import Arranged, arrange_frame, as_pandas, blaming
 
 
 @attrs.frozen(eq=False)
 class Run:
-    """One recording, (K, n_series), in time order. A DataFrame's own `index` is kept beside it."""
+    """One recording, (K, n_series), in time order. A DataFrame's own `index` is kept beside it.
+
+    `part` is the place in the user's list of the table that it came from, and `stacked` says that
+    this was an array of runs.
+    """
 
     values: Array
     arranged: Arranged | None = None
     index: pd.Index | None = None
+    part: int | None = None
+    stacked: bool = False
 
     def label(self, values: Array, names: Sequence[Hashable]) -> Any:
         """Give values for each step the rows and the type that the user passed."""
@@ -31,7 +36,10 @@ class Run:
 
 @attrs.frozen(eq=False)
 class Panel:
-    """The runs of one set of series. The series of an array are named 0, 1, 2 and so on."""
+    """The runs of one set of series. The series of an array are named 0, 1, 2 and so on.
+
+    `several` says that the user passed a list. One table may hold several runs too.
+    """
 
     runs: list[Run]
     names: list[Hashable]
@@ -48,46 +56,79 @@ class Panel:
         return list(dict.fromkeys(remark for remarks in found for remark in remarks))
 
     def unwrap(self, results: list[Any]) -> Any:
-        """A list for a list of runs, and the one result otherwise."""
-        return results if self.several else results[0]
+        """Turn a result for each run into one for each table that the user passed."""
+        parts: dict[Hashable, list[int]] = {}
+        for i, run in enumerate(self.runs):
+            parts.setdefault((i,) if run.part is None else run.part, []).append(i)
+        joined = [
+            _joined([self.runs[i] for i in part], [results[i] for i in part])
+            for part in parts.values()
+        ]
+        return joined if self.several or len(joined) > 1 else joined[0]
+
+
+def _joined(runs: list[Run], results: list[Any]) -> Any:
+    """Results for the user's own rows go back in their order. Others get the runs' labels."""
+    if len(runs) == 1 and not runs[0].stacked:
+        return results[0]
+    if isinstance(results[0], tuple):
+        return type(results[0])(*(_joined(runs, list(each)) for each in zip(*results, strict=True)))
+    arranged = [run.arranged for run in runs if run.arranged]
+    if not arranged:
+        return np.stack(results)
+    sources = [each.source for each in arranged if each.source is not None]
+    if sources and all(got.index.equals(run.index) for got, run in zip(results, runs, strict=True)):
+        return pd.concat(results).iloc[np.argsort(np.concatenate(sources))]
+    keys = [tuple(each.labels.values()) for each in arranged]
+    return pd.concat(results, keys=keys, names=[*arranged[0].labels, results[0].index.name])
 
 
 def as_panel(data: Any, names: Sequence[Hashable] | None = None) -> Panel:
     """Check the data. If `names` are given, they must be its series, and set their order."""
-    several = is_several(data) or (isinstance(data, list) and _are_series(data))
+    data = [as_pandas(part) for part in data] if isinstance(data, list | tuple) else as_pandas(data)
+    several = is_several(data)
     parts = {f"data[{i}]": part for i, part in enumerate(data)} if several else {"data": data}
-    runs = {label: _as_run(label, part) for label, part in parts.items()}
+    runs = [
+        (label, attrs.evolve(run, part=i))
+        for i, (label, part) in enumerate(parts.items())
+        for run in _as_runs(label, part, names or ())
+    ]
     # Names that are only positions, as a fit to an array leaves, match any labels.
     unnamed = names is not None and list(names) == list(range(len(names)))
     if names is None:
-        first = min(runs.values(), key=lambda run: run.arranged is None)
+        first = min((run for _, run in runs), key=lambda run: run.arranged is None)
         names = list(first.arranged.frame if first.arranged else range(first.values.shape[1]))
-    aligned = [_aligned(label, run, names, unnamed=unnamed) for label, run in runs.items()]
+    aligned = [_aligned(label, run, names, unnamed=unnamed) for label, run in runs]
     return Panel(aligned, list(names), several)
 
 
-def _are_series(data: list[Any]) -> bool:
-    return bool(data) and all(isinstance(part, pd.Series) for part in data)
-
-
-def _as_run(label: str, part: Any) -> Run:
+def _as_runs(label: str, part: Any, known: Sequence[Hashable]) -> list[Run]:
     if isinstance(part, str | bytes) or hasattr(part, "__fspath__"):
         raise InputError(f"{label} is a path; pass a table, such as pandas.read_csv({part!r}).")
-    if isinstance(part, pd.Series):
-        part = part.to_frame()
     if isinstance(part, pd.DataFrame):
-        arranged = arrange_frame(part)
-        return Run(arranged.frame.to_numpy(float), arranged, part.index)
+        with blaming(None if label == "data" else label):
+            found = arrange_frame(part, known)
+        return [Run(each.frame.to_numpy(float), each, _rows_of(part, each)) for each in found]
     values = as_floats(label, part)
     values = values[:, None] if values.ndim == 1 else values
-    if values.ndim != 2 or values.size == 0:
-        hint = ", such as list(data) if the runs are its first axis" if values.ndim == 3 else ""
+    if values.ndim not in (2, 3) or values.size == 0:
         raise InputError(
-            f"{label} has shape {values.shape}; pass a (steps, series) table, or a list with one "
-            f"for each run{hint}."
+            f"{label} has shape {values.shape}; pass a (steps, series) table, a list with one for "
+            "each run, or a (runs, steps, series) array."
         )
-    refuse_infinities(label, values)
-    return Run(values)
+    if values.ndim == 2:
+        refuse_infinities(label, values)
+        return [Run(values)]
+    for i, run in enumerate(values):
+        refuse_infinities(f"{label}[{i}]", run)
+    return [Run(run, stacked=True) for run in values]
+
+
+def _rows_of(given: pd.DataFrame, run: Arranged) -> pd.Index:
+    """The user's own labels for a run's rows; or its times, where the table was reshaped."""
+    if run.source is None:
+        return run.frame.index
+    return given.index if len(run.source) == len(given) else given.index[run.source]
 
 
 def _aligned(label: str, run: Run, names: Sequence[Hashable], *, unnamed: bool) -> Run:

@@ -13,4 +13,9 @@ READING = {
     "skip": int,
     "sheet": str,
     "blank_rows": str,
+    "names": str,
+    "values": str,
+    "across": bool,
+    "header_rows": int,
+    "variable": str,
 }

@@ -5,7 +5,13 @@ import pandas as pd
 import pytest
 
 from graphem_core import InputError
-from graphem_toolkit._reading import arrange_frame, future_index
+from graphem_toolkit._reading import _frames, future_index
+
+
+def arrange_frame(frame):
+    (run,) = _frames.arrange_frame(frame)
+    return run
+
 
 DAYS = pd.date_range("2021-03-10", periods=30)
 MONTHS = pd.period_range("2019-05", periods=30, freq="M")
@@ -93,11 +99,9 @@ def test_taking_a_column_for_the_time_is_said(clean):
     assert "'step'" in arrange_frame(clean.assign(step=range(30))).notes[0]
 
 
-def test_codes_and_run_labels_are_pointed_out(clean):
+def test_codes_are_pointed_out(clean):
     clean.iloc[3, 0] = -999
-    codes, runs = arrange_frame(clean.assign(run=np.repeat([1, 2], 15))).warnings
-    assert "-999 in 'rain'" in codes
-    assert "'run'" in runs
+    assert "-999 in 'rain'" in arrange_frame(clean).warnings[0]
 
 
 @pytest.mark.parametrize(

@@ -4,8 +4,10 @@ import io
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
+from scipy.io import savemat
 
 from graphem_core import InputError
 from graphem_toolkit._reading import _options, _sources, _text, read_matrix, read_series
@@ -61,7 +63,7 @@ def test_npy_is_steps_by_series(clean, read, same):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (npy(np.zeros((2, 3, 4))), r"shape \(2, 3, 4\)"),
+        (npy(np.zeros((2, 3, 4, 5))), r"shape \(2, 3, 4, 5\)"),
         (npy(np.ones(4, complex)), "complex"),
         (npy(np.array([{}])), "npy array of numbers"),
         (npy(np.zeros((9, 9)))[:200], "npy"),
@@ -69,7 +71,7 @@ def test_npy_is_steps_by_series(clean, read, same):
         (b"PAR1\x15 cut short", "Parquet"),
         (b"\xd0\xcf\x11\xe0", "save it as xlsx"),
     ],
-    ids=["3-d", "complex", "pickled", "cut npy", "cut xlsx", "cut parquet", "xls"],
+    ids=["4-d", "complex", "pickled", "cut npy", "cut xlsx", "cut parquet", "xls"],
 )
 def test_a_file_that_cannot_be_used_is_named(content, message, read):
     with pytest.raises(InputError, match=f"data.csv: .*{message}"):
@@ -169,3 +171,89 @@ def test_a_matrix_is_read_with_or_without_labels(matrix, save):
 def test_a_matrix_with_a_gap_is_refused(save):
     with pytest.raises(InputError, match=r"line 2.*missing"):
         read_matrix(save("1,0\n,1\n"))
+
+
+def workbook(rows):
+    book, stream = openpyxl.Workbook(), io.BytesIO()
+    for row in rows:
+        book.active.append(row)
+    book.save(stream)
+    return stream.getvalue()
+
+
+def test_a_label_like_number_seven_is_no_comment_in_a_workbook(clean, read, same):
+    rows = [[f"#{i}" if i % 3 else f"s{i}", *row] for i, row in enumerate(clean.to_numpy())]
+    same(read(workbook([["#", *clean], *rows[:9], ["# gauge moved"], *rows[9:]])), clean)
+
+
+def test_a_typed_number_has_no_decimal_mark_to_guess(read, same):
+    rows = [["dose", "b"], [1.125, "0,5"], [2.375, "-0,13"], [3, "1,25"], [4.625, "2,5"]]
+    expected = pd.DataFrame({"dose": [1.125, 2.375, 3, 4.625], "b": [0.5, -0.13, 1.25, 2.5]})
+    same(read(workbook(rows)), expected)
+    same(read(workbook(rows), decimal=","), expected)
+
+
+def test_formulas_with_no_saved_value_are_named(read):
+    table = read(workbook([["a", "b"], [1.5, 2], [2.5, "=A3"], [0.5, None], [3.5, 4]]))
+    assert "1 formula with no saved value (B3)" in table.warnings[0]
+
+
+def test_parquet_with_arrow_types_lists_and_unnamed_levels(clean, read, same):
+    typed = clean.assign(date=DAYS, run=1).convert_dtypes(dtype_backend="pyarrow")
+    same(read(typed.iloc[::-1].to_parquet()), clean)
+    same(read(clean.assign(tags=[[1, 2]] * 30).to_parquet()), clean)
+    table = read(pd.concat({"u": clean, "v": 2 * clean}).to_parquet())
+    assert table.run_names == ["u", "v"]
+    np.testing.assert_array_equal(table.runs, [clean, 2 * clean])
+
+
+def test_an_array_of_three_axes_is_runs(clean, read, save):
+    runs = clean.to_numpy().reshape(3, 10, 3)
+    np.testing.assert_array_equal(read(npy(runs)).runs, runs)
+    assert "--across" in read(npy(runs.mT)).warnings[0]
+    np.testing.assert_array_equal(read(npy(runs.mT), across=True).runs, runs)
+    with pytest.raises(InputError, match="three axes"):
+        read_matrix(save(npy(runs)))
+
+
+def mat(**variables):
+    stream = io.BytesIO()
+    savemat(stream, variables)
+    return stream.getvalue()
+
+
+NAMES, SECONDS = np.array(["rain", "flow", "débit"], object), np.arange(30) / 4
+MATLAB = {
+    "names and time": lambda y: mat(y=y[::-1], t=SECONDS[::-1], labels=NAMES, fs=4),
+    "channels by time": lambda y: mat(y=y.T, labels=NAMES),
+    "a struct": lambda y: mat(rec={"data": y.T, "time": SECONDS, "names": NAMES}),
+    "vectors": lambda y: mat(time=SECONDS, rain=y[:, 0], flow=y[:, 1], débit=y[:, 2]),
+}
+
+
+@pytest.mark.parametrize("form", MATLAB)
+def test_a_matlab_file_gives_the_clean_table(form, clean, read, same):
+    table = read(MATLAB[form](clean.to_numpy()))
+    same(table, clean)
+    assert table.warnings == []
+
+
+def test_matlab_trials_are_runs(clean, read):
+    runs = clean.to_numpy().reshape(2, 15, 3)
+    cells = np.empty(2, object)
+    cells[:] = [runs[0].T, runs[1].T]
+    for content in (mat(y=runs), mat(y=runs.T, labels=NAMES), mat(trial=cells)):
+        np.testing.assert_array_equal(read(content).runs, runs)
+
+
+def test_one_of_several_matlab_matrices_can_be_chosen(clean, read):
+    content = mat(big=clean.to_numpy(), small=clean.to_numpy()[:9])
+    assert "not 'small'; --variable" in read(content).warnings[0]
+    np.testing.assert_array_equal(read(content, variable="small").runs, [clean[:9]])
+    for bad, message in (
+        (content, "big, small"),
+        (content[:200], "MATLAB"),
+        (b"MATLAB 7.3", "-v7"),
+    ):
+        with pytest.raises(InputError, match=message):
+            read(bad, variable="y")

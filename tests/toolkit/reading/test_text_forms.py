@@ -70,6 +70,9 @@ FORMS = {
     "rule below the names": lambda f: inserted(f, 1, "---- ---- -----", sep=" "),
     "blank lines": lambda f: "\n" + inserted(f, 9, "\n  ") + "\n\n",
     "bare separators below": lambda f: csv(f) + ",,\n,,\n",
+    "mixed separators below": lambda f: csv(f, sep=";") + ";;\n" * 40 + ";;,,,\n,,,,\n",
+    "record numbers": lambda f: csv(f.assign(RECORD=np.r_[7041:7061, 0:10])),
+    "counter of any name": lambda f: csv(f.assign(lfd=range(512, 542))),
     "totals": lambda f: csv(f) + "Total,90000,400\n",
     "footnote": lambda f: csv(f) + "\nSource: the river board, 2021\n",
     "unnamed index": lambda f: csv(f, index=True),
@@ -143,7 +146,7 @@ def test_the_usual_words_for_missing_are_gaps(word, row, clean, read, same):
     same(read(csv(clean, na_rep=word)), clean)
 
 
-@pytest.mark.parametrize("code", [-99.9, -999, -9999, 99999, 1e20])
+@pytest.mark.parametrize("code", [-99.9, -200, -999, -9999, 99999, 1e20])
 def test_a_code_is_pointed_out_and_can_be_declared(code, clean, read, same):
     clean.iloc[[3, 4], 1] = np.nan
     (warning,) = read(clean.fillna(code)).warnings
@@ -211,7 +214,6 @@ def test_a_mark_that_could_be_either_is_settled_by_an_option(decimal, first, rea
     [
         ("", "no data"),
         ("a,b\n", "no rows"),
-        ("gene,2020-01,2020-02,2020-03\na,1.5,2,3\nb,2.5,1,3\n", "transpose"),
         ("a,b\n1,2\n3,4,5\n6,7\n8,9\n", "line 3 has 3 cells"),
         ("a b c\n1 2 3\n4 5\n6 7 8\n1 2 3\n", "line 3 has 2 cells"),
         ("a,b\n1.5,2,3\n3.5,4,5\n6.5,7,9\n", "line 1 has 2 names"),
@@ -227,6 +229,38 @@ def test_a_mark_that_could_be_either_is_settled_by_an_option(decimal, first, rea
 def test_a_broken_table_is_refused_with_its_cause(text, message, read):
     with pytest.raises(InputError, match=message):
         read(text)
+
+
+def test_all_stray_words_are_listed_at_once_and_the_advice_works(clean, read, same):
+    text = clean.astype(object)
+    text.iloc[3, 0], text.iloc[9, 0], text.iloc[5, 2] = "Ice", "no flow", "Eqp"
+    with pytest.raises(InputError, match="in 'rain', 'débit'") as error:
+        read(text)
+    assert "--missing Ice --missing 'no flow' --missing Eqp " in str(error.value)
+    clean.iloc[[3, 9], 0] = clean.iloc[5, 2] = np.nan
+    same(read(text, missing=["Ice", "no flow", "Eqp"]), clean)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "flag"),
+    [
+        ("a,b\n1,2\n<0.5,4\n5,6\n", {}, "--missing"),
+        ("a,b\n1,2\n3,4\na,b\n5,6\n", {}, "--missing"),
+        ("date,a\n" + "2020-01-01,1.5\n2020-01-02,2.5\n" * 4, {}, "--time none"),
+        ("g,date,a\n" + "u,2020-01-01,1.5\nv,2020-01-01,2.5\n" * 4, {"run": "g"}, "--run"),
+        ("a;b\n1,5;2,5\n3,5;4.25\n5,5;6,5\n", {"decimal": ","}, "--decimal"),
+        ("a,b\n1,2\n3,4,5\n6,7\n8,9\n", {"separator": ","}, "--separator"),
+        ("é,b\n1,2\n", {"encoding": "ascii"}, "--encoding"),
+    ],
+)
+def test_no_option_is_advised_that_would_misread_or_was_given(text, options, flag, read):
+    with pytest.raises(InputError) as error:
+        read(text, **options)
+    assert flag not in str(error.value)
+
+
+def test_numbers_with_many_leading_zeros_keep_every_digit(clean, read, same):
+    same(read(csv(clean * 1e-18, float_format="%.35f")), clean * 1e-18)
 
 
 def test_a_short_last_row_is_pointed_out(clean, read):

@@ -8,6 +8,7 @@ from graphem_core import InputError
 
 DAYS = pd.date_range("1999-12-20", periods=30)
 HOURS = pd.date_range("2021-03-27 10:00", periods=30, freq="h")
+HALVES = pd.date_range("2021-03-27 16:00", periods=30, freq="30min")
 MONTHS = pd.period_range("1998-11", periods=30, freq="M")
 QUARTERS = pd.period_range("1998Q3", periods=30, freq="Q")
 STARTS = MONTHS.to_timestamp()
@@ -53,6 +54,18 @@ FORMS = {
     "year and day of year": ({"year": DAYS.year, "doy": DAYS.day_of_year}, DAYS),
     "year to hour": ({p: getattr(HOURS, p) for p in ("year", "month", "day", "hour")}, HOURS),
     "date and clock": ({"Date": HOURS.date, "Time": HOURS.time}, HOURS),
+    "dotted clock": ({"Date": HOURS.date, "Time": HOURS.strftime("%H.%M.%S")}, HOURS),
+    "dotted date and clock": ({"when": HOURS.strftime("%d.%m.%Y %H.%M.%S")}, HOURS),
+    "clock as a number": ({"date": HALVES.date, "time": HALVES.strftime("%H%M")}, HALVES),
+    "clock with a point": ({"date": HALVES.date, "time": HALVES.strftime("%H.%M")}, HALVES),
+    "day number and hour": (
+        {"day": STEPS // 6, "hour": STEPS % 6 * 4},
+        pd.to_timedelta(4 * STEPS, "h"),
+    ),
+    "weeks of epidemiology": (
+        {"year": [2014] * 14 + [2015] * 16, "week": np.r_[40:54, 1:17]},
+        pd.date_range("2014-09-28", periods=30, freq="7D"),
+    ),
     "date and hour": ({"date": HOURS.date, "hour": HOURS.hour}, HOURS),
     "date with its parts": ({"date": STARTS, "year": STARTS.year, "month": STARTS.month}, STARTS),
     "clock past midnight": ({"time": HOURS.time}, HOURS - HOURS[0].normalize()),
@@ -134,11 +147,11 @@ def test_a_repeated_time_is_reported_and_kept(clean, read, same):
 
 
 def test_many_repeated_times_ask_for_the_run(clean, read, same):
-    panel = timed(clean, date=DAYS[:15].repeat(2), site=["north", "south"] * 15)
+    panel = timed(clean, date=DAYS[:15].repeat(2), shop=[1, 2] * 15)
     with pytest.raises(InputError, match=r"repeated.*--run"):
         read(panel)
-    np.testing.assert_array_equal(read(panel, run="site").runs[1], clean[1::2])
-    same(read(panel, time="none"), clean)
+    np.testing.assert_array_equal(read(panel, run="shop").runs[1], clean[1::2])
+    same(read(panel.drop(columns="shop"), time="none"), clean)
 
 
 @pytest.mark.parametrize(
@@ -189,9 +202,34 @@ def test_a_counter_of_unknown_name_is_kept_pointed_out_and_can_be_named(clean, r
     same(read(counted.iloc[::-1], time="scan"), clean)
 
 
-def test_time_columns_of_any_name_can_be_given(clean, read):
-    table = read(timed(clean, rok=MONTHS.year, mesic=MONTHS.month), time="rok,mesic")
-    assert list(table.runs[0].index) == list(MONTHS)
+@pytest.mark.parametrize(
+    ("columns", "expected"),
+    [
+        ({"a": MONTHS.year, "b": MONTHS.month}, MONTHS),
+        ({"a": WEEKS.isocalendar().year.array, "b": WEEKS.isocalendar().week.array}, WEEKS),
+        ({"a": HOURS.date, "b": HOURS.time}, HOURS),
+        ({"a": HOURS.strftime("%Y%m%d"), "b": HOURS.hour}, HOURS),
+        ({"a": HALVES.year, "b": HALVES.day_of_year, "c": HALVES.strftime("%H%M")}, HALVES),
+        ({"month": DAYS.month % 12 + 1, "day": DAYS.day}, STEPS + 1),
+    ],
+)
+def test_time_columns_of_any_name_can_be_given(columns, expected, clean, read, same):
+    table = read(timed(clean, **columns), time=list(columns))
+    same(table, clean)
+    assert list(table.runs[0].index) == list(expected)
+
+
+def test_a_year_and_its_months_are_known_by_their_values(clean, read):
+    assert list(read(timed(clean, rok=MONTHS.year, mesic=MONTHS.month)).runs[0].index) == list(
+        MONTHS
+    )
+
+
+def test_measured_durations_are_not_the_time(clean, read, same):
+    seconds = np.random.default_rng(0).integers(60, 3000, 30)
+    same(read(timed(clean, lap=[f"0:{s // 60:02}:{s % 60:02}" for s in seconds])), clean)
+    table = read(clean.assign(lap=pd.to_timedelta(seconds, "s")).to_parquet())
+    same(table, clean.assign(lap=seconds))
 
 
 def test_dates_of_an_unknown_form_are_pointed_out(clean, read, same):

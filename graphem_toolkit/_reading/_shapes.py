@@ -1,0 +1,200 @@
+"""Tables that do not have a column for each series: with time across the columns, and long ones.
+
+The first kind is stacked into the second, and that is spread.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from graphem_core import InputError
+from graphem_toolkit._common.words import count, quote, some
+from graphem_toolkit._reading._calendar import show
+from graphem_toolkit._reading._columns import has_columns, to_series, unique_names
+from graphem_toolkit._reading._dates import CLOCK, DATE, MONTH
+from graphem_toolkit._reading._labels import group, label_texts, size
+from graphem_toolkit._reading._log import Log
+from graphem_toolkit._reading._numbers import is_text
+from graphem_toolkit._reading._options import Options, check_size
+from graphem_toolkit._reading._time_columns import named_time
+from graphem_toolkit._reading._vocabulary import kind_of, names_time, role_of
+
+_MINUTES = {"s": 1 / 60, "sec": 1 / 60, "min": 1, "mins": 1, "h": 60, "hr": 60, "hrs": 60}
+_MINUTES |= {"hpi": 60, "hours": 60, "d": 1440, "day": 1440, "days": 1440}
+# 1960, X1960, 1960 [YR1960], time_40, 30 min
+_NUMBERED = re.compile(rf"(\D*?)(-?\d+(?:[.,]\d+)?) ?({'|'.join(_MINUTES)})?(?: \[.*\])?")
+_SPELT = {"date": DATE, "time": CLOCK, "month": MONTH, "quarter": re.compile("[Qq][1-4]")}
+
+
+class _Heads(NamedTuple):
+    """The columns whose names may be times, with those times. ``sure`` names are nothing else."""
+
+    times: dict[Hashable, Any]
+    role: str
+    sure: bool
+
+
+def _heads(names: Sequence[Hashable]) -> _Heads | None:
+    """Read the names of most columns as times."""
+    enough = max(3, len(names) / 2 - 2)
+    texts = {name: re.sub(r"^X(?=\d)", "", str(name)) for name in names}
+    for role, pattern in _SPELT.items():
+        found = {name: text for name, text in texts.items() if pattern.fullmatch(text)}
+        if len(found) >= enough:
+            return _Heads({n: t if isinstance(n, str) else n for n, t in found.items()}, role, True)
+    matches = {name: m for name, text in texts.items() if (m := _NUMBERED.fullmatch(text))}
+    prefixes = Counter(match[1] for match in matches.values()).most_common(1)
+    if not prefixes or prefixes[0][1] < enough:
+        return None
+    prefix = prefixes[0][0]
+    matches = {name: match for name, match in matches.items() if match[1] == prefix}
+    units = {match[3] for match in matches.values()} - {None}
+    scale = _MINUTES if len(units) > 1 else {}
+    times = {n: float(m[2].replace(",", ".")) * scale.get(m[3], 1) for n, m in matches.items()}
+    moves = np.diff(list(times.values()))
+    if not ((moves > 0).all() or (moves < 0).all()):
+        return None
+    if all(1700 <= time <= 2200 for time in times.values()) and (
+        len(prefix) < 3 or role_of(prefix)
+    ):
+        return _Heads(times, "year", True)
+    # T1, T2 and T3 are likelier thermometers.
+    timed = names_time(prefix) and (prefix != "T" or (moves != 1).any())
+    return _Heads(times, "time", bool(units) or timed)
+
+
+def _runs_across(frame: pd.DataFrame, heads: _Heads, down: list[Hashable], log: Log) -> bool:
+    """Whether names that may be times are: each row then has a label, and no time of its own."""
+    if heads.role in ("month", "quarter"):
+        return not down or [role_of(name) for name in down] == ["year"]
+    if down:
+        return bool(CLOCK.fullmatch(str(next(iter(heads.times))))) and len(down) == 1
+    others = [name for name in frame.columns if name not in heads.times]
+    texts = [name for name in others if is_text(frame[name]) and frame[name].nunique() > 1]
+    if heads.sure:
+        labelled = texts or any(map(kind_of, others))
+        return bool(labelled or heads.role == "date" or len(heads.times) > len(frame))
+    if not texts or (frame.duplicated(texts).mean() > 0.1 and not kind_of(texts[0])):
+        return False
+    times, first = np.array(list(heads.times.values())), str(next(iter(heads.times)))
+    step, bare = np.abs(np.diff(times)).min(), first.lstrip("X-")[:1].isdigit()
+    numbering = (np.diff(times) == 1).all()
+    corner = kind_of(texts[0]) in ("variable", "item") or role_of(texts[0]) == "time"
+    # Times start near zero, unlike wavelengths.
+    if (corner and (bare or not numbering)) or (bare and not numbering and times.min() <= 5 * step):
+        return True
+    if bare and texts[0] != "index":
+        advice = log.advice(flag="pass --across", python="transpose the table")
+        log.warnings.append(
+            f"The columns {some(heads.times, 3)} were read as series. If they are times, {advice}."
+        )
+    return False
+
+
+def stack(frame: pd.DataFrame, options: Options, log: Log) -> tuple[pd.DataFrame, Options] | None:
+    """If time runs across the columns, return a long table and the options that read it."""
+    down_given = options.time or (options.columns and has_columns(options.columns, frame))
+    if options.across is False or (down_given and not options.across):
+        return None
+    heads = _heads(list(frame.columns))
+    if options.across and not heads:
+        numbers = [name for name in frame.columns if not is_text(frame[name]) and not kind_of(name)]
+        heads = _Heads({name: i + 1 for i, name in enumerate(numbers)}, "step", True)
+    if not heads:
+        return None
+    rows = frame[[name for name in frame.columns if name not in heads.times]]
+    down = named_time(rows, group(rows, [])) if len(rows.columns) else []
+    down = down if size(group(rows, down)) > 1 else []
+    if not (options.across or _runs_across(frame, heads, down, log)):
+        return None
+    down = down if heads.role != "year" and heads.role != "date" else []
+    cells = to_series(frame[list(heads.times)], options, log, chosen=False)
+    span = " to ".join(quote(show(name)) for name in cells.columns[[0, -1]])
+    log.notes.append(f"Time runs across the columns, from {span}.")
+    filled = cells.notna().any(axis=1).to_numpy()
+    if not filled.any():
+        raise InputError("every value in it is missing.")
+    if not filled.all():
+        log.notes.append(f"Set aside {count(int((~filled).sum()), 'row')} with no values.")
+    rows, cells = _row_labels(rows[filled], down, options, log), cells[filled]
+    long = rows.iloc[np.arange(len(rows)).repeat(cells.shape[1])].copy()
+    times = pd.Index([heads.times[name] for name in cells.columns])
+    long[heads.role] = times[np.tile(np.arange(len(times)), len(rows))]
+    long["value"] = cells.to_numpy().ravel()
+    if heads.role in ("month", "quarter") and not down:
+        long[heads.role] = np.tile(np.arange(1, len(times) + 1), len(rows))
+    time = [*map(str, down), heads.role]
+    names = options.names or ([str(rows.columns[0])] if len(rows) == 1 else None)
+    return long, attrs.evolve(options, time=time, names=names, values=None, across=True)
+
+
+def _row_labels(
+    rows: pd.DataFrame, down: list[Hashable], options: Options, log: Log
+) -> pd.DataFrame:
+    """The columns that say what each row is. No two rows are left with the same labels."""
+    keep = [n for n in rows.columns if n in down or is_text(rows[n]) or kind_of(n)]
+    if not (keep or down) and rows.shape[1] and rows.iloc[:, 0].is_unique:
+        keep = list(rows.columns[:1])
+    keep = list(rows.columns) if options.names or options.run else keep
+    if aside := [name for name in rows.columns if name not in keep]:
+        log.notes.append(f"Set aside {some(map(quote, aside))}: neither a time nor a label.")
+    labels = rows[keep].copy()
+    if not keep:
+        labels["series"] = [f"x{i + 1}" for i in range(len(rows))]
+    elif not down and (
+        labels.duplicated().any() or (len(keep) == 1 and not is_text(rows[keep[0]]))
+    ):
+        labels[keep[0]] = unique_names(label_texts(labels[keep[:1]], ""), log)
+    # A corner that says "time" is about the header, not about the labels under it.
+    corner = {
+        n: "series" for n in keep[:1] if n not in down and (role_of(n) or kind_of(n) == "value")
+    }
+    return labels.rename(columns={} if "series" in keep or options.names else corner).rename(
+        columns=str
+    )
+
+
+def spread(
+    values: pd.DataFrame, names: pd.DataFrame, runs: pd.DataFrame, times: pd.Index | None, log: Log
+) -> tuple[pd.DataFrame, pd.DataFrame, pd.Index | None]:
+    """Give each name its columns. Return the series, and the run and the time of each new row."""
+    if (nameless := names.isna().all(axis=1)).any():
+        place = log.place(nameless.idxmax(), names.columns[0])
+        raise InputError(f"{place}: the name of the series is missing; every row needs one.")
+    column = group(names, names.columns)
+    heads = label_texts(names.iloc[np.unique(column, return_index=True)[1]], " ")
+    order = np.zeros(len(values), int) if times is None else times.factorize(sort=True)[0]
+    cell = pd.DataFrame({"run": group(runs, runs.columns), "time": order})
+    cell["turn"] = cell.groupby(["run", "time", column]).cumcount()
+    row = cell.groupby(["run", "time", "turn"]).ngroup().to_numpy()
+    first, width = np.unique(row, return_index=True)[1], np.bincount(row)
+    # When the clocks go back, all the series repeat a time. One that repeats alone is a fault.
+    alone = (cell["turn"].to_numpy() > 0) & (2 * width[row] <= len(heads))
+    if times is not None and alone.any():
+        i = int(alone.argmax())
+        run = "".join(f" of run {quote(text)}" for text in label_texts(runs.iloc[[i]], "/") if text)
+        raise InputError(
+            f"{log.unit} {values.index[i]}: {quote(heads[column[i]])}{run} has a second value at "
+            f"{show(times[i])}; remove one, or add the column that tells them apart to "
+            + log.advice(flag="--names or --run.", python="the names.")
+        )
+    if len(heads) > 1 and width.max() == 1:
+        raise InputError(
+            f"the series in {quote(names.columns[0])} never share a time; round the times to a "
+            "common step."
+        )
+    check_size(len(first), len(heads) * values.shape[1])
+    wide = np.full((len(first), values.shape[1], len(heads)), np.nan)
+    wide[row, :, column] = values.to_numpy()
+    log.notes.append(f"The series are named in {some(map(quote, names.columns))}.")
+    if values.shape[1] > 1:
+        heads = [f"{value} {head}" for value in values.columns for head in heads]
+    series = pd.DataFrame(
+        wide.reshape(len(first), -1), values.index[first], unique_names(heads, log)
+    )
+    return series, runs.iloc[first], None if times is None else times[first]
