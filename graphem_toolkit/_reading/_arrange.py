@@ -149,7 +149,8 @@ def split(
         label_texts(firsts, "/"), firsts.to_numpy(object), groups, strict=True
     ):
         part, step = series.iloc[rows] if len(groups) > 1 else series, None
-        places, own, title = np.arange(len(rows)), log.fresh(), name if len(groups) > 1 else None
+        places: Integers = np.arange(len(rows))
+        own, title = log.fresh(), name if len(groups) > 1 else None
         if times is not None:
             with blaming(title and f"run {title}"):
                 part, places, step = _on_calendar(part, times[rows], own)

@@ -17,7 +17,7 @@ from graphem_toolkit._reading._vocabulary import names_time
 
 def read_npy(stream: BinaryIO, options: Options, log: Log) -> pd.DataFrame:
     """Read an npy file, never running the pickles that one may hold."""
-    array = np.lib.format.read_array(stream, allow_pickle=False)
+    array = np.load(stream, allow_pickle=False)
     array = array.astype(array.dtype.newbyteorder("="), copy=False)
     if array.ndim not in (1, 2, 3) or not (array.dtype.names or array.dtype.kind in "biuf"):
         raise InputError(

@@ -37,13 +37,14 @@ def find_layout(grid: Grid, options: Options, comment: str | None, log: Log) -> 
         at = best_heading(grid, list(range(start)))
     elif options.header is not False:
         start, at = _find_header(grid, start, options.header, log)
-    names, used = None, []
+    names = None
+    used: list[int] = []
     if at is not None and (names := fit_names(grid, grid.lines[at], start)):
         if not options.header_rows and _continues_header(grid, names, start):
             start += 1
         near = range(max(0, start - (options.header_rows or _MAX_HEADER)), start)
-        lines = [i for i in near if grid.numbers[i] - grid.numbers[at] == i - at]
-        names, used = join_names(grid, names, at, lines)
+        block = [i for i in near if grid.numbers[i] - grid.numbers[at] == i - at]
+        names, used = join_names(grid, names, at, block)
     elif at is not None:
         refuse_names(grid, at, log)
     elif options.header is not False and comment and start == 0:

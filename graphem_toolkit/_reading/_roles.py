@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 
 import attrs
+import numpy as np
 import pandas as pd
 
 from graphem_core import InputError
@@ -10,7 +11,6 @@ from graphem_toolkit._common.words import quote, some
 from graphem_toolkit._reading import _labels as labels
 from graphem_toolkit._reading._calendar import MAX_REPEATS
 from graphem_toolkit._reading._columns import has_columns, look_up
-from graphem_toolkit._reading._dates import holds_clock
 from graphem_toolkit._reading._log import Log
 from graphem_toolkit._reading._numbers import is_numeric, is_text
 from graphem_toolkit._reading._options import Names, Options
@@ -142,9 +142,15 @@ def _names_among(
 def _fixed(frame: pd.DataFrame, names: list[Hashable], by: list[Hashable]) -> list[Hashable]:
     """Those of ``names`` that have one value throughout each group."""
     codes = labels.group(frame, by)
-    groups = frame[names].groupby(codes)
-    fixed = (groups.nunique().max() == 1) & (frame[names].count() > 2 * labels.size(codes))
-    return list(fixed.index[fixed])
+    table = frame[names].copy(deep=False)
+    for j, kind in enumerate(table.dtypes):
+        if kind.kind not in "biuf":
+            cells = table.iloc[:, j]
+            table.isetitem(j, np.where(cells.isna(), np.nan, pd.factorize(cells.astype(str))[0]))
+    groups = pd.DataFrame(table.to_numpy(float)).groupby(codes)
+    moves = (groups.max() > groups.min()).any()
+    fixed = ~moves & (groups.count().sum() > 2 * labels.size(codes))
+    return [name for name, is_fixed in zip(names, fixed, strict=True) if is_fixed]
 
 
 def _measured(
@@ -170,7 +176,6 @@ def _measured(
             )
     else:
         aside = [n for n in aside if not is_numeric(frame[n]) or frame[n].nunique() > 1]
-        aside += [n for n in tried if frame[n].dtype.kind == "O" and holds_clock(frame[n])]
     left = [name for name in values if name not in aside]
     if left and aside:
         what = "not the values" if names else "not measured through each run"

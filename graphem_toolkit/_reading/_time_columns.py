@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterable, Sequence
 import numpy as np
 import pandas as pd
 
+from graphem_core._checks import Array
 from graphem_toolkit._common.words import quote, some
 from graphem_toolkit._reading._calendar import Integers
 from graphem_toolkit._reading._dates import holds_clock, holds_dates, time_of_day
@@ -45,7 +46,9 @@ def find_time(
     rest = frame.drop(columns=runs) if runs else frame
     levels = [name for name in levels if name not in runs]
     used = _day_and_prompt(rest, within)
-    used = used or named_time(rest[levels], within, indexed=True) or named_time(rest, within)
+    if levels and not used:
+        used = named_time(rest[levels], within, indexed=True)
+    used = used or named_time(rest, within)
     used = _with_time_of_day(rest, used, within)
     if used and repeats(group(frame, used, within)) <= SLIPS:
         return used
@@ -71,10 +74,12 @@ def named_time(frame: pd.DataFrame, runs: Integers, *, indexed: bool = False) ->
         forms += [[parts[r] for r in ("year", *f)] for f in DATE_FORMS if set(f) <= set(parts)][:1]
     # A date that is fixed in each run is a birthday, or the day that a clock beside it runs on.
     moving = [form for form in forms if size(group(frame, form, runs)) > size(runs)]
+    if moving:
+        return moving[0]
     clocks = [name for name in others if holds_clock(frame[name])]
     clocks = [name for name in clocks if indexed or _ticks(frame[name], runs)]
-    if moving or (forms and clocks):
-        return (moving or forms)[0]
+    if forms and clocks:
+        return forms[0]
     return clocks[:1] or _counter_column(frame, named, runs) or (forms[0] if forms else [])
 
 
@@ -139,11 +144,17 @@ def _day_and_prompt(frame: pd.DataFrame, runs: Integers) -> list[Hashable]:
     return []
 
 
+def _finite(column: pd.Series) -> Array:
+    """An infinity is refused later, and with its place."""
+    values = column.to_numpy(float) if is_numeric(column) else floats(column).to_numpy()
+    return np.where(np.isinf(values), np.nan, values)
+
+
 def _counts(column: pd.Series) -> bool:
     """Whether numbers move by one step nearly always, or are row numbers in any order."""
-    values = floats(column).dropna().to_numpy()
+    values = _finite(column.dropna())
     moves = np.diff(values)[np.diff(values) != 0]
-    if moves.size < 2 or not np.isfinite(values).all():
+    if moves.size < 2 or np.isnan(values).any():
         return False
     step = np.median(moves)
     if np.mean(np.abs(moves - step) <= 0.02 * abs(step)) >= 0.7:
@@ -154,7 +165,7 @@ def _counts(column: pd.Series) -> bool:
 
 def _one_way(column: pd.Series) -> bool:
     """Whether numbers only rise or only fall, apart from jumps back to where a run starts."""
-    values = floats(column).dropna().to_numpy()
+    values = _finite(column.dropna())
     moves = np.sign(np.diff(values))
     moves = moves[(moves != 0) & (values[1:] != values[:1])]
     return bool(moves.size > 1 and abs(moves.mean()) > 0.9)
@@ -207,11 +218,12 @@ def _nested_counters(
     """
     found = []
     for inner in names if len(frame) >= _FEWEST_ROWS else []:
-        if not is_whole(frame[inner]) or (kind_of(inner) and not names_time(inner)):
+        column = frame[inner]
+        if not is_numeric(column) or (kind_of(inner) and not names_time(inner)):
             continue
-        moves = np.diff(frame[inner].to_numpy(float))
+        moves = np.diff(_finite(column))
         step, restarts = np.median(moves), moves <= 0
-        if step > 0 and np.mean(moves == step) >= 0.5 and restarts.any():
+        if step > 0 and np.mean(moves == step) >= 0.5 and restarts.any() and is_whole(column):
             found.append((inner, restarts))
     for inner, restarts in sorted(found, key=lambda pair: -pair[1].sum()):
         if (np.diff(runs) != 0)[restarts].all():
@@ -253,8 +265,10 @@ def _crossing_column(
 ) -> list[Hashable]:
     """Find a time in rows of any order: nearly every label has each of its values, once."""
     labels = [name for name in names if kind_of(name) or is_text(frame[name])]
+    if not (labels or runs):
+        return []
     numbers = [name for name in names if is_numeric(frame[name]) and name not in labels]
-    for name in sorted(numbers, key=lambda name: not names_time(name)) if labels or runs else []:
+    for name in sorted(numbers, key=lambda name: not names_time(name)):
         enough = 3 if names_time(name) else _FEWEST_ROWS / 2
         if frame[name].hasnans or not enough <= frame[name].nunique() <= 0.7 * len(frame):
             continue
@@ -276,7 +290,8 @@ def spare_columns(
             continue
         column = frame[name]
         if not is_numeric(column):
-            spare += [name] * (times is not None and holds_dates(column))
+            is_clock = column.dtype.kind != "m" and holds_clock(column)
+            spare += [name] * (times is not None and (is_clock or holds_dates(column)))
         elif (role and (_counts(column) or _restates(column, role, times))) or (
             log.from_file and _numbers_records(column, times)
         ):
@@ -295,7 +310,7 @@ def _restates(column: pd.Series, role: str, times: pd.Index | None) -> bool:
 
 def _numbers_records(column: pd.Series, times: pd.Index | None) -> bool:
     """Whether whole numbers of any name go up by one, but for lost records and restarts."""
-    moves = np.diff(column.to_numpy(float, na_value=np.nan))
+    moves = np.diff(_finite(column))
     newest_first = times is not None and times[0] > times[-1]
     ones = moves == (-1 if newest_first else 1)
     return bool(len(column) >= _FEWEST_ROWS and is_whole(column) and ones.mean() >= 0.9)

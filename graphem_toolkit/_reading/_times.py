@@ -75,7 +75,7 @@ def _read_column(column: pd.Series, order: str | None, log: Log) -> pd.Index:
         micros = parse_clock(column, log).as_unit("us").asi8
         micros = np.unwrap(micros, period=_DAY)
         return pd.TimedeltaIndex((micros - micros.min() // _DAY * _DAY).astype("m8[us]"))
-    numbers = mostly_numbers(column)
+    numbers = column if holds_dates(column) else mostly_numbers(column)
     if not is_numeric(numbers):
         return parse_dates(column, order, log)
     numbers = numbers.astype(float)

@@ -37,7 +37,7 @@ def test_a_useless_column_is_named_and_harms_no_other(data, links, true_links, m
         (lambda data: data.mask(np.tile(data.index % 2 == 1, (5, 1)).T), "every other row"),
         (lambda data: data * 0, "no usable series"),
         (lambda data: np.where(data > 4, np.inf, data), "infinite at row"),
-        (lambda data: np.zeros((3, 4, 5)), "shape"),
+        (lambda data: np.zeros((3, 4, 5, 6)), "shape"),
         (lambda data: [], "shape"),
         (lambda data: "table.csv", "is a path"),
         (lambda data: [data, data.drop(columns="lake")], r"data\[1\] lacks the column 'lake'"),

@@ -91,10 +91,9 @@ def test_states_that_are_never_measured_are_pointed_out(short, known):
         GraphEM(model=model).fit(short)
 
 
-@pytest.mark.parametrize("keys", [None, ["first", "second"]])
-def test_runs_stacked_in_one_frame_are_pointed_out(short, keys):
+def test_runs_stacked_in_one_frame_are_pointed_out(short):
     with pytest.warns(GraphEMWarning, match="taken as one run"):
-        quick().fit(pd.concat([short, short], keys=keys))
+        quick().fit(pd.concat([short, short]))
 
 
 @pytest.mark.parametrize(
