@@ -88,10 +88,11 @@ class Anderson:
                 part = _apply(np.exp, 2 * part) if name in COVARIANCES else part
             if name in self._updates:
                 changes[name] = np.array(self._updates[name].conform(part / units), dtype=float)
-            elif (A := make_feasible(part / units, self._priors, like.transition == 0)) is None:
+                continue
+            A = make_feasible(part / units, self._priors, like.transition == 0, thorough=False)
+            if A is None:
                 return None
-            else:
-                changes[name] = A
+            changes[name] = A
         return like._with(**changes)
 
 

@@ -14,7 +14,11 @@ from graphem_core._prior import Entrywise, Prior, by_gradient, total_value
 from graphem_core._solver import MStepProblem, MStepResult
 
 # The solves of one M-step. What they leave undone, the next M-step takes up.
-_SOLVES = 300
+_SOLVES = 200
+# A step need only beat the worst of this many before it, which lets long ones cross a valley.
+_MEMORY = 8
+# Damping this far beyond the data's curvature means a wrong gradient: no step is left to judge by.
+_STIFFEST = 1e9
 _ROUNDING = 1e-13
 
 
@@ -22,39 +26,43 @@ def descend(problem: MStepProblem, solve: Callable[[MStepProblem], MStepResult])
     """Lower the problem's objective. With convex priors and true majorisers, this is one solve."""
     smooth = [prior for prior in problem.priors if by_gradient(prior)]
     others = [prior for prior in problem.priors if not by_gradient(prior)]
-    A, state, damping, n_iter = problem.start, problem.state, 0.0, 0
-    if smooth:  # with no damping at all, a tangent can fall without end where phi is singular
-        damping = 1e-3 * problem.scale
+    A, state, n_iter = problem.start, problem.state, 0
+    # With no damping at all, a tangent can fall without end where phi is singular.
+    damping = 1e-3 * problem.scale if smooth else 0.0
+    visited: list[tuple[float, Array]] = []
     for _ in range(_SOLVES):
         forms = [prior.majorize(A) for prior in others]
         slope = sum((prior.gradient(A) for prior in smooth), np.zeros_like(A))
-        result = solve(
-            _local(attrs.evolve(problem, priors=forms, start=A, state=state), slope, damping)
-        )
+        local = attrs.evolve(problem, priors=forms, start=A, state=state)
+        result = solve(_damped(local, slope, damping, problem.scale) if damping else local)
         changed = [(own, form) for own, form in zip(others, forms, strict=True) if own is not form]
         if not smooth and not changed:
             return result
         new, state, n_iter = result.transition, result.state, n_iter + result.n_iter
-        step = new - A
-        length = float(np.linalg.norm(step))
-        true = [*smooth, *(own for own, _ in changed)]
-        predicted = _rise([form for _, form in changed], A, new) + float(np.vdot(slope, step))
-        excess = _rise(true, A, new) - predicted - _ROUNDING * abs(total_value(true, A))
-        if not damping and not (excess > _ROUNDING * abs(predicted)):
+        true, length = [*smooth, *(own for own, _ in changed)], float(np.linalg.norm(new - A))
+        predicted = _rise([form for _, form in changed], A, new) + float(np.vdot(slope, new - A))
+        rounding = _ROUNDING * (abs(total_value(true, A)) + abs(predicted))
+        excess = _rise(true, A, new) - predicted - rounding
+        if not damping and not excess > 0:
             return result
+
         # The curvature that the tangents missed along this step is the best guess for the next.
         missed = 2 * excess / length**2 if length else 0.0
         # Damping shortens a step, so a short one proves that much less.
         size = max(float(np.linalg.norm(A)), 1e-6)
         settled = length * (1 + damping / problem.scale) <= problem.tol * size
-        if missed <= damping or problem.objective(new) < problem.objective(A):
-            A, damping = new, max(missed, damping / 10, 1e-6 * problem.scale)
+        visited = visited or [(problem.objective(A), A)]
+        reached = problem.objective(new) if np.isfinite(excess) else np.inf
+        if missed <= damping or reached < max(value for value, _ in visited[-_MEMORY:]):
+            A, damping = new, max(missed, damping / 100, 1e-6 * problem.scale)
+            visited.append((reached, A))
         else:
             # A penalty that grows faster than a quadratic overstates the curvature nearby.
             damping = min(max(2 * damping, missed), 10 * max(damping, problem.scale))
-        if settled or length <= _ROUNDING * size:
-            return MStepResult(A, result.converged, n_iter, state)
-    return MStepResult(A, False, n_iter, state)
+        if settled or damping > _STIFFEST * problem.scale:
+            break
+    best = min(reversed(visited), key=lambda point: point[0])[1]
+    return MStepResult(best, settled and result.converged, n_iter, state)
 
 
 def _rise(priors: list[Prior], old: Array, new: Array) -> float:
@@ -63,10 +71,9 @@ def _rise(priors: list[Prior], old: Array, new: Array) -> float:
     return np.inf if np.isnan(rise) else rise
 
 
-def _local(problem: MStepProblem, slope: Array, damping: float) -> MStepProblem:
+def _damped(problem: MStepProblem, slope: Array, damping: float, scale: float) -> MStepProblem:
     """Add <slope, A> + damping / 2 * ||A - start||^2. Its linear part goes into delta."""
-    if not damping:
-        return problem
     pull = np.linalg.solve(problem.precision, damping * problem.start - slope)
     priors = [*problem.priors, Entrywise(l2=damping)]
-    return attrs.evolve(problem, delta=problem.delta + pull, priors=priors)
+    tol = max(problem.tol / (1 + damping / scale), 1e-12)
+    return attrs.evolve(problem, delta=problem.delta + pull, priors=priors, tol=tol)

@@ -3,21 +3,27 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
-from graphem_core._checks import Array
+from graphem_core._checks import Array, Mask
 from graphem_core._errors import InputError
 from graphem_core._prior import Entrywise, Prior, name_of
 
 # As its step vanishes, a prox becomes the projection on the prior's domain.
 _NO_STEP = 1e-100
 _ROUNDS = 300
+# Enough for fixed entries that leave a spectral bound 0.01 % of room.
+_REFLECTIONS = 5000
+# Between sets that do not meet, the copies drift off for ever. This many norms away, they have.
+_DRIFT = 30
 
 
 def make_feasible(
-    matrix: Array, priors: Sequence[Prior], zeros: NDArray[np.bool_] | None = None
+    matrix: Array, priors: Sequence[Prior], zeros: Mask | None = None, *, thorough: bool = True
 ) -> Array | None:
-    """Return a matrix near this one with finite priors and these zeros, or None on failure."""
+    """Return a matrix near this one with finite priors and these zeros, or None on failure.
+
+    Unless `thorough`, give up early where the sets share very little room.
+    """
     box, others = Entrywise.merge(priors)
     box = box or Entrywise()
     lower, upper = (np.broadcast_to(side, matrix.shape) for side in (box.lower, box.upper))
@@ -47,6 +53,23 @@ def make_feasible(
             matrix = np.clip(matrix, lower, upper)
         if matrix is before:
             return matrix
+    return _reflect(matrix, others, lower, upper) if thorough else None
+
+
+def _reflect(matrix: Array, priors: Sequence[Prior], lower: Array, upper: Array) -> Array | None:
+    """Douglas-Rachford on a copy for each prior. It gathers speed where projections crawl."""
+    copies = np.stack([matrix] * len(priors))
+    size = max(np.linalg.norm(each) for each in [matrix, *(_projection(p, matrix) for p in priors)])
+    for _ in range(_REFLECTIONS):
+        matrix = np.clip(copies.mean(0), lower, upper)
+        if all(np.isfinite(prior.value(matrix)) for prior in priors):
+            return matrix
+        if np.linalg.norm(copies - matrix) > _DRIFT * len(priors) * size:
+            break
+        for copy, prior in zip(copies, priors, strict=True):
+            mirrored = 2 * matrix - copy
+            inside = np.isfinite(prior.value(mirrored))
+            copy += (mirrored if inside else _projection(prior, mirrored)) - matrix
     return None
 
 

@@ -24,7 +24,7 @@ from graphem_core._model import StateSpaceModel, check_model_argument
 from graphem_core._prior import Entrywise, Prior, by_gradient, name_of
 from graphem_core._registry import create, list_plugins, resolve
 from graphem_core._resources import blas_threads
-from graphem_core._solver import MStepProblem, MStepResult, MStepSolver
+from graphem_core._solver import MStepProblem, MStepResult, MStepSolver, as_given
 from graphem_core._statistics import Statistics
 
 Priors = Sequence[Prior | str] | Prior | str | None
@@ -184,8 +184,7 @@ def minimise(solver: MStepSolver, problem: MStepProblem) -> MStepResult:
 def _solve(solver: MStepSolver, problem: MStepProblem) -> MStepResult:
     """Run a solver and check the form of its answer."""
     if solver.merges_entrywise:
-        merged, others = Entrywise.merge(problem.priors)
-        problem = attrs.evolve(problem, priors=[*others, merged] if merged else others)
+        problem = attrs.evolve(problem, priors=as_given(solver, problem.priors))
     result = solver.solve(problem)
     if not (
         isinstance(result, MStepResult)

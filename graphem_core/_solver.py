@@ -10,7 +10,7 @@ import numpy as np
 
 from graphem_core._checks import Array, is_diagonal
 from graphem_core._feasible import make_feasible
-from graphem_core._prior import Prior, total_value
+from graphem_core._prior import Entrywise, Prior, total_value
 
 
 @attrs.frozen(eq=False)
@@ -121,3 +121,11 @@ class MStepSolver(abc.ABC):
     def joint_refusal(self, priors: Sequence[Prior]) -> str | None:
         """Say why this solver cannot take these priors together, or return None if it can."""
         return None
+
+
+def as_given(solver: MStepSolver, priors: Sequence[Prior]) -> Sequence[Prior]:
+    """The priors as this solver gets them."""
+    if not solver.merges_entrywise:
+        return priors
+    merged, others = Entrywise.merge(priors)
+    return [*others, merged] if merged else others

@@ -6,11 +6,9 @@ from numpy.typing import NDArray
 from scipy.linalg.lapack import dposv
 
 from graphem_core import Entrywise, MStepProblem, MStepResult, MStepSolver, Prior
-from graphem_core._checks import Array, is_diagonal
+from graphem_core._checks import Array, Mask, is_diagonal
 from graphem_solvers._admm import ADMM
 from graphem_solvers._splitting import iteration_limit
-
-Mask = NDArray[np.bool_]
 
 # Keeps the systems regular where phi is singular. It acts on the step, so it biases no answer.
 _RIDGE = 1e-12

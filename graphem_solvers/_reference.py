@@ -8,8 +8,14 @@ import attrs
 import numpy as np
 
 from graphem_core import MStepProblem, MStepResult, MStepSolver, NumericalError, Prior
-from graphem_core._errors import import_extra
-from graphem_core._linalg import square_root
+from graphem_core._checks import Array, import_extra
+from graphem_solvers._splitting import terms_of
+
+# An interior-point method leaves a zero as dust: always below the first of these shares of the
+# answer's size, and up to the second where a prior holds the entry only just.
+_DUST, _NEAR = 1e-7, 1e-4
+# The objective is divided by its curvature, so the default absolute gap would stop too early.
+_OPTIONS = {"CLARABEL": {"tol_gap_abs": 1e-10}}
 
 
 def _cvxpy() -> Any:
@@ -18,7 +24,7 @@ def _cvxpy() -> Any:
 
 @attrs.frozen
 class Cvxpy(MStepSolver):
-    """The reference: slow, and exact in its zeros and constraints only to cvxpy's tolerance."""
+    """The reference: slow, and independent of the priors' proxes but for rounding its zeros."""
 
     backend: str = "CLARABEL"
 
@@ -30,7 +36,7 @@ class Cvxpy(MStepSolver):
     def solve(self, problem: MStepProblem) -> MStepResult:
         cp = _cvxpy()
         A = cp.Variable(problem.start.shape)
-        left, right = square_root(problem.precision).T, square_root(problem.phi)
+        left, right = _root(problem.precision).T, _root(problem.phi)
         objective = cp.sum_squares(left @ A @ right) / 2
         objective -= cp.sum(cp.multiply(problem.precision @ problem.delta, A))
         constraints = []
@@ -42,10 +48,34 @@ class Cvxpy(MStepSolver):
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")  # see `converged`
-                program.solve(solver=self.backend)
+                program.solve(solver=self.backend, **_OPTIONS.get(self.backend, {}))
         except cp.SolverError as error:
             raise NumericalError(f"cvxpy failed with backend {self.backend!r}: {error}") from error
         if A.value is None:
             raise NumericalError(f"cvxpy found no answer: it calls the M-step {program.status}.")
         n_iter = program.solver_stats.num_iters or 0
-        return MStepResult(np.asarray(A.value), program.status == cp.OPTIMAL, n_iter)
+        answer = problem.finish(_without_dust(problem, np.asarray(A.value)))
+        converged = program.status == cp.OPTIMAL and answer is not problem.start
+        return MStepResult(answer, converged, n_iter)
+
+
+def _root(matrix: Array) -> Array:
+    """L with L L' = matrix, singular or not, in any units."""
+    scale = np.sqrt(np.maximum(np.diagonal(matrix), 1e-300))[:, None]
+    values, vectors = np.linalg.eigh(matrix / scale / scale.T)
+    return np.asarray(scale * vectors * np.sqrt(np.maximum(values, 0)))
+
+
+def _without_dust(problem: MStepProblem, A: Array) -> Array:
+    """Make zero what is dust, and what is nearly so and a proximal gradient step would zero."""
+    selecting = [prior for prior in terms_of(problem) if prior.exact_zeros]
+    if not selecting:
+        return A
+    units = np.sqrt(np.outer(np.diagonal(problem.precision), np.diagonal(problem.phi)))
+    free = problem.prox(np.zeros_like(A), 1 / problem.scale)
+    size = max(np.linalg.norm(A * units), np.linalg.norm(free * units))
+    moved = A - problem.gradient(A) / problem.scale
+    held = np.any([prior.prox(moved, 1 / problem.scale) == 0 for prior in selecting], axis=0)
+    # Where phi is zero, the data give an entry no size, and only the priors can speak.
+    small = (np.abs(A) * units <= size * np.where(held, _NEAR, _DUST)) & (held | (units > 0))
+    return np.where(small, 0.0, A)

@@ -12,6 +12,7 @@ from graphem_core.testing._check_estep import check_estep
 from graphem_core.testing._check_model import check_model
 from graphem_core.testing._check_prior import check_prior
 from graphem_core.testing._check_solver import check_solver
+from graphem_core.testing._check_update import check_update
 from graphem_core.testing._estep_problems import estep_problems
 from graphem_core.testing._mstep_problems import matrices, mstep_problems
 
@@ -20,6 +21,7 @@ __all__ = [
     "check_model",
     "check_prior",
     "check_solver",
+    "check_update",
     "estep_problems",
     "matrices",
     "mstep_problems",

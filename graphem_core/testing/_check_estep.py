@@ -3,7 +3,8 @@
 import numpy as np
 from hypothesis import strategies as st
 
-from graphem_core._checks import Array
+from graphem_core._checks import Array, check_number
+from graphem_core._estep import own_states
 from graphem_core._model import StateSpaceModel
 from graphem_core._registry import resolve
 from graphem_core._sequences import as_sequences
@@ -19,14 +20,17 @@ def check_estep(
     estep: EStep | str,
     *,
     problems: st.SearchStrategy[EStepProblem] | None = None,
+    tol: float = _TOLERANCE,
     max_examples: int = 100,
 ) -> None:
     """Check an E-step, or its registered name, against conditioning the dense joint Gaussian.
 
-    Every statistic must agree to 1e-8 of its own size, on each of the `problems` (by default
-    ``estep_problems()``) that the E-step does not refuse.
+    Every statistic, and any `states`, must agree to `tol` of its own size, on each of the `problems`
+    (by default ``estep_problems()``) that the E-step does not refuse. Those of an approximate
+    E-step need only be moments of the right shapes, which add up over the sequences.
     """
     method: EStep = pickled(resolve("estep", estep))
+    check_number("tol", tol)
     taken = []
 
     def check(problem: EStepProblem) -> None:
@@ -35,17 +39,65 @@ def check_estep(
             taken.append(True)
             with np.errstate(all="ignore"):  # as in the EM loop
                 found = method.statistics(model, sequences)
-            require_exact(found, model, sequences)
+                if method.approximate:
+                    apart = total(method.statistics(model, [y]) for y in sequences)
+                    _require_plausible(found, apart, model, sequences)
+                else:
+                    require_exact(found, model, sequences, tol)
+                if type(method).states is not EStep.states:
+                    _check_states(method, model, sequences[0], tol)
 
     for_all(estep_problems() if problems is None else problems, check, max_examples)
     require(taken, "The E-step refused every problem; pass problems that it takes.")
 
 
-def require_exact(found: Statistics, model: StateSpaceModel, sequences: list[Array]) -> None:
+def require_exact(
+    found: Statistics, model: StateSpaceModel, sequences: list[Array], tol: float = _TOLERANCE
+) -> None:
     """Compare statistics with those of the dense Gaussian."""
-    require(isinstance(found, Statistics), f"Got a {type(found).__name__}, not Statistics.")
     exact = total(_dense.statistics(model, y) for y in sequences)
-    for name, size in _sizes(exact, model).items():
+    _compare(found, exact, _sizes(exact, model), tol, "the dense Gaussian gives")
+
+
+def _require_plausible(
+    found: Statistics, apart: Statistics, model: StateSpaceModel, sequences: list[Array]
+) -> None:
+    exact = total(_dense.statistics(model, y) for y in sequences)
+    sizes = _sizes(exact, model)
+    counts = {name: sizes[name] for name in ("n_steps", "n_observed")}
+    _compare(found, exact, counts, 0, "the data have")
+    _compare(found, exact, sizes, np.finfo(float).max, "the dense Gaussian gives")
+    _compare(found, apart, _sizes(apart, model), 1e-6, "the sequences one by one add up to")
+    joint = np.block([[found.psi, found.delta], [found.delta.T, found.phi]])
+    for name, moment in [("[[psi, delta], [delta', phi]]", joint), ("omega", found.omega)]:
+        values = np.linalg.eigvalsh(moment)
+        require(values[0] >= -1e-8 * max(values[-1], 1), f"{name} is not positive semidefinite.")
+
+
+def _check_states(method: EStep, model: StateSpaceModel, y: Array, tol: float) -> None:
+    if (found := own_states(method, model, y)) is None:
+        return
+    require(
+        np.isfinite(found.means).all() and (found.variances >= 0).all(),
+        "states must give finite means, and variances that are not negative.",
+    )
+    if not method.approximate:
+        states = _dense.posterior(model, y).states
+        means, variances = states[..., 0], np.sum(states[..., 1:] ** 2, axis=2)
+        size = variances + np.diag(model.transition_covariance)
+        require(
+            (np.abs(found.means - means) <= tol * (np.sqrt(size) + np.abs(means))).all()
+            and (np.abs(found.variances - variances) <= tol * size).all(),
+            f"states gives the means\n{found.means}\nand variances\n{found.variances}\n"
+            f"but the dense Gaussian gives\n{means}\nand\n{variances}",
+        )
+
+
+def _compare(
+    found: Statistics, exact: Statistics, sizes: dict[str, Array | float], tol: float, source: str
+) -> None:
+    require(isinstance(found, Statistics), f"Got a {type(found).__name__}, not Statistics.")
+    for name, size in sizes.items():
         got, expected = getattr(found, name), getattr(exact, name)
         require(
             np.shape(got) == np.shape(expected),
@@ -53,9 +105,8 @@ def require_exact(found: Statistics, model: StateSpaceModel, sequences: list[Arr
         )
         error = np.max(np.abs(got - expected) / size)
         require(
-            error <= _TOLERANCE,
-            f"{name} is off by {error:.1e} of its size. It is\n{got}\n"
-            f"and the dense Gaussian gives\n{expected}",
+            error <= tol,
+            f"{name} is off by {error:.1e} of its size. It is\n{got}\nand {source}\n{expected}",
         )
 
 

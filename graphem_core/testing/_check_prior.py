@@ -8,14 +8,18 @@ import hypothesis
 import numpy as np
 from hypothesis import strategies as st
 
-from graphem_core._checks import Array
+from graphem_core._checks import Array, check_number
 from graphem_core._errors import InputError
-from graphem_core._prior import Prior, name_of
+from graphem_core._prior import Prior, by_gradient, name_of
 from graphem_core._registry import resolve
+from graphem_core.testing._check_slopes import check_gradient, check_tangent
 from graphem_core.testing._harness import for_all, generators, load_cvxpy, minimum, pickled, require
 from graphem_core.testing._mstep_problems import matrices
 
 _SHAPES = [(2, 2), (1, 1), (3, 3), (2, 4), (3, 6)]
+_LARGE = [(2, 6), (3, 15), (8, 8), (13, 13), (10, 30)]
+# A solver's step is the inverse of a curvature, which grows with the number of rows.
+_SMALL_STEPS = (1e-4, 1e-6)
 _ROUNDING = 1e-9
 
 
@@ -25,28 +29,44 @@ class Case(NamedTuple):
     matrix: Array
     step: float
     other: Array
+    tol: float
+
+    @property
+    def error(self) -> float:
+        """How far each entry of a prox may be off."""
+        return self.tol * max(1.0, np.abs(self.matrix).max(), np.abs(self.other).max())
 
 
 def check_prior(
-    prior: object, shape: tuple[int, int] | None = None, *, max_examples: int = 50
+    prior: object,
+    shape: tuple[int, int] | None = None,
+    *,
+    tol: float = _ROUNDING,
+    max_examples: int = 50,
 ) -> None:
     """Check a prior, or its registered name with parameters, such as ``"laplace:weight=2"``.
 
     Its prox must minimise its own objective and leave its input alone, each capability that it
     declares must be true, and it must pickle. Pass `shape` if it suits only one; otherwise square
-    and rectangular matrices are tried.
+    and rectangular matrices are tried. `tol` is what each entry of an iterative prox may be off
+    by, as a share of the largest entry or of 1. A gradient must be that of the value.
     """
     checked: Prior = pickled(resolve("prior", prior))
-    shapes = [shape] if shape else [each for each in _SHAPES if _suits(checked, each)]
+    check_number("tol", tol)
+    shapes, large = ([each for each in some if _suits(checked, each)] for some in (_SHAPES, _LARGE))
+    shapes, large = ([shape], []) if shape else (shapes, large) if shapes else (large, [])
     if not shapes:
         raise InputError(f"{name_of(checked)} suits none of the shapes {_SHAPES}; pass shape.")
     checked.check_shape(shapes[0])
-    cases = st.sampled_from(shapes).flatmap(_cases)
+    cases = st.sampled_from(shapes).flatmap(lambda each: _cases(each, tol))
 
-    for_all(st.tuples(cases, generators), lambda drawn: _check(checked, *drawn), max_examples)
-    if checked.exact_zeros:
+    for some, count in [(cases, max_examples), *((_cases(each, tol), 3) for each in large)]:
+        for_all(st.tuples(some, generators), lambda drawn: _check(checked, *drawn), count)
+    if checked.exact_zeros and checked.has_prox:
         _check_zeros(checked, shapes)
-    if checked.has_cvxpy_form:
+    if checked._defines("scaled") and not checked.is_constraint:
+        _check_strength(checked, shapes)
+    if checked.has_cvxpy_form and checked.has_prox:
         for_all(cases, lambda case: _check_cvxpy_form(checked, case), max_examples // 3 + 1)
 
 
@@ -58,9 +78,9 @@ def _suits(prior: Prior, shape: tuple[int, int]) -> bool:
     return True
 
 
-def _cases(shape: tuple[int, int]) -> st.SearchStrategy[Case]:
+def _cases(shape: tuple[int, int], tol: float) -> st.SearchStrategy[Case]:
     steps = st.sampled_from([1.0, 0.3, 3.0, 0.05, 20.0, 1e-3])
-    return st.builds(Case, matrices(shape), steps, matrices(shape)).map(_noted)
+    return st.builds(Case, matrices(shape), steps, matrices(shape), st.just(tol)).map(_noted)
 
 
 def _noted(case: Case) -> Case:
@@ -69,15 +89,24 @@ def _noted(case: Case) -> Case:
 
 
 def _check(prior: Prior, case: Case, rng: np.random.Generator) -> None:
+    _value(prior, case.matrix)
+    if prior._defines("gradient"):
+        check_gradient(prior, case.matrix, rng)
+    if not prior.has_prox:
+        if not by_gradient(prior):
+            _check_prox(check_tangent(prior, case.matrix, rng), case, rng)
+        return
     _check_prox(prior, case, rng)
+    for step in _SMALL_STEPS:
+        _check_minimum(prior, case._replace(step=step), rng)
     if prior.is_constraint:
         value = _value(prior, case.matrix)
         require(value in (0, np.inf), f"is_constraint is true, but value gives {value}.")
     if (form := prior.entrywise()) is not None:
         require(_agree(prior, form, case), "entrywise() is not the same function as the prior.")
-    if not prior.convex or prior.majorize(case.matrix.copy()) is not prior:
+    if not (prior.convex or by_gradient(prior)) or prior.majorize(case.matrix.copy()) is not prior:
         _check_majoriser(prior, case, rng)
-    if type(prior).scaled is not Prior.scaled:
+    if prior._defines("scaled"):
         require(_agree(prior, prior.scaled(1.0), case), "scaled(1) is not the same prior.")
         _check_prox(prior.scaled(2.0), case, rng)
 
@@ -108,17 +137,24 @@ def _objective(prior: Prior, case: Case, point: Array) -> float:
     return case.step * _value(prior, point) + 0.5 * float(np.sum((point - case.matrix) ** 2))
 
 
-def _at_most(left: float, right: float) -> bool:
-    return left <= right + _ROUNDING * (abs(right) + 1e-3)
+def _at_most(left: float, right: float, slack: float = 0.0) -> bool:
+    return left <= right + slack + _ROUNDING * (abs(right) + 1e-3)
 
 
 def _agree(prior: Prior, twin: Prior, case: Case) -> bool:
     points = [_prox(each, case.matrix, case.step) for each in (prior, twin)]
     values = [[_value(each, at) for at in (case.matrix, points[0])] for each in (prior, twin)]
-    return all(np.allclose(a, b, rtol=_ROUNDING, atol=1e-12) for a, b in (points, values))
+    close = np.allclose(points[0], points[1], rtol=0, atol=2 * case.error)
+    return close and np.allclose(values[0], values[1], rtol=_ROUNDING, atol=1e-12)
 
 
 def _check_prox(prior: Prior, case: Case, rng: np.random.Generator) -> None:
+    point = _check_minimum(prior, case, rng)
+    if prior.convex:
+        _check_convex(prior, case, point)
+
+
+def _check_minimum(prior: Prior, case: Case, rng: np.random.Generator) -> Array:
     point = _prox(prior, case.matrix, case.step)
     best = _objective(prior, case, point)
     require(
@@ -126,14 +162,22 @@ def _check_prox(prior: Prior, case: Case, rng: np.random.Generator) -> None:
         f"value is infinite at prox's own answer\n{point}\nIf that is only rounding, "
         "let value allow for it, as in norm <= bound * (1 + 1e-12).",
     )
+    # What the allowed error can cost. It shrinks with the step, as the cost of a fault does.
+    slack = 2 * case.error * float(np.sum(np.abs(point - case.matrix) + case.error))
+    for blurred in (point + case.error * np.where(point < 0, -1, 1), point * (1 - case.tol)):
+        if np.isfinite(cost := _value(prior, blurred) - _value(prior, point)):
+            slack += 2 * case.step * abs(cost)
     for rival in _rivals(prior, case, point, rng):
-        if not _at_most(best, lower := _objective(prior, case, rival)):
+        if (
+            best
+            > (lower := _objective(prior, case, rival)) * (1 + np.sign(lower) * _ROUNDING) + slack
+        ):
             raise AssertionError(
-                "prox does not minimise step * value(X) + 0.5 * ||X - matrix||^2. That is "
-                f"{best:.9g} at its answer\n{point}\nbut {lower:.9g} at\n{rival}"
+                "prox does not minimise step * value(X) + 0.5 * ||X - matrix||^2. With "
+                f"step = {case.step:g} that is {best:.12g} at its answer\n{point}\n"
+                f"but {lower:.12g} at\n{rival}\nIf prox is iterative, pass its accuracy as tol."
             )
-    if prior.convex:
-        _check_convex(prior, case, point)
+    return point
 
 
 def _rivals(prior: Prior, case: Case, point: Array, rng: np.random.Generator) -> Iterator[Array]:
@@ -147,7 +191,9 @@ def _rivals(prior: Prior, case: Case, point: Array, rng: np.random.Generator) ->
     alone = np.arange(point.size).reshape(point.shape) == rng.integers(point.size)
     targets += [np.where(alone, target, point) for target in targets[:2]]
     for target in targets:
-        for share in (1, 0.1, 1e-3):
+        for share in (
+            (1, 0.1, 1e-3) if case.step >= 1e-3 else (1, *case.step * np.logspace(-1, 2, 4))
+        ):
             yield point + share * (target - point)
 
 
@@ -155,8 +201,9 @@ def _check_convex(prior: Prior, case: Case, point: Array) -> None:
     advice = "If the prior is not convex, make convex false and define majorize."
     second = _prox(prior, case.other, case.step)
     moved, apart = point - second, case.matrix - case.other
+    slack = 6 * case.error * float(np.sum(np.abs(apart) + np.abs(moved) + case.error))
     require(
-        _at_most(float(np.vdot(moved, moved)), float(np.vdot(moved, apart))),
+        _at_most(float(np.vdot(moved, moved)), float(np.vdot(moved, apart)), slack),
         f"convex is true, but prox is not firmly non-expansive. {advice}",
     )
     for a, b in [(point, second), (case.matrix, case.other), (case.matrix, 0 * point)]:
@@ -189,12 +236,25 @@ def _check_majoriser(prior: Prior, case: Case, rng: np.random.Generator) -> None
         raise AssertionError(f"In the prior that majorize returns, {error}") from error
 
 
-def _check_zeros(prior: Prior, shapes: list[tuple[int, int]]) -> None:
+def _probes(shapes: list[tuple[int, int]]) -> Iterator[Array]:
     rng = np.random.default_rng(0)
     sizes = np.repeat(10.0 ** np.arange(-6, 4), 3)
-    probes = (size * rng.normal(size=shape) for shape in shapes for size in sizes)
+    return (size * rng.normal(size=shape) for shape in shapes for size in sizes)
+
+
+def _check_strength(prior: Prior, shapes: list[tuple[int, int]]) -> None:
+    stronger = prior.scaled(4.0)
+    values = [(_value(prior, probe), _value(stronger, probe)) for probe in _probes(shapes)]
+    charged = [(own, more) for own, more in values if 0 < own < np.inf]
     require(
-        any((_prox(prior, probe, 1.0) == 0).any() for probe in probes),
+        not charged or any(more > 1.01 * own for own, more in charged),
+        "scaled(4) is no stronger than the prior itself, so selection could not tune it.",
+    )
+
+
+def _check_zeros(prior: Prior, shapes: list[tuple[int, int]]) -> None:
+    require(
+        any((_prox(prior, probe, 1.0) == 0).any() for probe in _probes(shapes)),
         "exact_zeros is true, but prox never sets an entry to zero.",
     )
 
@@ -206,7 +266,7 @@ def _check_cvxpy_form(prior: Prior, case: Case) -> None:
     theirs = minimum(case.step * penalty + cp.sum_squares(X - case.matrix) / 2, constraints)
     ours = _objective(prior, case, _prox(prior, case.matrix, case.step))
     require(
-        abs(ours - theirs) <= 1e-6 * (abs(theirs) + 1),
+        abs(ours - theirs) <= max(1e-6, 100 * case.tol) * (abs(theirs) + 1),
         f"cvxpy_form disagrees with value and prox: the prox's objective is {ours:.9g} by them "
         f"and {theirs:.9g} by cvxpy.",
     )

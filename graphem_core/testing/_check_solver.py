@@ -1,6 +1,7 @@
 """The check of a solver."""
 
 import copy
+from collections.abc import Sequence
 
 import attrs
 import hypothesis
@@ -10,7 +11,7 @@ from hypothesis import strategies as st
 from graphem_core._checks import Array
 from graphem_core._prior import DuckPrior, Prior, name_of
 from graphem_core._registry import resolve
-from graphem_core._solver import MStepProblem, MStepResult, MStepSolver
+from graphem_core._solver import MStepProblem, MStepResult, MStepSolver, as_given
 from graphem_core.testing._harness import for_all, load_cvxpy, minimum, pickled, require
 from graphem_core.testing._mstep_problems import mstep_problems
 
@@ -34,8 +35,9 @@ def check_solver(
     """Check a solver, or its registered name, against cvxpy.
 
     On each of the `problems` (by default ``mstep_problems()``), less the priors that it refuses,
-    it must reach cvxpy's objective to 1e-6: cold, warm, and with priors that show only `value` and
-    `prox`. Unless `exact` is false, its zeros must be exact and its constraints hold to 1e-9.
+    it must reach cvxpy's objective to 1e-6: cold, warm from this and from another problem, and with
+    priors that show only `value` and `prox`. Unless `exact` is false, its zeros must be exact and
+    its constraints hold to 1e-9.
     """
     method: MStepSolver = pickled(resolve("solver", solver))
 
@@ -49,6 +51,10 @@ def check_solver(
 def check_on(solver: MStepSolver, problem: MStepProblem, exact: bool = True) -> None:
     """Check a solver on one problem."""
     taken = [prior for prior in problem.priors if not solver.refusal(prior)]
+    while taken and not _takes(solver, taken):
+        taken.pop()
+    if not _takes(solver, taken):
+        return
     problem = attrs.evolve(problem, priors=taken)
     optimum = _optimum(problem)
 
@@ -63,13 +69,27 @@ def check_on(solver: MStepSolver, problem: MStepProblem, exact: bool = True) -> 
     cold = run(problem, "From a cold start")
     if cold.state is not None:
         run(attrs.evolve(problem, state=pickled(cold.state)), "Given its own state back")
+        # As in EM, where the state comes from a step with other statistics and another Q.
+        other = attrs.evolve(
+            problem,
+            precision=0.8 * problem.precision,
+            delta=0.7 * problem.delta,
+            phi=1.3 * problem.phi,
+        )
+        stale = _solve(solver, other).state
+        run(attrs.evolve(problem, state=stale), "Given its state from another problem")
     bare = [DuckPrior(_Bare(prior)) for prior in taken]
-    if bare and not any(map(solver.refusal, bare)):
+    if bare and _takes(solver, bare):
         run(attrs.evolve(problem, priors=bare), "With priors that have only value and prox")
 
 
+def _takes(solver: MStepSolver, priors: Sequence[Prior]) -> bool:
+    given = as_given(solver, priors)
+    return not any(map(solver.refusal, given)) and not solver.joint_refusal(given)
+
+
 def _solve(solver: MStepSolver, problem: MStepProblem) -> MStepResult:
-    given = copy.deepcopy(problem)
+    given = copy.deepcopy(attrs.evolve(problem, priors=as_given(solver, problem.priors)))
     result = solver.solve(given)
     for name in ("precision", "delta", "phi", "start"):
         require(

@@ -77,7 +77,7 @@ def posterior(model: StateSpaceModel, y: Array) -> Posterior:
 
 def statistics(model: StateSpaceModel, y: Array) -> Statistics:
     """The statistics of one sequence, from their definitions."""
-    past, _, driven, noise, log_likelihood = posterior(model, y)
+    past, states, driven, noise, log_likelihood = posterior(model, y)
     return Statistics(
         psi=(driven @ driven.mT).sum(0),
         delta=(driven @ past.mT).sum(0),
@@ -86,4 +86,7 @@ def statistics(model: StateSpaceModel, y: Array) -> Statistics:
         n_observed=np.sum(~np.isnan(y), axis=0, dtype=float),
         n_steps=len(y),
         log_likelihood=log_likelihood,
+        means=(states[..., 0],),
+        initial_means=(past[0, :, 0],),
+        noise_state=(noise[..., 1:] @ states[..., 1:].mT).sum(0),
     )

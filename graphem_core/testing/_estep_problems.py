@@ -31,6 +31,7 @@ FEATURES = (
     "unstable",
     "vague-start",
     "varying",
+    "wide",
 )
 
 
@@ -41,7 +42,7 @@ def estep_problems(
 
     `always` and `never` name features: full-noise, gaps, lags, long, missing-rows, offsets,
     rectangular, several, singular-noise, singular-start, small-noise, units, unobservable,
-    unstable, vague-start, varying. A failure prints the features that were drawn.
+    unstable, vague-start, varying, wide. A failure prints the features that were drawn.
     """
     for argument, names in [("always", always), ("never", never)]:
         for name in names:
@@ -60,6 +61,7 @@ def _noted(features: Collection[str], rng: np.random.Generator) -> EStepProblem:
 def make_problem(features: Collection[str], rng: np.random.Generator) -> EStepProblem:
     """A model with these features, and sequences that it could have made."""
     K = int(rng.integers(40, 70) if "long" in features else rng.integers(1, 10))
+    K = min(K, 20) if "wide" in features else K  # the dense reference costs (K N)^3
     arrays = _dynamics(features, rng, K)
     N, n = arrays["transition"].shape
     arrays |= _measurement(features, rng, K, N)
@@ -84,6 +86,7 @@ def covariance(rng: np.random.Generator, size: int, *, full: bool) -> Array:
 
 def _dynamics(features: Collection[str], rng: np.random.Generator, K: int) -> dict[str, Any]:
     N = int(rng.integers(2 if "unobservable" in features else 1, 4))
+    N += 7 * ("wide" in features)
     lags = int(rng.integers(2, 4)) if "lags" in features else 1
     n = N * lags
     A = rng.normal(size=(N, n))
@@ -110,7 +113,7 @@ def _dynamics(features: Collection[str], rng: np.random.Generator, K: int) -> di
 def _measurement(
     features: Collection[str], rng: np.random.Generator, K: int, N: int
 ) -> dict[str, Any]:
-    m = int(rng.integers(1, 5)) if "rectangular" in features else N
+    m = int(rng.integers(1, 5)) + 7 * ("wide" in features) if "rectangular" in features else N
     H = np.eye(m, N) + 0.4 * rng.normal(size=(m, N)) * ("rectangular" in features)
     R = covariance(rng, m, full="full-noise" in features)
     if "small-noise" in features:

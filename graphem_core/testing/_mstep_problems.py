@@ -46,13 +46,22 @@ def mstep_problems() -> st.SearchStrategy[MStepProblem]:
 
     Q is diagonal or full, the transition square or rectangular, and phi regular or singular.
     """
-    return st.builds(make_problem, st.lists(st.sampled_from(PRIORS), max_size=4), generators)
+    names, large = (
+        st.lists(st.sampled_from(PRIORS), max_size=4),
+        st.integers(0, 4).map(lambda n: n == 1),
+    )
+    return st.builds(make_problem, names, generators, large)
 
 
-def make_problem(names: Sequence[str], rng: np.random.Generator) -> MStepProblem:
+def make_problem(
+    names: Sequence[str], rng: np.random.Generator, large: bool = False
+) -> MStepProblem:
     """The M-step of a random regression, under priors with these names."""
     N, K = int(rng.integers(1, 5)), int(rng.choice([2, 20, 300]))
     shape = N, N * int(rng.integers(1, 3))
+    if large:
+        shape = (8, 8) if N % 2 else (2, 8)
+    N = shape[0]
     past = rng.normal(size=(K, shape[1])) * np.exp(0.5 * rng.normal(size=shape[1]))
     now = past @ rng.normal(0, 0.6, shape).T + rng.normal(size=(K, N))
     # Every constraint is made to admit this matrix, so that none contradicts another.
