@@ -14,8 +14,6 @@ from numpy.typing import NDArray
 from graphem_core._errors import InputError
 from graphem_core._errors import import_extra as import_extra
 from graphem_core._errors import warn as warn
-from graphem_core._resources import blas_threads as blas_threads
-from graphem_core._resources import parallel_map as parallel_map
 from graphem_core._resources import require_memory as require_memory
 
 Array = NDArray[np.floating[Any]]

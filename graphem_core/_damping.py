@@ -20,6 +20,8 @@ _MEMORY = 8
 # Damping this far beyond the data's curvature means a wrong gradient: no step is left to judge by.
 _STIFFEST = 1e9
 _ROUNDING = 1e-13
+# Steps are judged by values, which locate a minimum only to about the root of their rounding.
+_FINEST = 1e-5
 
 
 def descend(problem: MStepProblem, solve: Callable[[MStepProblem], MStepResult]) -> MStepResult:
@@ -30,6 +32,7 @@ def descend(problem: MStepProblem, solve: Callable[[MStepProblem], MStepResult])
     # With no damping at all, a tangent can fall without end where phi is singular.
     damping = 1e-3 * problem.scale if smooth else 0.0
     visited: list[tuple[float, Array]] = []
+    residual = np.inf
     for _ in range(_SOLVES):
         forms = [prior.majorize(A) for prior in others]
         slope = sum((prior.gradient(A) for prior in smooth), np.zeros_like(A))
@@ -50,7 +53,7 @@ def descend(problem: MStepProblem, solve: Callable[[MStepProblem], MStepResult])
         missed = 2 * excess / length**2 if length else 0.0
         # Damping shortens a step, so a short one proves that much less.
         size = max(float(np.linalg.norm(A)), 1e-6)
-        settled = length * (1 + damping / problem.scale) <= problem.tol * size
+        residual = min(residual, length * (1 + damping / problem.scale) / size)
         visited = visited or [(problem.objective(A), A)]
         reached = problem.objective(new) if np.isfinite(excess) else np.inf
         if missed <= damping or reached < max(value for value, _ in visited[-_MEMORY:]):
@@ -59,10 +62,11 @@ def descend(problem: MStepProblem, solve: Callable[[MStepProblem], MStepResult])
         else:
             # A penalty that grows faster than a quadratic overstates the curvature nearby.
             damping = min(max(2 * damping, missed), 10 * max(damping, problem.scale))
-        if settled or damping > _STIFFEST * problem.scale:
+        if residual <= problem.tol or damping > _STIFFEST * problem.scale:
             break
     best = min(reversed(visited), key=lambda point: point[0])[1]
-    return MStepResult(best, settled and result.converged, n_iter, state)
+    converged = result.converged and residual <= max(problem.tol, _FINEST)
+    return MStepResult(best, converged, n_iter, state)
 
 
 def _rise(priors: list[Prior], old: Array, new: Array) -> float:

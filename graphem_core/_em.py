@@ -1,6 +1,6 @@
 """The EM loop."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import attrs
@@ -16,19 +16,18 @@ from graphem_core._errors import (
     NumericalError,
 )
 from graphem_core._estep import require_consent, run_estep
-from graphem_core._feasible import feasible_start
 from graphem_core._identification import ambiguities
 from graphem_core._kalman.base import Request
 from graphem_core._learning import Learn, applied, units_of
 from graphem_core._model import StateSpaceModel
 from graphem_core._mstep import Priors, minimise, pose
-from graphem_core._prior import Prior, total_value
-from graphem_core._problem import prepare
+from graphem_core._prior import total_value
+from graphem_core._problem import Problem, prepare
 from graphem_core._regression import Regressions
 from graphem_core._resources import blas_threads
 from graphem_core._solver import MStepSolver
 from graphem_core._statistics import EStep, Statistics
-from graphem_core._update import COVARIANCES, MEASURING, MOVING, Update, knows_its_set
+from graphem_core._update import COVARIANCES, MEASURING, MOVING, knows_its_set
 
 # A rise of the loss counts as rounding below this share of its size.
 _ROUNDING = 1e-11
@@ -114,19 +113,9 @@ def fit(
     if callback is not None and not callable(callback):
         raise InputError(f"callback is {callback!r}; pass a function of one FitResult.")
     problem = prepare(model, y, priors, learn, solver, estep, inputs)
-    loop = EM(
-        sequences=problem.sequences,
-        inputs=problem.inputs,
-        priors=problem.priors,
-        rules=problem.updates,
-        solver=problem.solver,
-        estep=problem.estep,
-        tol=tol,
-        max_iter=max_iter,
-        accelerate=accelerate,
-        n_jobs=n_jobs,
-    )
-    result = loop.run(problem.start, callback)
+    loop = _Loop(problem, tol, accelerate, n_jobs)
+    with blas_threads(model.transition.shape[1]):
+        result = loop.run(max_iter, callback)
     if warn:
         for ambiguity in ambiguities(result.model, problem):
             _errors.warn(ambiguity, IdentifiabilityWarning)
@@ -141,40 +130,25 @@ class _Point(NamedTuple):
     loss: float
 
 
-@attrs.define(kw_only=True)
-class EM:
+class _Loop:
     """EM on checked arguments. It gives no warnings: its result says how it ended."""
 
-    sequences: Sequence[Array]
-    priors: Sequence[Prior]
-    rules: Mapping[str, Update]
-    inputs: Sequence[Array] | None = None
-    solver: MStepSolver
-    estep: EStep
-    tol: float
-    max_iter: int
-    accelerate: bool = True
-    n_jobs: int | None = None
-    interrupted: bool = attrs.field(default=False, init=False)
-    _units: dict[str, Array] = attrs.field(init=False)
-    _warm: Any = attrs.field(default=None, init=False)
-    _solved: bool = attrs.field(default=True, init=False)
-    _n_esteps: int = attrs.field(default=0, init=False)
+    def __init__(self, problem: Problem, tol: float, accelerate: bool, n_jobs: int | None) -> None:
+        self.problem, self.tol, self.n_jobs = problem, tol, n_jobs
+        self.priors, self.updates = problem.priors, problem.updates
+        self.interrupted = False
+        self._units = units_of(problem.start, self.updates, problem.inputs)
+        self._anderson = Anderson(self._units, self.priors, self.updates) if accelerate else None
+        self._warm: Any = None
+        self._solved, self._n_esteps = True, 0
 
-    def run(self, model: StateSpaceModel, callback: Callback | None = None) -> FitResult:
-        """Iterate from this model. The solver stays warm from one run to the next."""
-        with blas_threads(model.transition.shape[1]):
-            start = {name: rule.conform(getattr(model, name)) for name, rule in self.rules.items()}
-            start.setdefault("transition", feasible_start(model.transition, self.priors))
-            model = model._with(**start)
-            self._units = units_of(model, self.rules, self.inputs)
-            return self._iterate(self._evaluate(model), callback)
-
-    def _iterate(self, point: _Point, callback: Callback | None) -> FitResult:
+    def run(self, max_iter: int, callback: Callback | None) -> FitResult:
+        """Iterate from the problem's start."""
+        problem, anderson = self.problem, self._anderson
+        point = self._evaluate(problem.start)
         losses, change = [point.loss], np.inf
-        anderson = Anderson(self._units, self.priors, self.rules) if self.accelerate else None
         # An update that does not know its set may have to raise the loss to get into it.
-        inside = all(map(knows_its_set, self.rules.values()))
+        inside = all(map(knows_its_set, self.updates.values()))
 
         def result(message: str, converged: bool = False) -> FitResult:
             return FitResult(
@@ -188,11 +162,11 @@ class EM:
             )
 
         leaping = False
-        for _ in range(self.max_iter):
+        for _ in range(max_iter):
             stepped = self._maximise(point, float(np.clip(self.tol / 1000, _TIGHT, 1e-6)))
             if not inside:
-                require_consent(self.estep, stepped, self.sequences, self.inputs)
-            must_fall, inside = inside and not self.estep.approximate, True
+                require_consent(problem.estep, stepped, problem.sequences, problem.inputs)
+            must_fall, inside = inside and not problem.estep.approximate, True
             change = self._change(point.model, stepped)
             # Where EM crawls, a short step proves little while extrapolation still goes far.
             done = change <= self.tol and not leaping
@@ -215,7 +189,7 @@ class EM:
             stop = callback and callback(result(f"running: the last change was {change:.3g}."))
             if done and not self._solved:
                 return result(
-                    f"did not converge: solver {type(self.solver).__name__} could not solve the "
+                    f"did not converge: solver {type(problem.solver).__name__} could not solve the "
                     "last M-step; put the series on one scale, or try another solver."
                 )
             if done:
@@ -224,36 +198,37 @@ class EM:
                 self.interrupted = True
                 return result("stopped by the callback.")
         return result(
-            f"did not converge in max_iter={self.max_iter} iterations: the last relative change "
+            f"did not converge in max_iter={max_iter} iterations: the last relative change "
             f"was {change:.3g} and tol is {self.tol:g}; raise max_iter."
         )
 
     def _evaluate(self, model: StateSpaceModel) -> _Point:
-        measuring = not self.rules.keys().isdisjoint(MEASURING)
-        moments = measuring or not self.rules.keys().isdisjoint(MOVING)
+        measuring = not self.updates.keys().isdisjoint(MEASURING)
+        moments = measuring or not self.updates.keys().isdisjoint(MOVING)
         request = Request(moments=moments, noise_state=measuring, passes=self._n_esteps)
         self._n_esteps += 1
-        stats = run_estep(self.estep, model, self.sequences, self.n_jobs, self.inputs, request)
+        y, u = self.problem.sequences, self.problem.inputs
+        stats = run_estep(self.problem.estep, model, y, self.n_jobs, u, request)
         penalty = total_value(self.priors, model.transition)
-        penalty += sum(rule.penalty(getattr(model, name)) for name, rule in self.rules.items())
+        penalty += sum(each.penalty(getattr(model, name)) for name, each in self.updates.items())
         return _Point(model, stats, penalty - stats.log_likelihood)
 
     def _maximise(self, point: _Point, tol: float) -> StateSpaceModel:
-        parts = Regressions(point.model, point.stats, self.rules)
+        parts = Regressions(point.model, point.stats, self.updates)
         parts.shift_states()
-        if "transition" in self.rules:
-            A = applied(self.rules["transition"], "transition", parts.model, parts.stats)
+        if "transition" in self.updates:
+            A = applied(self.updates["transition"], "transition", parts.model, parts.profiled())
         else:
             problem = pose(parts.model, parts.profiled(), self.priors, tol, self._warm)
-            answer = minimise(self.solver, problem)
+            answer = minimise(self.problem.solver, problem)
             self._warm, self._solved = answer.state, answer.converged
             A = np.array(answer.transition, dtype=float)
             if not np.isfinite(total_value(self.priors, A)):
                 A = problem.finish(A)
         model, stats = parts.follow(A)
         for name in COVARIANCES:
-            if name in self.rules:
-                model = model._with(**{name: applied(self.rules[name], name, model, stats)})
+            if name in self.updates:
+                model = model._with(**{name: applied(self.updates[name], name, model, stats)})
         return model
 
     def _extrapolate(

@@ -19,23 +19,17 @@ from graphem_core._sequences import group
 from graphem_core._statistics import EStep, StateEstimates, Statistics, in_order, total
 
 Inputs = Sequence[Array] | None
-_NOTHING_MORE = Request()
 
 
 def choose_estep(
-    estep: str | EStep, model: StateSpaceModel, sequences: Sequence[Array], inputs: Inputs = None
+    estep: str | EStep, model: StateSpaceModel, sequences: Sequence[Array], inputs: Inputs
 ) -> EStep:
     """Find the E-step, and make sure that it and this machine can take the problem."""
     method: EStep = resolve("estep", estep)
     require_consent(method, model, sequences, inputs)
     n, rows = model.transition.shape[1], sum(map(len, sequences))
-    require_memory(working_floats(rows, n), f"A model of {n:,} states over {rows:,} steps")
+    require_memory(100 * n**2 + 3 * rows * n, f"A model of {n:,} states over {rows:,} steps")
     return method
-
-
-def working_floats(n_rows: int, size: int) -> int:
-    """About how many numbers a fit holds at once, for a stacked state of this size."""
-    return 100 * size**2 + 3 * n_rows * size
 
 
 def require_consent(
@@ -69,9 +63,9 @@ def run_estep(
     method: EStep,
     model: StateSpaceModel,
     sequences: Sequence[Array],
-    n_jobs: int | None = None,
-    inputs: Inputs = None,
-    request: Request = _NOTHING_MORE,
+    n_jobs: int | None,
+    inputs: Inputs,
+    request: Request,
 ) -> Statistics:
     """Run an E-step on checked arguments. The result is finite, and has what was requested."""
     if len(sequences) > 1 and n_workers(n_jobs) > 1 and len(groups := group(sequences)) > 1:
@@ -117,18 +111,23 @@ def _ask(method: EStep, model: StateSpaceModel, sequences: Sequence[Array]) -> S
 def _completed(method: EStep, model: StateSpaceModel, y: Array, request: Request) -> Statistics:
     """A plugin's statistics of one sequence, with whatever else is requested and can be had."""
     stats = _ask(method, model, [y])
-    lacking = request.noise_state and stats.noise_state is None
-    if request.moments and (lacking or stats.means is None or stats.initial_means is None):
-        if method.approximate:
+    whole = stats.means is not None and np.shape(stats.means[0]) == (len(y), model.n_states)
+    if request.moments:
+        lacking = [] if whole and stats.initial_means else ["means", "initial_means"]
+        lacking += ["noise_state"] if request.noise_state and stats.noise_state is None else []
+        if lacking and method.approximate:
             raise _refused(
                 method,
                 "serve to learn H, an input matrix or an offset: it is approximate, and its "
-                f"Statistics lack {'noise_state' if lacking else 'means or initial_means'}",
+                f"Statistics lack {' and '.join(lacking)}",
             )
-    elif not request.means or stats.means is not None:
+        # An exact E-step may work on observations that it has transformed, unaware of noise_state.
+        if not lacking and (method.approximate or not request.noise_state):
+            return stats
+    elif whole or not request.means:
         return stats
     elif states := own_states(method, model, y):
-        return attrs.evolve(stats, means=(states.means,))
+        return attrs.evolve(stats, means=(states.means,), initial_means=None)
     exact = AutoEStep().run(model, [y], None, request)
     return attrs.evolve(
         stats, means=exact.means, initial_means=exact.initial_means, noise_state=exact.noise_state

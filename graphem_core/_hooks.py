@@ -2,7 +2,7 @@
 
 import pluggy
 
-from graphem_core._checks import Factories as Factories
+from graphem_core._checks import Factories
 
 hookimpl = pluggy.HookimplMarker("graphem")
 _hookspec = pluggy.HookspecMarker("graphem")

@@ -1,21 +1,24 @@
 """Filtering, smoothing and the E-step, as functions of a model and its observations."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
 from graphem_core._checks import Array, check_jobs, is_several
-from graphem_core._estep import choose_estep as choose_estep
-from graphem_core._estep import guard, one_by_one, own_states, require_finite
-from graphem_core._estep import run_estep as run_estep
-from graphem_core._estep import working_floats as working_floats
+from graphem_core._estep import (
+    choose_estep,
+    guard,
+    one_by_one,
+    own_states,
+    require_finite,
+    run_estep,
+)
 from graphem_core._kalman import auto, compiled, plain
 from graphem_core._kalman.base import KalmanEStep, Request
 from graphem_core._model import StateSpaceModel
 from graphem_core._resources import blas_threads
-from graphem_core._sequences import as_inputs, as_sequences, batch, group
+from graphem_core._sequences import as_inputs, as_sequences
 from graphem_core._statistics import EStep, StateEstimates, Statistics
 
 
@@ -137,10 +140,3 @@ def marginals(model: StateSpaceModel, y: Array) -> compiled.Marginals:
         result = compiled.marginals(model, y, kernel=auto.kernel_pays(model, len(y)))
         require_finite(result.means, result.variances)
     return result
-
-
-def smoothed_means(model: StateSpaceModel, sequences: Sequence[Array]) -> list[Array]:
-    """The smoothed means of checked sequences by the fastest way, as batches (S, K, N)."""
-    means = run_estep(auto.AutoEStep(), model, sequences, 1, None, Request(means=True)).means
-    assert means
-    return [batch(means, places) for places in group(sequences)]

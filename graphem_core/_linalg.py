@@ -4,7 +4,6 @@ import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetri
 
 from graphem_core._checks import Array
-from graphem_core._checks import is_diagonal as is_diagonal
 
 LOG_2PI = float(np.log(2 * np.pi))
 

@@ -1,6 +1,5 @@
 """The M-step for the transition matrix."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -110,7 +109,9 @@ def choose_solver(solver: str | MStepSolver, priors: Sequence[Prior], start: Arr
     method: MStepSolver = resolve("solver", solver)
     if not all(prior.convex and prior.has_prox for prior in priors):
         start = feasible_start(start, priors)
-    seen = [(name_of(prior), _convex_form(prior, start)) for prior in priors]
+    seen = [(name_of(p), _convex_form(p, start)) for p in priors if not by_gradient(p)]
+    if damped := [name_of(p) for p in priors if by_gradient(p) or not p.has_prox]:
+        seen.append((f"{' + '.join(damped)}, whose steps an l2 term damps", Entrywise(l2=1.0)))
     if reason := _refusal(method, seen):
         name = repr(solver) if isinstance(solver, str) else type(method).__name__
         raise RefusalError(
@@ -121,12 +122,10 @@ def choose_solver(solver: str | MStepSolver, priors: Sequence[Prior], start: Arr
 
 
 def _convex_form(prior: Prior, start: Array) -> Prior:
-    if by_gradient(prior):
-        return Entrywise(l2=1.0)  # the damping; the gradient itself goes into delta
     form = prior.majorize(start)
     if not (isinstance(form, Prior) and form.convex and form.has_prox):
         raise InputError(
-            f"prior {name_of(prior)} is not convex, and no solver can be trusted with it; define "
+            f"prior {name_of(prior)} is not convex or has no prox, so no solver takes it; define "
             "gradient, or a majorize that returns a convex Prior."
         )
     return form
@@ -178,7 +177,18 @@ def pose(
 
 def minimise(solver: MStepSolver, problem: MStepProblem) -> MStepResult:
     """Lower the objective under any priors, through convex problems that the solver takes."""
-    return descend(problem, functools.partial(_solve, solver))
+
+    def solve(convex: MStepProblem) -> MStepResult:
+        if len(convex.priors) > len(problem.priors):  # damping, which a majoriser may need unasked
+            named = [(name_of(prior), prior) for prior in convex.priors]
+            if reason := _refusal(solver, named):
+                raise RefusalError(
+                    "A majoriser does not lie above its prior, so its steps need damping by an l2 "
+                    f"term, and solver {type(solver).__name__} cannot take {reason}."
+                )
+        return _solve(solver, convex)
+
+    return descend(problem, solve)
 
 
 def _solve(solver: MStepSolver, problem: MStepProblem) -> MStepResult:

@@ -10,9 +10,7 @@ from graphem_core._errors import InputError
 from graphem_core._linalg import symmetric
 from graphem_core._model import StateSpaceModel
 from graphem_core._statistics import Statistics
-from graphem_core._update import COVARIANCES, Update
-from graphem_core._update import MEASUREMENT as MEASUREMENT
-from graphem_core._update import STATE as STATE
+from graphem_core._update import COVARIANCES, MEASUREMENT, STATE, Update
 
 STRUCTURES = ("full", "diagonal", "scalar")
 
@@ -92,9 +90,6 @@ class Covariance(Update):
         if self.structure == "scalar" and np.ptp(variances) > 0:
             variances = np.full_like(variances, variances.mean())
         return np.diag(variances)
-
-
-NoiseRule = Covariance
 
 
 def scatter_and_floor(name: str, model: StateSpaceModel, stats: Statistics) -> tuple[Array, Array]:

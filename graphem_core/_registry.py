@@ -63,7 +63,7 @@ def create(kind: str, name: Any, /, **parameters: Any) -> Any:
     if not isinstance(name, str) and not parameters:
         return resolve(check_choice("kind", kind, KINDS), name)
     plugin, written = find_plugin(kind, name)
-    return build(plugin, written | parameters)
+    return _build(plugin, written | parameters)
 
 
 def find_plugin(kind: str, choice: str) -> tuple[PluginInfo, dict[str, Any]]:
@@ -82,9 +82,6 @@ def find_plugin(kind: str, choice: str) -> tuple[PluginInfo, dict[str, Any]]:
             )
         parameters[key] = _literal(value)
     return plugin, parameters
-
-
-parse = find_plugin
 
 
 def _literal(text: str) -> Any:
@@ -112,7 +109,7 @@ def _find(kind: str, qualified: str) -> PluginInfo:
     return matches[0]
 
 
-def build(plugin: PluginInfo, parameters: dict[str, Any]) -> Any:
+def _build(plugin: PluginInfo, parameters: dict[str, Any]) -> Any:
     """Call a plugin's factory, and blame the caller or the plugin for what goes wrong."""
     label = f"{plugin.kind} {plugin.name!r}"
     try:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from graphem_core._checks import Array
+from graphem_core._checks import Array, is_diagonal
 from graphem_core._kalman import plain
 from graphem_core._kalman.base import Batch, KalmanEStep, Request
-from graphem_core._linalg import LOG_2PI, gram, is_diagonal, square_root, symmetric
+from graphem_core._linalg import LOG_2PI, gram, square_root, symmetric
 from graphem_core._model import StateSpaceModel
 from graphem_core._resources import require_memory
 from graphem_core._stacked import during, stack

@@ -25,9 +25,9 @@ def check_estep(
 ) -> None:
     """Check an E-step, or its registered name, against conditioning the dense joint Gaussian.
 
-    Every statistic, and any `states`, must agree to `tol` of its own size, on each of the `problems`
-    (by default ``estep_problems()``) that the E-step does not refuse. Those of an approximate
-    E-step need only be moments of the right shapes, which add up over the sequences.
+    Every statistic, and any `states`, must agree to `tol` of its own size, on each of the
+    `problems` (by default ``estep_problems()``) that the E-step does not refuse. Those of an
+    approximate E-step need only be moments of the right shapes, which add up over the sequences.
     """
     method: EStep = pickled(resolve("estep", estep))
     check_number("tol", tol)

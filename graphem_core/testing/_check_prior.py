@@ -90,7 +90,7 @@ def _noted(case: Case) -> Case:
 
 def _check(prior: Prior, case: Case, rng: np.random.Generator) -> None:
     _value(prior, case.matrix)
-    if prior._defines("gradient"):
+    if by_gradient(prior):
         check_gradient(prior, case.matrix, rng)
     if not prior.has_prox:
         if not by_gradient(prior):

@@ -8,15 +8,19 @@ import numpy as np
 import pytest
 
 from graphem_core import (
+    Covariance,
     Entrywise,
     EStep,
     InputError,
     MStepResult,
     MStepSolver,
     Prior,
+    SparsePrecision,
     StateSpaceModel,
+    Update,
     create,
     e_step,
+    smooth,
 )
 from graphem_core.testing import (
     _dense,
@@ -24,6 +28,7 @@ from graphem_core.testing import (
     check_model,
     check_prior,
     check_solver,
+    check_update,
     estep_problems,
 )
 from graphem_priors import EnergyBound, Support
@@ -116,6 +121,56 @@ class WrongScaled(L1):
         return Entrywise(l1=factor + 1)
 
 
+class FloorsItsStep(L1):
+    def prox(self, matrix, step):
+        return super().prox(matrix, max(step, 1e-3))
+
+
+class SkipsSmallSteps(L1):
+    def prox(self, matrix, step):
+        return super().prox(matrix, step) if step >= 1e-3 else matrix.copy()
+
+
+class TwoLagsOnly(L1):
+    def prox(self, matrix, step):
+        return np.where(np.arange(matrix.shape[1]) < 2 * len(matrix), L1().prox(matrix, step), 0)
+
+
+class SevenSeriesOnly(L1):
+    def prox(self, matrix, step):
+        return np.vstack([super().prox(matrix[:7], step), matrix[7:]])
+
+
+class NeverScales(L1):
+    def scaled(self, factor):
+        return self
+
+
+class Iterative(L1):
+    def prox(self, matrix, step):
+        return super().prox(matrix, step) + 1e-8 * np.cos(1e4 * matrix)
+
+
+class Quartic:
+    def value(self, matrix):
+        return np.sum(matrix**4)
+
+    def gradient(self, matrix):
+        return 4 * matrix**3
+
+
+class WrongGradient(Quartic):
+    def gradient(self, matrix):
+        return 3 * matrix**3
+
+
+class WrongTangent:
+    value = L1.value
+
+    def majorize(self, matrix):
+        return Entrywise(l1=0.9)
+
+
 class NotConvex(Prior):
     """min(abs(A), 1), summed."""
 
@@ -158,6 +213,14 @@ class BadMajoriser(NoMajoriser):
         (WrongCvxpyForm(), "cvxpy_form disagrees"),
         (WrongEntrywise(), "entrywise"),
         (WrongScaled(), r"scaled\(1\)"),
+        (FloorsItsStep(), "With step = (0.0001|1e-06)"),
+        (SkipsSmallSteps(), "With step = (0.0001|1e-06)"),
+        (TwoLagsOnly(), "prox does not minimise"),
+        (SevenSeriesOnly(), "prox does not minimise"),
+        (NeverScales(), "no stronger"),
+        (Iterative(), "pass its accuracy as tol"),
+        (WrongGradient(), "gradient is not that of value"),
+        (WrongTangent(), "falls below this one right beside"),
         (NotConvex(), "convex is true"),
         (NoMajoriser(), "majorize must return a convex Prior"),
         (BadMajoriser(), "falls below"),
@@ -174,9 +237,17 @@ def test_a_failure_shows_its_input():
         check_prior(IgnoresItsStep())
 
 
-@pytest.mark.parametrize("prior", [L1(), Capped(), Capped().scaled(3), "laplace:weight=2"])
+@pytest.mark.parametrize(
+    "prior", [L1(), Quartic(), Capped(), Capped().scaled(3), "laplace:weight=2"]
+)
 def test_a_sound_prior_passes(prior):
     check_prior(prior, max_examples=15)
+
+
+def test_an_iterative_prox_passes_at_its_own_tolerance_and_a_wrong_one_does_not():
+    check_prior(Iterative(), tol=1e-8)
+    with pytest.raises(AssertionError, match="prox does not minimise"):
+        check_prior(OffByOnePercent(), tol=1e-8)
 
 
 def test_a_prior_of_an_unusual_shape_asks_for_it():
@@ -200,6 +271,9 @@ class FaultySolver(MStepSolver):
                 problem.start[:] = ADMM().solve(problem).transition
             case "fails when warm" if problem.state is not None:
                 return MStepResult(problem.start, True, 0)
+            case "is stale when warm":
+                result = problem.state or ADMM().solve(problem)
+                return attrs.evolve(result, state=result)
         result = ADMM().solve(problem)
         match self.fault:
             case "leaves dust":
@@ -219,6 +293,7 @@ class FaultySolver(MStepSolver):
         ("stops early", "cvxpy reaches"),
         ("mutates", "modifies problem.start"),
         ("fails when warm", "Given its own state back"),
+        ("is stale when warm", "from another problem"),
         ("leaves dust", "makes zero"),
         ("oversteps", "outside"),
         ("returns an array", "must return an MStepResult"),
@@ -277,6 +352,77 @@ def test_an_estep_can_be_spared_a_feature():
     check_estep(FaultyEStep("ignores offsets"), problems=problems, max_examples=10)
     with pytest.raises(InputError, match=r"an entry of never is 'offset'; choose from .*'offsets'"):
         estep_problems(never=["offset"])
+
+
+class Rough(FaultyEStep):
+    approximate = True
+
+
+class FilteredStates(FaultyEStep):
+    def states(self, model, y):
+        states = smooth(model, y)
+        return attrs.evolve(states, means=states.means + 1e-3)
+
+
+def test_an_approximate_estep_need_only_be_plausible():
+    check_estep(Rough("wrong sign"), max_examples=10)
+    for fault, message in [("reads one sequence", "n_steps is off"), ("nan", "omega is off")]:
+        with pytest.raises(AssertionError, match=message):
+            check_estep(Rough(fault))
+
+
+def test_the_states_of_an_exact_estep_must_be_exact():
+    with pytest.raises(AssertionError, match="states gives the means"):
+        check_estep(FilteredStates("none"))
+
+
+@attrs.frozen
+class FaultyUpdate(Update):
+    fault: str
+
+    def update(self, name, model, stats):
+        sample = stats.scatter(model.transition) / stats.n_steps
+        match self.fault:
+            case "hides its prior":
+                return sample + 10 * np.eye(len(sample)) / stats.n_steps
+            case "mutates":
+                stats.delta[:] = 0
+            case "is singular":
+                return 0 * sample
+            case "has a loose conform":
+                return np.diag(np.diag(sample))
+        return sample
+
+    def penalty(self, value):
+        return 20 * np.trace(value) * (self.fault == "ignores its penalty")
+
+    def conform(self, value):
+        return 2 * value if self.fault == "has a moving conform" else value
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        ("hides its prior", "A step raises"),
+        ("ignores its penalty", "A step raises"),
+        ("has a loose conform", "A step raises"),
+        ("has a moving conform", "conform changes"),
+        ("mutates", "modifies stats.delta"),
+        ("is singular", "not positive definite"),
+    ],
+)
+def test_a_broken_update_is_caught(fault, message):
+    with pytest.raises(AssertionError, match=message):
+        check_update(FaultyUpdate(fault))
+
+
+@pytest.mark.parametrize("name", ["transition_covariance", "observation_covariance"])
+@pytest.mark.parametrize(
+    "update",
+    ["scalar", Covariance("full", np.ones(3), 3), Covariance("full", None, 9), SparsePrecision(3)],
+)
+def test_the_built_in_updates_pass(update, name):
+    check_update(update, name, max_examples=3)
 
 
 def pair(n_series, **changes):

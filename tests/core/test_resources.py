@@ -53,6 +53,61 @@ def test_the_kernel_runs_and_announces_itself_where_no_cache_folder_is_writable(
     assert done.stderr.count("compiling its Kalman kernel") == 1
 
 
+def test_equal_calls_agree_to_the_bit_whatever_ran_between_them(python):
+    code = """
+    from graphem_core import smooth
+
+    def call():
+        return fit(model, y).model.transition, smooth(model, y, covariances=False).means
+
+    before = call()
+    e_step(model, np.tile(y, (50, 1)))
+    print('numba' in sys.modules, all(map(np.array_equal, before, call())))
+    """
+    assert python(SMALL_JOB + code).stdout.split() == ["True", "True"]
+
+
+@pytest.mark.parametrize("fault", ["empty", "garbage", "full disk"])
+def test_a_cache_that_is_damaged_or_full_is_done_without(fault, tmp_path, monkeypatch):
+    import numba
+
+    from graphem_core._kalman import kernel
+
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    def double(x):
+        return 2 * x
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    if fault == "full disk":
+        monkeypatch.setattr(numba.core.caching.IndexDataCacheFile, "_save_index", full)
+    assert kernel._entry(double)(1) == 2
+    if fault != "full disk":
+        [index] = tmp_path.rglob("*.nbi")
+        index.write_bytes(b"" if fault == "empty" else b"garbage")
+        assert kernel._entry(double)(2) == 4
+        assert len(index.read_bytes()) > 100  # so the next process need not compile
+
+
+@pytest.mark.parametrize(
+    ("membership", "folder", "name"),
+    [
+        ("0::/slurm/job/step", "", "memory.max"),
+        ("5:cpu:/other\n4:memory,hugetlb:/slurm/job/step\n0::/", "memory", "memory.limit_in_bytes"),
+    ],
+)
+def test_the_memory_limit_is_the_least_of_the_own_cgroup_and_its_ancestors(
+    tmp_path, membership, folder, name
+):
+    limits = {"": 900, "other": 1, "slurm/job": 500, "slurm/job/step": "max"}
+    files = {f"sys/fs/cgroup/{folder}/{group}/{name}": limit for group, limit in limits.items()}
+    for path, text in (files | {"proc/self/cgroup": membership}).items():
+        (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / path).write_text(f"{text}\n")
+    assert min(_resources._cgroup_limits(tmp_path)) == 500
+
+
 @pytest.mark.parametrize("work", [fit, e_step, smooth])
 def test_a_problem_too_large_for_memory_is_refused_with_the_estimate(work, truth, monkeypatch):
     monkeypatch.setattr(_resources, "_memory_limit", lambda: 2**20)
@@ -71,7 +126,9 @@ def assert_same_fit(found, expected):
     np.testing.assert_allclose(found.model.transition, expected.model.transition, atol=1e-10)
 
 
-@pytest.mark.parametrize(("backend", "n_jobs"), [("threading", 3), ("loky", 2)])
+@pytest.mark.parametrize(
+    ("backend", "n_jobs"), [("threading", 3), ("loky", 2), ("multiprocessing", 2)]
+)
 def test_the_number_of_workers_does_not_change_the_result(start, y, gappy, backend, n_jobs):
     arguments = start, [y[:30], *(part[:20] for part in gappy), y[30:60]], "laplace:weight=5"
     with joblib.parallel_config(backend=backend):

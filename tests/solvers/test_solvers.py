@@ -4,6 +4,7 @@ import itertools
 import sys
 
 import attrs
+import cvxpy as cp
 import numpy as np
 import pytest
 
@@ -15,6 +16,7 @@ from graphem_core import (
     StateSpaceModel,
     create,
     e_step,
+    feasible,
     fit,
     m_step,
     simulate,
@@ -23,6 +25,7 @@ from graphem_core.testing import check_solver
 from graphem_core.testing._check_solver import check_on
 from graphem_core.testing._mstep_problems import PRIORS, make_problem
 from graphem_priors import (
+    BlockLaplace,
     EnergyBound,
     Gaussian,
     Laplace,
@@ -60,8 +63,8 @@ def test_passes_the_kit(name):
     check_solver(name)
 
 
-def test_the_reference_passes_the_kit_to_its_own_tolerance():
-    check_solver("cvxpy", exact=False, max_examples=20)
+def test_the_reference_passes_the_kit():
+    check_solver("cvxpy", max_examples=20)
 
 
 @pytest.mark.parametrize("name", GENERAL)
@@ -222,3 +225,34 @@ def test_the_reference_names_its_extra_when_cvxpy_is_missing(step, monkeypatch):
     monkeypatch.setitem(sys.modules, "cvxpy", None)
     with pytest.raises(PluginError, match="needs cvxpy, which is in the extra 'reference'"):
         m_step(*step, solver="cvxpy")
+
+
+@pytest.mark.parametrize("room", [1e-2, 1e-3])
+@pytest.mark.parametrize("seed", range(3))
+def test_fixed_entries_fit_beside_a_spectral_bound_with_little_room(step, room, seed):
+    rng = np.random.default_rng(seed)
+    fixed, values = rng.random((3, 6)) < 0.6, rng.normal(size=(3, 6))
+    X = cp.Variable((3, 6))
+    least = cp.Problem(cp.Minimize(cp.sigma_max(X)), [X[fixed] == values[fixed]]).solve("CLARABEL")
+    held = Range(np.where(fixed, values, -np.inf), np.where(fixed, values, np.inf))
+    A = m_step(*step, [held, SpectralBound(least * (1 + room))]).transition
+    np.testing.assert_array_equal(A[fixed], values[fixed])
+    assert np.linalg.norm(A, 2) <= least * (1 + room) * (1 + 1e-9)
+    with pytest.raises(InputError, match="contradict each other"):
+        feasible(values, [held, SpectralBound(least * (1 - room))])
+
+
+@pytest.mark.parametrize(
+    "priors",
+    [
+        [Laplace(15)],
+        [Laplace(1e5)],
+        [Laplace(15), SpectralBound(0.45)],
+        [Range(0, 1)],
+        [BlockLaplace(30, np.arange(18).reshape(3, 6) // 2)],
+    ],
+)
+def test_the_reference_lists_the_same_edges_as_the_default(step, priors):
+    found, expected = (m_step(*step, priors, name).transition for name in ("cvxpy", "auto"))
+    assert not expected.all()
+    np.testing.assert_array_equal(found != 0, expected != 0)
