@@ -56,7 +56,7 @@ def one_by_one(
 ) -> Iterator[tuple[StateSpaceModel, Array]]:
     """Each sequence, with a model that has the effects of its inputs in the offsets."""
     for place, y in enumerate(sequences):
-        yield driven(model, inputs[place] if inputs else None), y
+        yield driven(model, len(y), inputs[place] if inputs else None), y
 
 
 def run_estep(

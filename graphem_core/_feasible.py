@@ -63,7 +63,7 @@ def _reflect(matrix: Array, priors: Sequence[Prior], lower: Array, upper: Array)
     for _ in range(_REFLECTIONS):
         matrix = np.clip(copies.mean(0), lower, upper)
         if all(np.isfinite(prior.value(matrix)) for prior in priors):
-            return matrix
+            return np.asarray(matrix)
         if np.linalg.norm(copies - matrix) > _DRIFT * len(priors) * size:
             break
         for copy, prior in zip(copies, priors, strict=True):

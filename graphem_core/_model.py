@@ -210,12 +210,11 @@ def _default(value: ArrayLike | None, default: Array) -> ArrayLike:
     return default if value is None else value
 
 
-def driven(model: StateSpaceModel, inputs: Array | None) -> StateSpaceModel:
+def driven(model: StateSpaceModel, n_steps: int, inputs: Array | None) -> StateSpaceModel:
     """The model of one sequence, with the effects of its inputs as offsets that vary with time."""
+    parts = {name: getattr(model, name)[:n_steps] for name in model._lengths()}
     if inputs is None:
-        return model
-    K = len(inputs)
-    parts = {name: getattr(model, name)[:K] for name in model._lengths()}
+        return model._with(**parts) if parts else model
     for side in ("transition", "observation"):
         offset, effects = f"{side}_offset", getattr(model, f"{side}_input")
         if effects.any():

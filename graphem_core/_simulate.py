@@ -26,7 +26,7 @@ def simulate(
     check_model_argument(model)
     check_length(model, check_count("n_steps", n_steps), f"n_steps is {n_steps}")
     if checked := as_inputs(inputs, [n_steps], model.n_inputs):
-        model = driven(model, checked[0])
+        model = driven(model, n_steps, checked[0])
     rng = random_generator("seed", seed)
     A, N = model.transition, model.n_states
     require_memory(3 * n_steps * (N + model.n_obs), f"Simulating n_steps={n_steps}")

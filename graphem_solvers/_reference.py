@@ -14,8 +14,8 @@ from graphem_solvers._splitting import terms_of
 # An interior-point method leaves a zero as dust: always below the first of these shares of the
 # answer's size, and up to the second where a prior holds the entry only just.
 _DUST, _NEAR = 1e-7, 1e-4
-# The objective is divided by its curvature, so the default absolute gap would stop too early.
-_OPTIONS = {"CLARABEL": {"tol_gap_abs": 1e-10}}
+# The objective is divided by its curvature, so the default gap would stop too early.
+_OPTIONS = {"CLARABEL": {"tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9}}
 
 
 def _cvxpy() -> Any:

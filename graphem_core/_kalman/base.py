@@ -43,7 +43,7 @@ class Batch(NamedTuple):
             return ((model, y) for y in self.y)
         N, m = model.n_states, model.n_obs
         model = model._with(transition_input=np.eye(N), observation_input=np.zeros((m, N)))
-        return ((driven(model, u), y) for u, y in zip(self.pushes, self.y, strict=True))
+        return ((driven(model, len(u), u), y) for u, y in zip(self.pushes, self.y, strict=True))
 
 
 class KalmanEStep(EStep):

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 from graphem_core._checks import Array, check_number
-from graphem_core._estep import own_states
+from graphem_core._estep import one_by_one, own_states
 from graphem_core._model import StateSpaceModel
 from graphem_core._registry import resolve
 from graphem_core._sequences import as_sequences
@@ -39,13 +39,14 @@ def check_estep(
             taken.append(True)
             with np.errstate(all="ignore"):  # as in the EM loop
                 found = method.statistics(model, sequences)
+                alone = list(one_by_one(model, sequences, None))
                 if method.approximate:
-                    apart = total(method.statistics(model, [y]) for y in sequences)
+                    apart = total(method.statistics(own, [y]) for own, y in alone)
                     _require_plausible(found, apart, model, sequences)
                 else:
                     require_exact(found, model, sequences, tol)
                 if type(method).states is not EStep.states:
-                    _check_states(method, model, sequences[0], tol)
+                    _check_states(method, *alone[0], tol)
 
     for_all(estep_problems() if problems is None else problems, check, max_examples)
     require(taken, "The E-step refused every problem; pass problems that it takes.")

@@ -3,6 +3,7 @@
 import copy
 import numbers
 from collections.abc import Callable
+from typing import Any
 
 import attrs
 import hypothesis
@@ -106,6 +107,8 @@ def _check(
             settled = step(settled, _counted(statistics(settled), count))
         descend(settled)
     if knows_its_set(update):
+        for factor in (0.9, 1.1):
+            descend(model.replace(**{name: update.conform(factor * getattr(settled, name))}))
         # The best value with no penalty is the one that an unruly conform most likely lets pass.
         if name in COVARIANCES:
             for _ in range(_ITERATIONS):
@@ -117,7 +120,7 @@ def _check(
 
 
 def _counted(stats: Statistics, count: float) -> Statistics:
-    sums = {
+    sums: dict[str, Any] = {
         name: value * count
         for name, value in attrs.asdict(stats, recurse=False).items()
         if isinstance(value, np.ndarray)
