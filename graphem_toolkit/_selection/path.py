@@ -53,12 +53,12 @@ class Path:
             return ADAPTIVE_GRID
         return weight_grid(self.task, self.pilot.model, self.tuning.penalty)
 
-    def walk(self, weights: Iterable[float]) -> Iterator[StateSpaceModel]:
+    def walk(self, weights: Iterable[float]) -> Iterator[FitResult]:
         """Fit at each weight from the fit before, under the pilot's noise."""
         model = self.pilot.model
         for weight in weights:
-            model = self.task.fit(model, self._priors(weight), {}, **self._rough).model
-            yield model
+            yield (fit := self.task.fit(model, self._priors(weight), {}, **self._rough))
+            model = fit.model
 
     def finish(
         self, weight: float, penalised: StateSpaceModel, previous: StateSpaceModel | None = None
@@ -84,9 +84,12 @@ class Path:
         """Yield the penalised model and its loose answer at each weight."""
         fit: FitResult | None = None
         support = None
-        for weight, penalised in zip(weights, self.walk(weights), strict=True):
+        for weight, walked in zip(weights, self.walk(weights), strict=True):
+            penalised = walked.model
             previous, support = support, self.task.support(penalised)
-            if fit is None or not self.tuning.refits or (support != previous).any():
+            if not (self.tuning.refits or self.pilot.updates):
+                fit = walked  # there is nothing to take away, and no noise to learn
+            elif fit is None or not self.tuning.refits or (support != previous).any():
                 fit = self.finish(weight, penalised, fit.model if fit else penalised)
             yield penalised, fit
 

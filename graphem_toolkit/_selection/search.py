@@ -135,8 +135,8 @@ class Search:
     def _tune(self, path: Path, progress: Progress) -> tuple[float, FitResult, list[Point]]:
         if (weight := path.tuning.weight) is not None:
             above = [w for w in path.grid() if w > weight] if self.retrace else []
-            *_, penalised = path.walk([*above, weight])
-            return weight, path.finish(weight, penalised), []
+            *_, walked = path.walk([*above, weight])
+            return weight, path.finish(weight, walked.model), []
         points, models = path.trace(
             self.n_jobs, functools.partial(progress, "Choosing the penalty")
         )
