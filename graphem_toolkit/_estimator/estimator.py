@@ -7,6 +7,7 @@ import attrs
 import networkx as nx
 import numpy as np
 import pandas as pd
+from scipy.sparse import issparse
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
@@ -140,7 +141,7 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.input_tags.one_d_array = True
+        tags.input_tags.allow_nan = True
         return tags
 
     def fit(
@@ -152,7 +153,7 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
         series. `y` is ignored. `progress` shows a bar on a terminal. `X` is scikit-learn's name
         for `data`.
         """
-        panel = as_panel(_either(data, X))
+        panel = as_panel(_given(data, X))
         with progress_bar(progress) as report:
             fitted, warnings = fit_panel(panel, Settings.of(self), report)
         self._adopt(fitted)
@@ -196,7 +197,7 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
 
     def score(self, data: Any = None, y: None = None, *, X: Any = None) -> float:
         """The log-likelihood of the data per observed value, in their own units."""
-        smoother, panel = self._prepare(_either(data, X))
+        smoother, panel = self._prepare(_given(data, X))
         if not (n_values := sum(np.count_nonzero(~np.isnan(run)) for run in panel.values)):
             raise InputError("data has no observed value; every entry is NaN.")
         return float(smoother.log_likelihood(panel.values) / n_values)
@@ -261,7 +262,10 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
         return self._fitted.graph(self_links=self_links)
 
 
-def _either(data: Any, X: Any) -> Any:
+def _given(data: Any, X: Any) -> Any:
     if data is not None and X is not None:
         raise InputError("data and X are two names for one argument; pass only one.")
-    return data if X is None else X
+    data = data if X is None else X
+    if issparse(data):
+        raise InputError("data is a sparse matrix, which is not supported; pass data.toarray().")
+    return data

@@ -42,6 +42,7 @@ _TITLES = ("RMSE", "Accuracy", "Precision", "Recall", "Specificity", "F1", "Time
 class Synthetic:
     n_realisations: int
     kappas: tuple[float, ...]
+    cross_validates: bool = True  # that takes longer than all the other methods together
 
     def run(self, seed: int, n_jobs: int, progress: Progress) -> Report:
         runs = run_trials(self._trial, "ABCD", self.n_realisations, seed, n_jobs, progress)
@@ -68,7 +69,7 @@ class Synthetic:
         return [
             *(Method("GraphEM", partial(_em, _l1(kappa)), kappa) for kappa in self.kappas),
             Method("GraphEM, no truth used", _self_tuned),
-            Method("GraphEM, cross-validated", _cross_validated),
+            *[Method("GraphEM, cross-validated", _cross_validated)] * self.cross_validates,
             Method("StableEM", partial(_em, [STABLE])),
             Method("MLEM", partial(_em, [])),
             Method("OracleEM", lambda data: _em([Support(data.truth.transition != 0)], data)),
@@ -88,7 +89,7 @@ class Synthetic:
 
 # Five values of kappa a decade.
 FULL = Synthetic(50, (10, 16, 25, 40, 63, 100, 160, 250, 400, 630, 1000))
-QUICK = Synthetic(2, (40, 250))
+QUICK = Synthetic(2, (40, 250), cross_validates=False)
 
 
 def _l1(kappa: float) -> list[Prior]:

@@ -26,12 +26,7 @@ def resampled_fits(
     search = attrs.evolve(Search.plan(task, settings), n_jobs=1, retrace=False)
     fitted = search.run(task).fit.model
     if not task.has_runs(_ENOUGH_RUNS) and fitted.n_steps is None:
-        # A block starts wherever the series happens to be.
-        stats = task.statistics(fitted)
-        start = task.start.replace(
-            initial_mean=np.zeros(len(stats.phi)), initial_covariance=stats.phi / stats.n_steps
-        )
-        task = attrs.evolve(task, start=start)
+        task = task.starting_anywhere(fitted)
     return parallel_map(
         functools.partial(_refit, search, task, fitted), generators, settings.n_jobs
     )

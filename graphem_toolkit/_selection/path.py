@@ -24,6 +24,8 @@ Report = Callable[[int, int], None]
 # The path ends once the criterion has risen this far, at this many graphs in a row.
 _HOPELESS, _PATIENCE = 20.0, 3
 _LEAST_Z = 2.0
+# Held-out deviance exceeds that of the fit by about 2 for each parameter, and more in a fold.
+_MOST_OPTIMISM = 3.0
 
 
 @attrs.frozen(eq=False)
@@ -113,16 +115,29 @@ class Path:
         """Follow the path. Return its points, and the penalised model at each."""
         weights, points, models = self.grid(), [], []
         by_folds = self.tuning.criterion == "cv"
-        held_out = self._cross_validate(weights, n_jobs, report) if by_folds else None
-        for k, (penalised, fit) in enumerate(self.answers(weights)):
-            value = self.criterion(fit, weights[k]) if held_out is None else float(held_out[k])
-            points.append(Point(float(weights[k]), *self.summary(fit), value))
+        for weight, (penalised, fit) in zip(weights, self.answers(weights), strict=True):
+            points.append(Point(float(weight), *self.summary(fit), self.criterion(fit, weight)))
             models.append(penalised)
-            report(k + 1, len(weights))
+            report(len(points), len(weights))
             values = list({point.n_edges: point.criterion for point in points}.values())
-            if held_out is None and min(values[-_PATIENCE:]) > min(values) + _HOPELESS:
+            if not by_folds and min(values[-_PATIENCE:]) > min(values) + _HOPELESS:
                 break
-        return points, models
+        if not by_folds:
+            return points, models
+        first = self._first_in_reach(points)
+        held_out = self._cross_validate(weights[first:], n_jobs, report)
+        if first and held_out.argmin() == 0:
+            first, held_out = 0, self._cross_validate(weights, n_jobs, report)
+        judged = zip(points[first:], held_out.tolist(), strict=True)
+        return [point._replace(criterion=value) for point, value in judged], models[first:]
+
+    def _first_in_reach(self, points: list[Point]) -> int:
+        """Where the folds start. Stronger weights fit even the data that they saw too badly."""
+        if self.tuning.penalty is None:
+            return 0
+        deviances = -2 * np.array([point.log_likelihood for point in points])
+        reach = deviances.min() + _MOST_OPTIMISM * self.task.allowed.sum() + _HOPELESS
+        return max(int(np.argmax(deviances <= reach)) - 1, 0)
 
     def _cross_validate(self, weights: Array, n_jobs: int | None, report: Report) -> Array:
         """-2 times the log-likelihood of each fold given the rest, summed over the folds."""
@@ -135,6 +150,8 @@ class Path:
 
     def _held_out(self, weights: Array, fold: int) -> Array:
         task = without_fold(self.task, fold, cut=self.tuning.cuts_folds)
+        if self.tuning.cuts_folds:
+            task = task.starting_anywhere(self.pilot.model)
         with blas_threads(task.units.shape[1]):
             # The adaptive weights must not have seen the fold either.
             path = Path(task, fit_pilot(task, self.pilot.noise), self.tuning)

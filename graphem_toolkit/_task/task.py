@@ -87,6 +87,14 @@ class Task:
             runs = [*rest, np.pad(longest, [(0, short), (0, 0)], constant_values=np.nan)]
         return attrs.evolve(self, runs=runs)
 
+    def starting_anywhere(self, model: StateSpaceModel) -> Self:
+        """The same task for pieces of runs, which start wherever the series happen to be."""
+        stats = self.statistics(model)
+        start = self.start.replace(
+            initial_mean=np.zeros(len(stats.phi)), initial_covariance=stats.phi / stats.n_steps
+        )
+        return attrs.evolve(self, start=start)
+
     @functools.cached_property
     def units(self) -> Array:
         """(N, N * p). A transition times this is free of units."""

@@ -6,6 +6,7 @@ import pytest
 from graphem_core import Entrywise, Prior, StateSpaceModel, fit
 from graphem_priors import Laplace, SpectralBound
 from graphem_toolkit import GraphEM
+from graphem_toolkit._reproduce.synthetic import _cross_validated
 from graphem_toolkit.datasets import make_dataset
 from graphem_toolkit.metrics import rmse
 
@@ -64,12 +65,9 @@ def test_the_grid_covers_a_penalty_with_very_unequal_weights(exact, links, true_
     assert links(GraphEM(penalty=Laplace(weights), noise="state").fit(exact)) == true_links
 
 
-@pytest.mark.filterwarnings("ignore:The spectral radius")
 def test_a_cross_validated_lasso_is_near_the_best_weight_in_hindsight():
-    data, stable = make_dataset("A", seed=3), SpectralBound(0.99)
-    chosen = GraphEM(
-        model=data.start, priors=[stable], penalty=Laplace(1), criterion="cv", refit=False
-    ).fit(data.y)
-    fits = (fit(data.start, data.y, [stable, Laplace(kappa)]) for kappa in (16, 40, 100))
+    data, stable = make_dataset("A", n_steps=300, seed=3), SpectralBound(0.99)
+    chosen = _cross_validated(data)
+    fits = (fit(data.start, data.y, [stable, Laplace(kappa)]) for kappa in (10, 25, 60))
     best = min(rmse(data.truth.transition, each.model.transition) for each in fits)
-    assert rmse(data.truth.transition, chosen.transition_) < 1.15 * best
+    assert rmse(data.truth.transition, chosen) < 1.15 * best
