@@ -1,5 +1,6 @@
 """Which of the learned parts the data cannot pin down."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -89,11 +90,12 @@ def _can_change_basis(model: StateSpaceModel, problem: Problem) -> bool:
         edges = (E @ A - A @ np.kron(np.eye(model.n_lags), E))[A == 0]
         return np.concatenate([noise.ravel(), edges, (E @ pushes)[:, pushes_held].ravel()])
 
-    directions = [
+    every = (
         np.outer(column, np.eye(N)[j])
         for j in range(N)
         for column in (scipy.linalg.null_space(H[held[:, j]]) if held[:, j].any() else np.eye(N)).T
-    ][:_DIRECTIONS]
+    )
+    directions = list(itertools.islice(every, _DIRECTIONS))
     if not directions:
         return False
     effects = np.column_stack([broken(E) for E in directions])

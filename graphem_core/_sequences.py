@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from graphem_core._checks import Array, as_floats, frozen_array
-from graphem_core._checks import is_several as is_several
-from graphem_core._checks import refuse_infinities as refuse_infinities
+from graphem_core._checks import Array, as_floats, frozen_array, is_several, refuse_infinities
 from graphem_core._errors import InputError
 from graphem_core._model import StateSpaceModel, check_length, check_model_argument
 

@@ -69,8 +69,6 @@ def _root(matrix: Array) -> Array:
 def _without_dust(problem: MStepProblem, A: Array) -> Array:
     """Make zero what is dust, and what is nearly so and a proximal gradient step would zero."""
     selecting = [prior for prior in terms_of(problem) if prior.exact_zeros]
-    if not selecting:
-        return A
     units = np.sqrt(np.outer(np.diagonal(problem.precision), np.diagonal(problem.phi)))
     free = problem.prox(np.zeros_like(A), 1 / problem.scale)
     size = max(np.linalg.norm(A * units), np.linalg.norm(free * units))
