@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from graphem_core._checks import surely_finite
+from graphem_core._kalman import direct
 from graphem_core._kalman.base import Batch, KalmanEStep, Request
 from graphem_core._kalman.compiled import CompiledEStep
 from graphem_core._kalman.plain import PlainEStep
@@ -36,7 +37,10 @@ class SteadyStateEStep(CompiledEStep):
         n_rows = 0
         for batch in batches:
             part = None
-            if constant and surely_finite(batch.y[0]):
+            complete = surely_finite(batch.y[0])
+            if complete and direct.applies(model):
+                part = direct.statistics(model, batch)
+            elif complete and constant:
                 steady = steady or SteadyState(model)
                 part = steady.statistics(batch, request.means)
             parts.append(part)

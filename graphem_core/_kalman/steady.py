@@ -130,7 +130,9 @@ def _settle(system: Stacked, units: Array) -> _Limit | None:
     predicted = symmetric(T @ P @ T.T + Q)
     S, precision, G = _gain(system, predicted)
     settled = symmetric(predicted - G @ (H @ predicted))
-    scale = np.sqrt(np.abs(predicted.diagonal()))
+    # A lagged state that was seen exactly has no variance, so its size is that of its first lag.
+    N = np.count_nonzero(Q.diagonal())
+    scale = np.sqrt(np.abs(predicted.diagonal()) + np.tile(predicted.diagonal()[:N], len(T) // N))
     if not (np.abs(settled - P) <= 1e-12 * scale * scale[:, None]).all():
         return None
     powers = [T - G @ HT]

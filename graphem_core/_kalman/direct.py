@@ -1,0 +1,72 @@
+"""The E-step for complete data with H = I and R = 0. The states are the data, all but z_0."""
+
+import numpy as np
+
+from graphem_core._checks import Array, is_diagonal
+from graphem_core._kalman.base import Batch
+from graphem_core._kalman.paths import Paths, sees_states
+from graphem_core._linalg import LOG_2PI, gram, inverse, square_root
+from graphem_core._model import StateSpaceModel
+from graphem_core._statistics import Statistics
+
+# Beyond this ratio of what the first rows and the prior know about z_0, squaring it costs digits.
+_VAGUE = 1e4
+
+
+def applies(model: StateSpaceModel) -> bool:
+    """Whether complete data are the states themselves."""
+    exact = model.n_obs == model.n_states and not model.observation_covariance.any()
+    return exact and sees_states(model)
+
+
+def _times(rows: Array, matrix: Array) -> Array:
+    return rows * matrix.diagonal() if is_diagonal(matrix) else rows @ matrix
+
+
+def _root(covariance: Array) -> Array:
+    return np.sqrt(covariance) if is_diagonal(covariance) else square_root(covariance)
+
+
+def statistics(model: StateSpaceModel, batch: Batch) -> Statistics:
+    """Regress z_0 on the shocks of the first p rows, and sum the products of the data."""
+    A, (S, K, N), n = model.transition, batch.y.shape, model.transition.shape[1]
+    paths, head = Paths(model, [batch]), min(K, model.n_lags)
+    noise, prior = _root(model.transition_covariance), _root(model.initial_covariance)
+    whiten = np.diag(1 / noise.diagonal()) if is_diagonal(noise) else inverse(noise).T
+    white = _times(paths.shocks(), whiten).reshape(S, -1, N)[:, model.n_lags :]
+
+    # With z_0 = m_0 + prior u, the first rows' white shocks are W u plus standard noise.
+    W, effects = np.zeros((head, N, n)), _times(A.T, whiten).T
+    for k in range(head):
+        W[k, :, : n - k * N] = effects[:, k * N :]
+    W = _times(W.reshape(-1, n), prior)
+    curvature = gram(W, W) + np.eye(n)
+    if curvature.max() < _VAGUE:
+        upper = np.linalg.cholesky(curvature).T
+        root = inverse(upper)
+        u = white[:, :head].reshape(S, -1) @ W @ root @ root.T
+    else:
+        basis, upper = np.linalg.qr(np.concatenate([W, np.eye(n)]))
+        root = basis[-n:]
+        u = white[:, :head].reshape(S, -1) @ basis[:-n] @ root.T
+    white[:, :head] -= (u @ W.T).reshape(S, head, N)
+    paths.x[paths.before] += (u @ prior.T).reshape(S, -1, N)
+
+    psi, delta, phi = paths.sums()
+    root = _times(root.T, prior.T)
+    spread = S * gram(root, root)
+    for k in range(0, head * N, N):
+        phi[k:, k:] += spread[: n - k, : n - k]
+    log_det = np.log(noise.diagonal()).sum() * K + np.log(np.abs(upper.diagonal())).sum()
+    squares = np.vdot(white, white) + np.vdot(u, u)
+    return Statistics(
+        psi=psi,
+        delta=delta,
+        phi=phi,
+        omega=np.zeros((N, N)),
+        n_observed=np.full(N, float(S * K)),
+        n_steps=S * K,
+        log_likelihood=-0.5 * (S * K * N * LOG_2PI + squares) - S * log_det,
+        noise_state=np.zeros((N, N)),
+        **paths.means(),
+    )

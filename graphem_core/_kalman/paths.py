@@ -1,0 +1,87 @@
+"""Sums over paths of the state. All runs lie end to end, each after the p states before it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from graphem_core._checks import Array, is_diagonal
+from graphem_core._kalman.base import Batch
+from graphem_core._linalg import gram
+from graphem_core._model import StateSpaceModel
+
+
+def sees_states(model: StateSpaceModel) -> bool:
+    """Whether H = [I 0]: each column is one state, and any further states are hidden."""
+    H = model.observation
+    return H.ndim == 2 and len(H) <= H.shape[1] and is_diagonal(H) and (H.diagonal() == 1).all()
+
+
+class Paths:
+    """The states `x` (rows, N), which start as the data less d, and as the initial mean."""
+
+    def __init__(self, model: StateSpaceModel, batches: Sequence[Batch]) -> None:
+        self.model = model
+        N, m, p = model.n_states, model.n_obs, model.n_lags
+        lengths = np.array([each.y.shape[1] for each in batches for _ in each.y])
+        self.stops = np.cumsum(lengths + p)
+        self.starts, self.n_steps = self.stops - lengths, int(lengths.sum())
+        self.before = self.starts[:, None] - np.arange(1, p + 1)  # the rows of each z_0
+        self.x = np.empty((self.stops[-1], N))
+        self.x[:, m:] = np.nan
+        self.x[self.before] = model.initial_mean.reshape(p, N)
+        b, d = model.transition_offset.reshape(-1, N), model.observation_offset.reshape(-1, m)
+        self.b = np.zeros_like(self.x) if b.any() or batches[0].pushes is not None else None
+        first = 0
+        for y, pushes in batches:
+            S, K, _ = y.shape
+            rows, first = slice(first, first + S * (p + K)), first + S * (p + K)
+            np.subtract(y, d[:K], out=self.x[rows].reshape(S, -1, N)[:, p:, :m])
+            if self.b is not None:
+                self.b[rows].reshape(S, -1, N)[:, p:] = b[:K] if pushes is None else b[:K] + pushes
+
+    def shocks(self) -> Array:
+        """x_k - b_k - A z_{k-1}, and zero in the rows before each run."""
+        A, x, p = self.model.transition, self.x, self.model.n_lags
+        shocks = x.copy() if self.b is None else x - self.b
+        for lag, block in enumerate(np.split(A, p, axis=1), 1):
+            shocks[p:] -= x[p - lag : -lag] @ block.T.copy()
+        shocks[self.before] = 0
+        return shocks
+
+    def sums(self) -> tuple[Array, Array, Array]:
+        """The paths' own psi, delta and phi."""
+        x, (N, n), p = self.x, self.model.transition.shape, self.model.n_lags
+
+        def with_past(rows: Array) -> Array:
+            return np.concatenate([rows.T @ x[p - lag : -lag] for lag in range(1, p + 1)], axis=1)
+
+        now = x[p:]
+        if len(self.starts) > 1:
+            now = now.copy()
+            now[self.before[1:] - p] = 0
+        psi, delta = gram(now, now), with_past(now)
+        # One lag further back, a sum gains the state before each run and loses the last one.
+        first, last = (x[ends[:, None] - np.arange(1, p + 1)] for ends in (self.starts, self.stops))
+        first, last = first.reshape(-1, n), last.reshape(-1, n)
+        lost = gram(last, last)
+        phi = gram(first, first) - lost
+        phi[:N, :N] += psi
+        phi[:N, N:] += delta[:, :-N]
+        phi[N:, :N] = phi[:N, N:].T
+        for i in range(N, n, N):
+            phi[i : i + N, N:] += phi[i - N : i, :-N]
+        if (np.tile(lost.diagonal().reshape(p, N).sum(0), p) > 1e3 * phi.diagonal()).any():
+            rows = np.delete(np.arange(len(x)), self.before.ravel())  # the loss took the digits
+            past = x[rows[:, None] - np.arange(1, p + 1)].reshape(-1, n)
+            phi = gram(past, past)
+        if self.b is not None:
+            now = now - self.b[p:]
+            psi, delta = gram(now, now), with_past(now)
+        return psi, delta, phi
+
+    def means(self) -> dict[str, tuple[Array, ...]]:
+        """The fields `means` and `initial_means` of `Statistics`."""
+        return {
+            "means": tuple(self.x[i:j] for i, j in zip(self.starts, self.stops, strict=True)),
+            "initial_means": tuple(self.x[self.before].reshape(len(self.starts), -1)),
+        }
