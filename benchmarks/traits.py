@@ -149,9 +149,9 @@ def _measured(seed: int, traits: Collection[str], y: Array, n_runs: int) -> Arra
         elif name == "run_levels":
             z = z + np.repeat(rng.normal(0, 1.5, (n_runs, N)), _RUN, axis=0)
     if "counts" in traits:
-        y = _stream(seed, "counts").poisson(np.exp(1.5 + z / z.std(0))).astype(float)
+        y = _stream(seed, "counts").poisson(np.exp(1.5 + z)).astype(float)
     else:
-        y = np.exp(1.2 * z / z.std(0)) if "skewed" in traits else z * sd
+        y = np.exp(1.2 * z) if "skewed" in traits else z * sd
     if "outliers" in traits:
         rng = _stream(seed, "outliers")
         positive = "counts" in traits or "skewed" in traits

@@ -12,15 +12,16 @@ from graphem_toolkit._adjustments.errors import Errors, fit_errors, price, solve
 from graphem_toolkit._adjustments.levels import differing_runs
 from graphem_toolkit._adjustments.options import Options
 from graphem_toolkit._adjustments.rows import Indices, Mask, Rows, batches, ratio, zeroed
-from graphem_toolkit._adjustments.terms import Term, design, owners
+from graphem_toolkit._adjustments.terms import CYCLES, Term, design, owners
 
 MOST_SHIFTS, MOST_CYCLES = 15, 6
 
 
 class Fit(NamedTuple):
-    """The (N, m) weights of the terms and then the inputs, what they leave, and its errors."""
+    """The weights of terms and inputs, (N, m), run levels, (N, R), what they leave, its errors."""
 
     weights: Array
+    levels: Array
     left: Array
     errors: Errors
 
@@ -43,11 +44,16 @@ class Regression:
 
     def start(self) -> Fit:
         """The fit of the forced terms and the inputs."""
-        left = self.y - ratio(zeroed(self.y).sum(1), (~np.isnan(self.y)).sum(1))[:, None]
-        fit = Fit((self.y - left)[:, :0], left, fit_errors(left, self.weights, self.rows))
         if self.terms or len(self.inputs) or self.centred.any():
-            return self.fit(self.terms, fit.errors)
-        return fit
+            return self.fit(self.terms, None)
+        means = ratio(zeroed(self.y).sum(1), (~np.isnan(self.y)).sum(1))[:, None]
+        levels, left = np.zeros((len(means), len(self.rows.lengths))), self.y - means
+        return Fit(means, levels, left, fit_errors(left, self.weights, self.rows))
+
+    def explained(self, fit: Fit) -> Array:
+        """The terms, inputs and run levels at every row, also in gaps."""
+        X = np.vstack([design(self.terms, self.grid.clock), self.inputs])
+        return np.asarray(fit.weights @ X + self.rows.spread(fit.levels))
 
     def grow(self, fit: Fit) -> Fit:
         """Add run levels and terms, one at a time, for as long as one pays its price."""
@@ -55,21 +61,33 @@ class Regression:
             if "runs" in self.options.sought and not self.centred.any():
                 self.centred = differing_runs(fit.left, self.rows)
                 if self.centred.any():
-                    fit = self.fit(self.terms, fit.errors)
+                    # Terms found so far may have stood in for the levels.
+                    self.terms = self.options.terms(self.grid)
+                    fit = self.fit(self.terms, None)
             weights = self.weights * tamed(fit.errors.shocks * np.sqrt(self.weights))
-            paying = (one for one in self._proposals(fit, weights) if self._pays(one, fit, weights))
+            paying = (one for one in self._proposals(fit) if self._pays(one, weights))
             if (proposal := next(paying, None)) is None:
                 return fit
             self.terms = self.terms + proposal.terms
-            fit = self.fit(self.terms, fit.errors, weights=weights)
+            fit = self.fit(self.terms, None, weights=weights)
 
-    def _proposals(self, fit: Fit, weights: Array) -> Iterator[scans.Proposal]:
+    def _proposals(self, fit: Fit) -> Iterator[scans.Proposal]:
         sought, kinds = set(self.options.sought), [term.kind for term in self.terms]
         if len({term.time for term in self.terms if term.kind == "cycle"}) >= MOST_CYCLES:
             sought.discard("cycle")
         if sought:
+            # What is much slower than a run is part of that run's level.
+            longest = (
+                3 * np.median(self.rows.lengths) * self.rows.step if self.centred.any() else np.inf
+            )
+            # Not the shocks themselves: an autoregression can cancel a cycle altogether.
+            changes = zeroed(fit.left - fit.errors.memory * zeroed(self.rows.lagged(fit.left, 1)))
             yield from scans.cycles(
-                zeroed(fit.errors.shocks) * weights, self.grid, self.terms, sought
+                changes * self.weights * tamed(changes * np.sqrt(self.weights)),
+                self.grid,
+                self.terms,
+                sought,
+                longest,
             )
         u, seen = zeroed(fit.left), self.weights * ~np.isnan(fit.left)
         if "shift" in sought and kinds.count("shift") < MOST_SHIFTS:
@@ -79,7 +97,7 @@ class Regression:
         if "trend" in sought and "trend" not in kinds:
             yield from scans.trend(u, seen, self.grid)
 
-    def _pays(self, proposal: scans.Proposal, fit: Fit, weights: Array) -> bool:
+    def _pays(self, proposal: scans.Proposal, weights: Array) -> bool:
         """Whether one of the most promising series gains more than the price."""
         kind, have = proposal.terms[0].kind, self.terms
         if kind in self.options.forced and all(term.kind != kind for term in have):
@@ -89,32 +107,46 @@ class Regression:
             # Or a trend would be cut into steps.
             have = [*have, Term("trend", float(self.grid.clock.max()))]
         without, with_them = (
-            self.fit(terms, fit.errors[best], best, weights).errors.log_likelihood
-            for terms in (have, have + proposal.terms)
+            self.fit(terms, None, best, weights) for terms in (have, have + proposal.terms)
         )
         n, width = (~np.isnan(self.y[best])).sum(1), sum(term.width for term in proposal.terms)
         enough = n > 5 * (len(owners(have)) + width + len(self.inputs))
-        return bool(
-            (enough & (with_them - without > price(n, width, len(self.y) * proposal.n_tried))).any()
-        )
+        gains = with_them.errors.log_likelihood - without.errors.log_likelihood
+        least = price(n, width, len(self.y) * proposal.n_tried)
+        left = ratio(np.nansum(with_them.left**2, 1), np.nansum(without.left**2, 1))
+        if kind in CYCLES:
+            # Under a tenth of the values' and of the shocks' variance, it fakes no edge that matters.
+            enough &= (left < 0.9) | (gains > 0.05 * n)
+        else:
+            # Slow terms gain by chance more than BIC allows for, above all in short series.
+            least = least + (3 if kind == "trend" else 1) + 200 / np.maximum(n, 1)
+            # In a series that wanders they can fit the changes, and yet lead away from the values.
+            enough &= left < 0.95
+        if kind == "shift":
+            # Where nothing fades, as in a flood, a jump that lasts is a shock like any other.
+            enough &= with_them.errors.memory[:, 0] < 0.97
+        return bool((enough & (gains > least)).any())
 
     def fit(
         self,
         terms: list[Term],
-        errors: Errors,
+        errors: Errors | None,
         series: Indices | slice = slice(None),
         weights: Array | None = None,
         *,
         prune: bool = False,
     ) -> Fit:
-        """Alternate twice between the terms' weights and the errors' dynamics."""
+        """Alternate twice between the terms' weights and the errors' dynamics.
+
+        New terms start from no `errors`, since those that stood in for them would keep their place.
+        """
         y, centred = self.y[series], self.centred[series]
         weights = (self.weights if weights is None else weights)[series]
         X, seen = np.vstack([design(terms, self.grid.clock), self.inputs]), ~np.isnan(y)
         for last in (False, True):
             grams = np.concatenate(
                 [
-                    self._gram(X, y[some], weights[some], centred[some], errors[some])
+                    self._gram(X, y[some], weights[some], centred[some], errors and errors[some])
                     for some in batches(len(y), X.size)
                 ]
             )
@@ -124,20 +156,20 @@ class Regression:
                 self._prune(grams, kept, seen.sum(1))
             found = _solved(grams, kept)[0]
             left = y - found @ X
-            if centred.any():
-                left[centred] -= self.rows.spread(
-                    self.rows.means(zeroed(left[centred]), seen[centred])
-                )
+            levels = self.rows.means(zeroed(left), seen) * centred[:, None]
+            left -= self.rows.spread(levels)
             errors = fit_errors(left, weights, self.rows)
-        return Fit(found, left, errors)
+        return Fit(found, levels, left, errors)
 
-    def _gram(self, X: Array, y: Array, weights: Array, centred: Mask, errors: Errors) -> Array:
+    def _gram(
+        self, X: Array, y: Array, weights: Array, centred: Mask, errors: Errors | None
+    ) -> Array:
         """The weighted products of the whitened regressors and, last, the whitened series."""
         seen = ~np.isnan(y)
         both = np.concatenate([np.broadcast_to(X, (len(y), *X.shape)), zeroed(y)[:, None]], axis=1)
         if centred.any():
             both[centred] -= self.rows.spread(self.rows.means(both[centred], seen[centred, None]))
-        both = errors.whiten(both, seen, self.rows)
+        both = errors.whiten(both, seen, self.rows) if errors else both * seen[:, None]
         return np.asarray(both * weights[:, None] @ both.mT)
 
     def _prune(self, grams: Array, kept: Mask, n: Indices) -> None:
@@ -161,6 +193,10 @@ class Regression:
                 )
             weakest, losing = np.array(list(free))[np.argmin(margins, 0)], np.min(margins, 0) < 0
             if not losing.any():
+                # A term that was only standing in for a later one may linger in a series by chance.
+                most = np.where(np.isinf(margins), 0, margins).max(1)
+                idle = np.array(list(free))[most < np.log(len(kept)) + 1]
+                kept[:, : len(owner)] &= ~np.isin(owner, idle)
                 return
             kept[:, : len(owner)] &= ~(losing[:, None] & (owner == weakest[:, None]))
 

@@ -14,7 +14,7 @@ from graphem_toolkit._adjustments.adjustments import Adjustments
 from graphem_toolkit._adjustments.baseline import Fit, Regression
 from graphem_toolkit._adjustments.errors import FEWEST, past, standard, tamed
 from graphem_toolkit._adjustments.options import Options
-from graphem_toolkit._adjustments.outliers import find_outliers
+from graphem_toolkit._adjustments.outliers import find_codes, find_outliers, varied
 from graphem_toolkit._adjustments.rows import Indices, Mask, Rows, ratio, zeroed
 from graphem_toolkit._adjustments.scans import Grid
 from graphem_toolkit._adjustments.terms import Terms, owners
@@ -67,13 +67,15 @@ def find(
     options = Options.check(names, transform, baseline, outliers, volatility)
     rows = Rows.of([len(run) for run in runs], times)
     raw = np.ascontiguousarray(np.concatenate(runs).T, float)
-    enough = (~np.isnan(raw)).sum(1) >= FEWEST
+    codes = find_codes(raw) if options.outliers else np.zeros(raw.shape, bool)
+    read = np.where(codes, np.nan, raw)
+    enough = (~np.isnan(read)).sum(1) >= FEWEST
     kinds = [
         "none" if kind == "auto" and not ok else kind
         for kind, ok in zip(options.transform, enough, strict=True)
     ]
-    transformed = Transform.find(raw, rows, kinds, names)
-    x = transformed.apply(raw)
+    transformed = Transform.find(read, rows, kinds, names)
+    x = transformed.apply(read)
     y, unit = standard(x)
     y[~enough | (unit[:, 0] == 0)] = np.nan
     grid = Grid(rows)
@@ -82,13 +84,14 @@ def find(
         np.full(len(y), "runs" in options.forced and len(runs) > 1),
     )  # fmt: skip
     fit, bad, stormy, scale = _in_turns(regression)
+    bad |= codes
 
     seen, terms = ~np.isnan(regression.y), regression.terms
     weights = np.zeros((len(y), len(owners(terms))))
     if terms:
         weights[:, 1:] = fit.weights[:, 1 : weights.shape[1]] * unit
         weights[:, 0] = -ratio(np.vecdot(Terms(terms, weights).at(grid.clock), seen), seen.sum(1))
-    timed = Terms(terms, weights)
+    timed = Terms(terms, weights).used()
     moving, found, n_levels, left_alone = _levels(regression, fit, unit)
     removed = moving + timed.at(grid.clock)
     kept = np.where(bad, np.nan, x) - removed
@@ -152,11 +155,10 @@ def _in_turns(regression: Regression) -> tuple[Fit, Mask, Volatility, Array | No
         stormy, scale = Volatility.find(fit.errors.shocks, level, rows, options.volatility)
         regression.weights = np.ones(y.shape) if scale is None else scale**-2
         if options.outliers:
-            left = (
-                np.where(bad, y - _explained(regression, fit), fit.left) if bad.any() else fit.left
-            )
+            left = np.where(bad, y - regression.explained(fit), fit.left) if bad.any() else fit.left
             local = regression.weights**-0.5
             bad = find_outliers(left, fit.errors, local, rows, forced=options.outliers == "always")
+            bad = bad & varied(y) if bad.any() else bad
             regression.y = np.where(bad, np.nan, y)
         if bad.any() or before[2] or scale is not None:
             fit = regression.fit(regression.terms, fit.errors)
@@ -171,22 +173,13 @@ def _in_turns(regression: Regression) -> tuple[Fit, Mask, Volatility, Array | No
     return fit, bad, stormy, scale
 
 
-def _explained(regression: Regression, fit: Fit) -> Array:
-    """The terms, inputs and run levels at every row, also in gaps."""
-    m, rows = len(owners(regression.terms)), regression.rows
-    known = Terms(regression.terms, fit.weights[:, :m]).at(regression.grid.clock)
-    known += fit.weights[:, m:] @ regression.inputs
-    rest = regression.y - fit.left - known
-    return known + rows.spread(rows.means(zeroed(rest), ~np.isnan(rest)))
-
-
 def _levels(
     regression: Regression, fit: Fit, unit: Array
 ) -> tuple[Array, levels.Levels, Indices, Mask]:
     """The run levels and drift to subtract, their record, their parameters, and walks left alone."""
     rows, options, centred = regression.rows, regression.options, regression.centred
     seen, N = ~np.isnan(fit.left), len(fit.left)
-    usable, moving, between = seen.any(1), np.zeros(seen.shape), np.zeros(N)
+    usable = np.asarray(seen.any(1))
     drifts = walks = left_alone = np.zeros(N, bool)
     crossings = variances = np.zeros(N)
     if {"drift", "difference"} & (options.sought | options.forced):
@@ -202,17 +195,9 @@ def _levels(
     centred = centred & usable & ~walks
     present = np.add.reduceat(seen, rows.starts, axis=1, dtype=float) > 0
     spent = (present.sum(1) - 1) * centred
-    if centred.any():
-        m = len(owners(regression.terms))
-        rest = _explained(regression, fit) - fit.weights[:, m:] @ regression.inputs
-        rest -= Terms(regression.terms, fit.weights[:, :m]).at(regression.grid.clock)
-        own = rest[:, rows.starts]
-        own = (
-            (own - ratio(np.vecdot(own, present), present.sum(1))[:, None])
-            * present
-            * centred[:, None]
-        )
-        moving, between = rows.spread(own), ratio(np.vecdot(own, own), present.sum(1) - 1)
+    mean = ratio(np.vecdot(fit.levels, present), present.sum(1))[:, None]
+    own = (fit.levels - mean) * present * centred[:, None]
+    moving, between = rows.spread(own), ratio(np.vecdot(own, own), present.sum(1) - 1)
     if drifts.any():
         # One cut for all, since series that are filtered alike keep their links.
         crossing = float(np.clip(np.median(crossings[drifts]), 2 * np.pi / rows.lengths.max(), 0.2))

@@ -161,11 +161,26 @@ def wandering(u: Array, rows: Rows) -> tuple[Array, Array, Array]:
     )
     rates = np.r_[0, np.geomspace(np.clip(30 / rows.lengths.max(), 0.005, 0.04), 0.6, 8)]
     shapes = 1 + _CROSSINGS[:, None] ** 2 / (w**2 + rates[:, None, None] ** 2)
-    heights = np.einsum("nw,kcw->nkc", power, 1 / shapes) / counts.sum() + 1e-30
-    fits = -(counts.sum() * np.log(heights) + np.log(shapes) @ counts) / 2
-    best = fits[:, 0].argmax(1)
-    variances = heights[np.arange(len(u)), 0, best] * _CROSSINGS[best] ** 2
-    return fits[:, 0].max(1) - fits[:, 1:].max((1, 2)), _CROSSINGS[best], variances
+
+    def fitted(band: Mask) -> tuple[Array, Array, Array]:
+        n = counts[band].sum()
+        heights = np.einsum("nw,kcw->nkc", power * band, 1 / shapes) / n + 1e-30
+        fits = -(n * np.log(heights) + np.log(shapes) @ (counts * band)) / 2
+        best = fits[:, 0].argmax(1)
+        variances = heights[np.arange(len(u)), 0, best] * _CROSSINGS[best] ** 2
+        # A walk that does no better than a flat spectrum crosses it nowhere.
+        crossings = _CROSSINGS[best] * (fits[:, 0].max(1) - fits[:, -1, 0] > 2)
+        return fits[:, 0].max(1) - fits[:, 1:].max((1, 2)), crossings, variances
+
+    wide = fitted(w < _LOW)
+    if counts[w < _LOW / 4].sum() < 16:
+        return wide
+    # A slow hidden driver bends the spectrum too, and only below that bend does a drift show.
+    narrow = fitted(w < _LOW / 4)
+    evidence, crossings, variances = np.where(
+        (narrow[0] > wide[0]) & (narrow[1] < _LOW / 4), narrow, wide
+    )
+    return evidence, crossings, variances
 
 
 def choose_walks(
@@ -176,10 +191,15 @@ def choose_walks(
     sure = evidence > np.log(len(u)) + 3.5
     if not sure.any():
         return nothing, nothing, nothing
-    walks = (evidence > -1) & (crossings > _SLOW)
     if np.median(crossings[sure]) <= _SLOW:
-        drifts = (evidence > 0) & (crossings > np.pi / rows.lengths.max())
+        drifts = (evidence > -3) & (crossings > np.pi / rows.lengths.max())
         return drifts, nothing, nothing
+    # For a walk K (1 - correlation) is 5.4 +- 4.5. Together, series tell 0.98 from 1.
+    memory = correlation(u, rows)[:, 0]
+    returns = rows.lengths.mean() * (1 - memory)
+    walks = (evidence > -1) & (crossings > _SLOW / 2) | (returns < 25) & (memory > 0.95)
+    if np.median(returns[walks]) > 6 + 12 / np.sqrt(walks.sum()):
+        return nothing, nothing, nothing
     drifts = sure & ~walks
     return (drifts, nothing, walks) if _levels_matter(u, walks, rows) else (drifts, walks, nothing)
 

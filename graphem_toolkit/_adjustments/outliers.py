@@ -9,92 +9,157 @@ import numpy as np
 from scipy.special import expit, gammaln, ndtri, stdtrit
 
 from graphem_core._checks import Array
-from graphem_toolkit._adjustments.errors import Errors, fit_errors, size, solve, tamed
+from graphem_toolkit._adjustments.errors import (
+    FEWEST,
+    Errors,
+    fit_errors,
+    size,
+    solve,
+    standardised,
+    tamed,
+)
 from graphem_toolkit._adjustments.rows import Indices, Mask, Rows, quantile, ratio, zeroed
 
 _SUSPECT = 4.0
 _DEGREES = np.array([2, 2.5, 3, 4, 6, 10, 20, 60.0])
 
 
+def find_codes(y: Array) -> Mask:
+    """The cells with a series' lowest or highest value, if that is absurdly far from all others.
+
+    Such as -999 stand for a missing value, for however long, and would hide every other trait.
+    """
+    found = np.zeros(y.shape, bool)
+    low, high = (quantile(y, share)[:, 0] for share in (0.3, 0.7))
+    for end in (np.fmin, np.fmax):
+        extreme = end.reduce(y, axis=1)
+        for j in np.flatnonzero((high > low) & (np.abs(extreme - low) > 5 * (high - low))):
+            cells = y[j] == extreme[j]
+            rest = y[j, ~cells & ~np.isnan(y[j])]
+            gap, extent = (
+                np.abs(rest - extreme[j]).min(),
+                np.abs(end.reduce(rest) - np.median(rest)),
+            )
+            if len(rest) >= FEWEST and gap > (6 if cells.sum() > 1 else 20) * max(
+                extent, high[j] - low[j]
+            ):
+                found[j] |= cells
+    return found
+
+
+def varied(y: Array) -> Mask:
+    """As a column, which series can have outliers. Where most values are the same, as for rain or
+    alarms, the others are what there is to see."""
+    return np.asarray(quantile(np.abs(y - quantile(y, 0.5)), 0.5) > 0)
+
+
 def find_outliers(u: Array, errors: Errors, scale: Array, rows: Rows, *, forced: bool) -> Mask:
     """Which cells of the centred (N, T) series are bad readings, given the shocks' local scale."""
+    found = _once(u, errors, scale, rows, forced=forced)
+    if found.any():
+        # One wild reading can pass for the cause of another.
+        found |= _once(np.where(found, np.nan, u), errors, scale, rows, forced=forced)
+    return found
+
+
+def _once(u: Array, errors: Errors, scale: Array, rows: Rows, *, forced: bool) -> Mask:
     found, seen = np.zeros(u.shape, bool), ~np.isnan(u)
 
-    def shocks(x: Array, errors: Errors) -> Array:
-        whitened = errors.whiten(zeroed(x)[:, None], seen, rows)[:, 0]
-        return np.where(seen, whitened / scale, np.nan)
+    def shocks(errors: Errors) -> Array:
+        return np.where(seen, errors.whiten(zeroed(u)[:, None], seen, rows)[:, 0] / scale, np.nan)
 
     # The errors may have been fitted with earlier outliers masked.
-    raw = errors.shocks / scale if (np.isnan(errors.shocks) != seen).all() else shocks(u, errors)
-    unit = size(raw)
-    # Where most values are the same, as for rain or alarms, the others are what there is to see.
-    unit = np.where((unit > 1e-7) & (quantile(np.abs(u - quantile(u, 0.5)), 0.5) > 0), unit, np.inf)
-    z = np.abs(raw) / unit
+    raw = errors.shocks / scale if (np.isnan(errors.shocks) != seen).all() else shocks(errors)
+    z = np.abs(standardised(raw))
     # Gaussian shocks pass this in one table of a hundred.
-    rare = _SUSPECT if forced else -ndtri(0.005 / max(seen.sum(), 1))
-    if not (z > rare).any():
+    if not (z > (_SUSPECT if forced else -ndtri(0.005 / max(seen.sum(), 1)))).any():
         return found
-    series, times, medians = _suspects(u, z > _SUSPECT, _SUSPECT * unit * scale, rows)
+    # A flicker in the last digit of a smooth series is no outlier.
+    spread = quantile(np.abs(u - quantile(u, 0.5)), 0.5)
+    limit = np.maximum(_SUSPECT * size(raw) * scale, np.where(spread > 1e-7, spread / 2, np.inf))
+    series, times, off = _suspects(u, z > _SUSPECT, limit, rows)
     if not len(series):
         return found
-    cells = series, times
-    masked, repaired = u.copy(), u.copy()
-    masked[cells], repaired[cells] = np.nan, medians
+    cells, masked = (series, times), u.copy()
+    masked[cells] = np.nan
     errors = fit_errors(masked, tamed(raw) / scale**2, rows)
     unit = np.maximum(size(errors.shocks / scale), 1e-7)
-    bulk, as_read, as_mended = (
+    bulk, as_read, off = (
         errors.shocks / scale / unit,
-        shocks(u, errors) / unit,
-        shocks(repaired, errors) / unit,
+        shocks(errors) / unit,
+        off / (unit * scale)[cells],
     )
-    off = (u[cells] - medians) / (unit * scale)[cells]
+    surprise, doubt, evidence = _spreading(bulk, as_read, cells, off)
 
     after = series, np.minimum(times + 1, u.shape[1] - 1)
-    followed = times + 1 < rows.end[times]
-    # A median is not the true value, which makes the errors beside it larger.
-    blur = np.sqrt(1 + errors.coefficients[series, 0] ** 2)
-    trace = _cost(as_read[after]) - _cost(as_mended[after] / blur) - np.log(blur)
-    trace = np.where(np.isnan(masked[after]), 0, trace) + _elsewhere(bulk, as_read, cells, off)
-    evidence = trace * followed - _cost(as_mended[cells] / blur / 2)
-    stretch = np.cumsum(np.r_[True, (np.diff(series) != 0) | (np.diff(times) != 1)]) - 1
-    usual = np.exp(_student(as_read[cells], _degrees(bulk)[series]))
-    found[cells] = _judge(evidence, usual, as_read[cells], off, stretch, int(seen.sum()))
+    # The series' own next value, as predicted from the reading and across a gap in its place.
+    trace = _cost(surprise[after]) + np.log(doubt[after]) - _cost(bulk[after])
+    trace += np.log1p(-(np.minimum(errors.memory[series, 0], 0.7) ** 2)) / 2
+    evidence = (evidence + np.where(np.isnan(bulk[after]), 0, trace)) * (
+        times + 1 < rows.end[times]
+    )
+    usual = np.exp(_student(surprise[cells], _degrees(bulk)[series])) / doubt[cells]
+    # A flood that is still high in the next row is real, however much faster it fell than usual.
+    lingers = (bulk[after] * np.sign(off) > np.maximum(2, 0.15 * np.abs(off))) & (
+        times + 1 < rows.end[times]
+    )
+    found[cells] = _judge(evidence - 10 * lingers, usual, surprise[cells], off, cells, seen)
     return found
 
 
 def _suspects(u: Array, large: Mask, limit: Array, rows: Rows) -> tuple[Indices, Indices, Array]:
-    """The cells at or just after a large shock that are far from the median of the 7 around them."""
+    """Cells at or just after a large shock that are far off the median of the 7 around them."""
     series, times = np.nonzero(
         (large | rows.lagged(large, 1) | rows.lagged(large, 2)) & ~np.isnan(u)
     )
     near = times[:, None] + np.arange(-3, 4)
     inside = (near >= rows.first[times, None]) & (near < rows.end[times, None])
     medians = quantile(np.where(inside, u[series[:, None], near * inside], np.nan), 0.5)[:, 0]
-    far = np.abs(u[series, times] - medians) > limit[series, times]
-    return series[far], times[far], medians[far]
+    off = u[series, times] - medians
+    far = np.abs(off) > limit[series, times]
+    return series[far], times[far], off[far]
 
 
-def _elsewhere(bulk: Array, as_read: Array, cells: tuple[Indices, Indices], off: Array) -> Array:
-    """How much likelier the other series' next row is if a suspect never happened.
+def _spreading(
+    bulk: Array, as_read: Array, cells: tuple[Indices, Indices], off: Array
+) -> tuple[Array, Array, Array]:
+    """Follow the shocks into the next row, as learned without the suspects.
 
-    How shocks spread is learned without the suspects, or two bad readings would vouch for each other.
+    Return the shocks that the row before does not explain, in units of their widened deviations;
+    those deviations; and how much likelier the other series are if a suspect never happened.
     """
     z, read = np.clip(zeroed(bulk), -3, 3), zeroed(as_read)
     N, T = z.shape
     inverse = solve(z @ z.T + N * np.eye(N), np.eye(N))
     effects = z[:, 1:] @ z[:, :-1].T @ inverse
     effects *= (effects**2 > 12 * np.diagonal(inverse)) & ~np.eye(N, dtype=bool)
-    left, evidence = as_read[:, 1:] - effects @ read[:, :-1], np.zeros(len(off))
+    before = np.pad(read[:, :-1], ((0, 0), (1, 0)))
+    left, evidence = as_read - effects @ before, np.zeros(len(off))
+    # Weights are known roughly, and noise shrinks them, so a huge shock's echo is far from sure.
+    doubt = np.sqrt(1 + 0.1**2 * before**2 + 0.3**2 * effects**2 @ before**2)
     for j in np.unique(cells[0]):
         own, targets = (
             np.flatnonzero((cells[0] == j) & (cells[1] < T - 1)),
             np.flatnonzero(effects[:, j]),
         )
-        following = left[np.ix_(targets, cells[1][own])]
-        evidence[own] = (
-            _cost(following) - _cost(following + np.outer(effects[targets, j], off[own]))
-        ).sum(0)
-    return evidence
+        echo = np.outer(effects[targets, j], off[own])
+        following, width = (x[np.ix_(targets, cells[1][own] + 1)] for x in (left, doubt))
+        narrow = np.sqrt(np.maximum(width**2 - (0.3 * echo) ** 2, 1))
+        gains = (
+            _cost(following / width) - _cost((following + echo) / narrow) + np.log(width / narrow)
+        )
+        # What looks like an echo may be a bad reading itself, so no one target decides.
+        evidence[own] = np.where(np.isnan(following), 0, np.maximum(gains, -5)).sum(0)
+    # A shock that related series feel in the same row is that much less of a surprise.
+    left /= doubt
+    alone = np.concatenate(
+        [
+            (inverse[j] @ zeroed(left[:, cells[1][cells[0] == j]])) * np.sqrt(T / inverse[j, j])
+            for j in np.unique(cells[0])
+        ]
+    )
+    left[cells] = np.where(np.abs(alone) < np.abs(left[cells]), alone, left[cells])
+    return left, doubt, evidence
 
 
 def _degrees(z: Array) -> Array:
@@ -122,19 +187,34 @@ def _cost(z: Array) -> Array:
 
 
 def _judge(
-    evidence: Array, usual: Array, shock: Array, off: Array, stretch: Indices, n_cells: int
+    evidence: Array,
+    usual: Array,
+    shock: Array,
+    off: Array,
+    cells: tuple[Indices, Indices],
+    seen: Mask,
 ) -> Mask:
-    """Fit the rates of bad readings and of wild real shocks by EM, and say which each suspect is."""
+    """Fit the rates of bad readings and of wild real shocks by EM, and judge each suspect."""
+    (series, times), n_cells = cells, seen.sum()
+    # That a fault lasts another step is no second accident.
+    goes_on = np.r_[False, (np.diff(series) == 0) & (np.diff(times) == 1)]
+    # Nor are far more faults in one row than chance would give. They share one verdict.
+    stretch, begins = np.cumsum(~goes_on) - 1, times[~goes_on]
+    crowded = np.bincount(begins)[begins] > 2 + 4 * len(begins) / seen.shape[1]
+    event = np.unique(np.where(crowded, -1 - begins, np.arange(len(begins))), return_inverse=True)[
+        1
+    ]
+    # Without clear evidence from the next row it is a common shock, such as a crash.
+    alone = ~crowded[stretch]
     wild_shock, wild_reading = (1 / (10 * np.pi * (1 + (x / 10) ** 2)) for x in (shock, off))
     # A reading that would leave no trace either way is taken for bad, as these rates then stay.
     bad, real = np.array([0.75, 0.25]) * len(off) / n_cells
-    # That a fault lasts another step is no second accident.
-    goes_on = np.diff(stretch, prepend=-1) == 0
     for _ in range(20):
         as_real = usual + real * wild_shock
-        odds = evidence + np.log(np.where(goes_on, 0.1, bad) * wild_reading) - np.log(as_real)
-        chances = expit(np.bincount(stretch, odds))[stretch]
+        prior = np.log(np.where(goes_on, 0.05, bad) * wild_reading / as_real)
+        chances = expit(np.bincount(event[stretch], evidence + np.where(alone, prior, -1.5)))[
+            event[stretch]
+        ]
         bad = (chances[~goes_on].sum() + 0.3) / n_cells
         real = (((1 - chances) * (1 - usual / as_real)).sum() + 0.1) / n_cells
-    # Of as many suspects, some are Gaussian chance or a close call; a value is dropped only if sure.
     return np.asarray(chances > 0.6)

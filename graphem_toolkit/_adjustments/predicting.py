@@ -17,7 +17,7 @@ from graphem_core._checks import Array
 from graphem_core._inference import marginals
 from graphem_toolkit._adjustments.adjustments import Adjustments
 from graphem_toolkit._adjustments.errors import FEWEST, fit_errors, standard
-from graphem_toolkit._adjustments.outliers import find_outliers
+from graphem_toolkit._adjustments.outliers import find_codes, find_outliers, varied
 from graphem_toolkit._adjustments.rows import Mask, Rows, zeroed
 from graphem_toolkit._adjustments.volatility import Volatility
 from graphem_toolkit._reading import future_index
@@ -62,13 +62,18 @@ class Predictor:
     def _posterior(self, run: Array, index: Any, n_ahead: int) -> tuple[Array, Array, Array]:
         """The transformed series' means, their variances and those of the noise, (N, K + n_ahead)."""
         done, (K, N) = self.adjustments, run.shape
-        done.transform.check(run.T, self.names)
-        x = np.hstack([done.transform.apply(run.T), np.full((N, n_ahead), np.nan)])
+        y = run.T
+        if done.outliers:
+            codes = find_codes(y)
+            codes[:, -1] &= codes[:, :-1].any(1)
+            y = np.where(codes, np.nan, y)
+        done.transform.check(y, self.names)
+        x = np.hstack([done.transform.apply(y), np.full((N, n_ahead), np.nan)])
         clock, placed = self._clock(run, index, n_ahead)
         baseline = done.terms.at(clock) if placed else done.terms.matched(x, clock)
         x -= baseline
         if done.outliers and K >= FEWEST:
-            x[:, :K][self._outliers(x)[:, :K]] = np.nan
+            x[:, :K][self._outliers(x)[:, :K] & varied(y)] = np.nan
 
         jumps = (done.terms.of("shift") ** 2).sum(1)
         lost = done.terms.of("trend", "shift").any(1) & (not placed)

@@ -45,12 +45,20 @@ class Grid:
 
 
 def cycles(
-    z: Array, grid: Grid, have: Sequence[Term], kinds: Collection[str]
+    z: Array, grid: Grid, have: Sequence[Term], kinds: Collection[str], longest: float
 ) -> Iterator[Proposal]:
-    """From the periodogram of the shocks: the calendar's cycles, more harmonics, the sharpest peak."""
+    """The calendar's cycles, more harmonics, and the sharpest peak of roughly whitened series."""
     sums, n = grid.sums(z), fft.next_fast_len(2 * grid.size, real=True)
-    spectrum = fft.rfft(sums.astype(np.float32), n)
-    power = ratio(spectrum.real**2 + spectrum.imag**2, np.vecdot(z, z)[:, None])
+    power = np.abs(fft.rfft(sums.astype(np.float32), n)).astype(float) ** 2
+    # A cycle is a line, far above its neighbours. Feedback that swings makes a broad hill.
+    bins = Rows.of([power.shape[1]], None)
+    around = [
+        bins.window(x, -30, 30) - bins.window(x, -4, 4)
+        for x in map(running, (power, np.ones(power.shape[1])))
+    ]
+    usual = power.mean(1, keepdims=True)
+    # A line with under a thousandth of the variance is never worth its price.
+    sharp = ratio(power * around[1], around[0] + 1e-9 * usual) * (power > 5e-4 * grid.size * usual)
 
     def place(term: Term) -> int:
         return min(round(n * grid.step * term.harmonic / term.time), n // 2)
@@ -58,29 +66,34 @@ def cycles(
     def strong(kind: str, period: float) -> Proposal:
         taken = [place(term) for term in have if term.kind in CYCLES]
         terms = [term for term in grid.harmonics(kind, period) if place(term) not in taken]
-        terms = [term for term in terms if power[:, place(term)].max() > np.log(len(z)) + 3]
-        return Proposal(terms, power[:, [place(term) for term in terms]].sum(1))
+        terms = [term for term in terms if sharp[:, place(term)].max() > np.log(len(z)) + 4]
+        return Proposal(terms, sharp[:, [place(term) for term in terms]].sum(1))
 
     known = [
         (kind, CALENDAR[kind]) for kind in reversed(CALENDAR) if kind in kinds and grid.rows.dated
     ]
     for kind, period in dict.fromkeys(known + [term[:2] for term in have if term.kind in CYCLES]):
-        if grid.size * grid.step >= 1.9 * period and (proposal := strong(kind, period)).terms:
+        if (
+            period <= min(grid.size * grid.step / 1.9, longest)
+            and (proposal := strong(kind, period)).terms
+        ):
             yield proposal
     if "cycle" not in kinds or grid.size < _SHORTEST:
         return
-    # A cycle is a line, far above its neighbours. Feedback that swings makes a broad hill.
-    bins, totals = Rows.of([power.shape[1]], None), running(power)
-    counts = running(np.ones(power.shape[1]))
-    around = [bins.window(x, -30, 30) - bins.window(x, -4, 4) for x in (totals, counts)]
-    sharp = np.minimum(ratio(power * around[1], around[0]), 3 * power)
-    sharp[:, : 4 * n // grid.size] = 0
+    sharp[:, : int(n * max(4 / grid.size, grid.step / longest))] = 0
     peak = int(np.maximum(sharp - 6, 0).sum(0).argmax())
     if sharp[:, peak].max() < np.log(sharp.size) + 2:
         return
+    beside = [
+        k for k in range(peak - 12, peak + 13) if abs(k - peak) > 3 and 0 < k < power.shape[1]
+    ]
+    best = sharp[:, peak].argmax()
+    # Feedback that barely fades makes a narrow hill, whose top is less far above its own slopes.
+    if power[best, peak] < min(40, sharp[best, peak] / 1.5) * power[best, beside].mean():
+        return
     frequency = _refined(sums[np.argsort(-sharp[:, peak])[:20]], peak / n, 1 / n)
     for k in (4, 3, 2):
-        if sharp[:, round(frequency * n / k)].max() > np.log(len(z)) + 7:
+        if sharp[:, round(frequency * n / k)].max() > np.log(len(z)) + 9:
             frequency /= k
             break
     # A whole number of steps is likelier than its neighbour, and stays in phase for ever.
@@ -116,9 +129,14 @@ def shifts(u: Array, weights: Array, grid: Grid) -> Iterator[Proposal]:
     """The times at which the mean of the next steps differs most from that of the last."""
     if grid.size < _SHORTEST:
         return
-    line, sums, counts = Rows.of([grid.size], None), grid.sums(u * weights), grid.sums(weights)
-    totals, tallies = running(sums), running(counts)
-    for width in sorted({min(15, grid.size // 8), grid.size // 8}):
+    sums, counts = grid.sums(u * weights), grid.sums(weights)
+    spread = np.sqrt(ratio(np.vecdot(u * weights, u), weights.sum(1)))
+    # Long series are first looked at in blocks.
+    block = grid.size // 5000 + 1
+    edges = np.arange(0, grid.size, block)
+    line = Rows.of([len(edges)], None)
+    totals, tallies = (running(np.add.reduceat(x, edges, axis=1)) for x in (sums, counts))
+    for width in sorted({min(15, len(edges) // 8), len(edges) // 8}):
         (before, n), (after, m) = (
             (line.window(totals, *ends), line.window(tallies, *ends))
             for ends in ((-width, -1), (0, width - 1))
@@ -126,15 +144,18 @@ def shifts(u: Array, weights: Array, grid: Grid) -> Iterator[Proposal]:
         z = ratio(after * n - before * m, np.sqrt(np.maximum(n * m * (n + m), 0)))
         z = ratio(z, 1.25 * ratio(np.abs(z).sum(1), (z != 0).sum(1))[:, None])
         z[:, :5] = z[:, -5:] = 0
-        time = int(np.maximum(z**2 - 4, 0).sum(0).argmax())
-        if np.abs(z[:, time]).max() < 2.5:
-            continue
-        # The exact time: the best split of the one series in which the movers all point one way.
-        near = slice(max(time - width, 0), time + width)
-        pull = z[:, time] * (np.abs(z[:, time]) > 2)
-        pull = ratio(pull, np.sqrt(ratio(np.vecdot(u * weights, u), weights.sum(1))))
-        x, w = running(pull @ sums[:, near]), running(np.abs(pull) @ counts[:, near])
-        split = ratio((x * w[-1] - x[-1] * w) ** 2, w * (w[-1] - w))
-        time = int(np.clip(near.start + split.argmax(), 5, grid.size - 5))
-        start = float(grid.clock[grid.places >= time].min())
-        yield Proposal([Term("shift", start - grid.step / 2)], z[:, time] ** 2, grid.size)
+        jumps = np.abs(ratio(after, m) - ratio(before, n)) > 0.4 * spread[:, None]
+        # The second and third peaks are tried only if they stand out, as most tables have none.
+        for least in (2.5, 3.5, 3.5):
+            at = int(np.maximum(z**2 - 4, 0).sum(0).argmax())
+            if not ((np.abs(z[:, at]) > least) & jumps[:, at]).any():
+                break
+            # The exact time: the best split of one series in which the movers all point one way.
+            near = slice(max(at - width, 0) * block, (at + width) * block)
+            pull = ratio(z[:, at] * (np.abs(z[:, at]) > 2), spread)
+            x, w = running(pull @ sums[:, near]), running(np.abs(pull) @ counts[:, near])
+            split = ratio((x * w[-1] - x[-1] * w) ** 2, w * (w[-1] - w))
+            time = int(np.clip(near.start + split.argmax(), 5, grid.size - 5))
+            start = float(grid.clock[grid.places >= time].min())
+            yield Proposal([Term("shift", start - grid.step / 2)], z[:, at] ** 2, grid.size)
+            z[:, max(at - width, 0) : at + width] = 0

@@ -130,6 +130,12 @@ def doubts(
         for text, found in faults.items()
         if found.any()
     )
+    for kind in sorted(
+        regression.options.forced & {"cycle", "shift"} - {term.kind for term in regression.terms}
+    ):
+        yield f"baseline asks for a {kind}, but the series show none, so none was removed."
+    if regression.options.forced and not n.all():
+        yield f"No baseline was fitted to {listed([names[j] for j in np.flatnonzero(n == 0)])}, for want of varied values."
     if sum(term.kind == "shift" for term in regression.terms) >= MOST_SHIFTS:
         yield (
             f"This graph should not be trusted, because the levels jump at {MOST_SHIFTS} or more "

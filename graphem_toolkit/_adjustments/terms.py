@@ -56,6 +56,12 @@ class Terms:
         """The (N, T) values to subtract, or to add again."""
         return self.weights @ design(self.terms, clock)
 
+    def used(self) -> "Terms":
+        """Without the terms that no series has."""
+        owner = owners(self.terms)
+        kept = np.unique(owner[self.weights.any(0) & (owner >= 0)])
+        return Terms([self.terms[k] for k in kept], self.weights[:, np.isin(owner, [-1, *kept])])
+
     def of(self, *kinds: str) -> Array:
         """The weights of the terms of these kinds."""
         chosen = [k for k, term in enumerate(self.terms) if term.kind in kinds]

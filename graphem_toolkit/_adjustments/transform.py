@@ -30,8 +30,8 @@ class Transform:
         powers, offsets = np.array([POWERS.get(kind, 1.0) for kind in asked]), np.zeros(len(y))
         lowest = np.fmin.reduce(y, axis=1)
         if (zeros := lowest == 0).any():
-            # Zeros need an offset. A low quartile is in the series' units, and suits counts.
-            offsets[zeros] = quantile(np.where(y[zeros] > 0, y[zeros], np.nan), 0.25)[:, 0]
+            # Zeros need an offset. A low decile is in the series' units, and suits counts.
+            offsets[zeros] = quantile(np.where(y[zeros] > 0, y[zeros], np.nan), 0.1)[:, 0]
             offsets[zeros & (offsets == 0)] = 1
         free = np.flatnonzero((np.array(asked) == "auto") & (lowest >= 0))
         if len(free):
@@ -48,6 +48,11 @@ class Transform:
                 ]
             )
             gains = fits.max(0) - fits[0]
+            # Noise that merely grows with the level is left to the weights, unless it is extreme.
+            centred = y[free] - np.nanmean(y[free], axis=1, keepdims=True)
+            centred /= np.nanmax(np.abs(centred), axis=1, keepdims=True)
+            skewed = np.nanmean(centred**3, axis=1) > np.nanmean(centred**2, axis=1) ** 1.5
+            gains *= skewed | (skewed.mean() > 0.5) | (gains > 4 * _WORTH * n)
             if (gains > np.maximum(price(n, 1, len(y)), _WORTH * n)).any():
                 powers[free] = np.where(gains > price(n, 1), options[fits.argmax(0)], 1)
         found = cls(powers, offsets * (powers == 0))

@@ -45,7 +45,8 @@ class Volatility:
     ) -> tuple[Self, Array | None]:
         """Also return the (N, T) scale, with a median of 1, or None if all is calm."""
         found = cls.none(len(shocks))
-        if asked is None:
+        # In short experiments the large early moves are the response itself.
+        if asked is None or (asked == "auto" and rows.lengths.max() < 30):
             return found, None
         z = standardised(shocks)
         seen = ~np.isnan(z) & (zeroed(z) != 0).any(1, keepdims=True)
