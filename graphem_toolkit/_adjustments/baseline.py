@@ -87,7 +87,7 @@ class Regression:
                 self.grid,
                 self.terms,
                 sought,
-                longest,
+                float(longest),
             )
         u, seen = zeroed(fit.left), self.weights * ~np.isnan(fit.left)
         if "shift" in sought and kinds.count("shift") < MOST_SHIFTS:
@@ -115,7 +115,7 @@ class Regression:
         least = price(n, width, len(self.y) * proposal.n_tried)
         left = ratio(np.nansum(with_them.left**2, 1), np.nansum(without.left**2, 1))
         if kind in CYCLES:
-            # Under a tenth of the values' and of the shocks' variance, it fakes no edge that matters.
+            # With under a tenth of the variance of values and shocks, it fakes no real edge.
             enough &= (left < 0.9) | (gains > 0.05 * n)
         else:
             # Slow terms gain by chance more than BIC allows for, above all in short series.
@@ -159,6 +159,7 @@ class Regression:
             levels = self.rows.means(zeroed(left), seen) * centred[:, None]
             left -= self.rows.spread(levels)
             errors = fit_errors(left, weights, self.rows)
+        assert errors
         return Fit(found, levels, left, errors)
 
     def _gram(

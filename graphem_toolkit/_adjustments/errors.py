@@ -56,7 +56,7 @@ class Errors:
 
 
 def standard(x: Array) -> tuple[Array, Array]:
-    """The series around their medians in units of their mean distance from them, and those units."""
+    """The series around their medians, in units of their mean distance from them; those units."""
     x = x - quantile(x, 0.5)
     unit = 1.25 * ratio(np.abs(zeroed(x)).sum(1), (~np.isnan(x)).sum(1))[:, None]
     return ratio(x, unit), unit
@@ -75,7 +75,7 @@ def standardised(shocks: Array) -> Array:
 
 def tamed(shocks: Array) -> Array:
     """The weights under which no shock counts for more than `TAME` standard deviations."""
-    return TAME**2 / np.fmax(standardised(shocks) ** 2, TAME**2)
+    return np.asarray(TAME**2 / np.fmax(standardised(shocks) ** 2, TAME**2))
 
 
 def past(x: Array, rows: Rows) -> Array:
@@ -143,7 +143,7 @@ def solve(gram: Array, moments: Array) -> Array:
     return np.asarray(np.linalg.solve(gram + ridge[..., None] * np.eye(gram.shape[-1]), moments))
 
 
-def price(n_rows: Array | int, n_parameters: float, n_tried: float = 0) -> Array:
+def price(n_rows: Array | Indices | int, n_parameters: float, n_tried: float = 0) -> Array:
     """The log-likelihood that parameters must gain: BIC's, and more for the best of many tries.
 
     A trait enters the table if one series pays for all tries. Then the others need only pay BIC.

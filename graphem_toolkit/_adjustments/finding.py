@@ -176,12 +176,12 @@ def _in_turns(regression: Regression) -> tuple[Fit, Mask, Volatility, Array | No
 def _levels(
     regression: Regression, fit: Fit, unit: Array
 ) -> tuple[Array, levels.Levels, Indices, Mask]:
-    """The run levels and drift to subtract, their record, their parameters, and walks left alone."""
+    """Run levels and drift to subtract, their record and parameters, and the walks left alone."""
     rows, options, centred = regression.rows, regression.options, regression.centred
-    seen, N = ~np.isnan(fit.left), len(fit.left)
+    seen = ~np.isnan(fit.left)
     usable = np.asarray(seen.any(1))
-    drifts = walks = left_alone = np.zeros(N, bool)
-    crossings = variances = np.zeros(N)
+    drifts = walks = left_alone = np.zeros_like(usable)
+    crossings = variances = np.zeros_like(unit[:, 0])
     if {"drift", "difference"} & (options.sought | options.forced):
         evidence, crossings, variances = levels.wandering(fit.left, rows)
         if "drift" in options.forced:

@@ -50,11 +50,8 @@ class Levels:
     def describe(self) -> Iterator[tuple[int, str, str]]:
         """The series, kind and detail of each thing done."""
         for j in np.flatnonzero(self.between_runs).tolist():
-            yield (
-                j,
-                "runs",
-                f"each run's own level, with a standard deviation of {self.between_runs[j] ** 0.5:.3g}",
-            )
+            spread = self.between_runs[j] ** 0.5
+            yield j, "runs", f"each run's own level, with a standard deviation of {spread:.3g}"
         for j in np.flatnonzero(self.drift).tolist():
             yield j, "drift", f"a slow drift of about {self.drift[j] ** 0.5:.2g} a step"
         for j in np.flatnonzero(self.differenced).tolist():
@@ -138,15 +135,17 @@ def _by_length(rows: Rows) -> Iterator[tuple[Indices, Array]]:
 
 
 def wandering(u: Array, rows: Rows) -> tuple[Array, Array, Array]:
-    """Each series' evidence for a random walk in it, where that crosses the rest, and its variance.
+    """Each series' evidence for a random walk, where that crosses the rest, and its variance.
 
-    The low spectrum is fitted as a (1 + c^2 / (w^2 + k^2)). A walk has k = 0, and it must beat every
+    The low spectrum is fitted as a (1 + c^2 / (w^2 + k^2)). A walk has k = 0, and must beat every
     memory 1 / k that the runs are long enough to see fade.
     """
     seen = ~np.isnan(u)
     x = bridge(zeroed(u)[:, None], seen, correlation(u, rows), rows)[0][:, 0]
     edges = np.geomspace(np.pi / max(rows.lengths.max(), 8) * 0.99, _LOW, 41)
-    power, counts, sums = np.zeros((len(u), 40)), np.zeros(40), np.zeros(40)
+    power: Array = np.zeros((len(u), 40))
+    counts: Array = np.zeros(40)
+    sums = np.zeros_like(counts)
     for where, w in _by_length(rows):
         low = np.flatnonzero((w > 0) & (w < _LOW))
         bins = (np.digitize(w[low], edges) - 1)[:, None] == np.arange(40)
@@ -222,10 +221,15 @@ def _levels_matter(u: Array, walks: Mask, rows: Rows) -> bool:
     inverse = solve(X @ X.T, np.eye(len(X)))
     weights = targets @ X.T @ inverse
     left = targets - weights @ X
-    gains = np.vecdot(weights[:, :w], solve(inverse[:w, :w], weights[:, :w].T).T)
-    gains = ratio(gains, 2 * np.vecdot(left, left) / usable.sum())
-    # Regressions on walks gain about twice what ordinary ones do.
-    return bool((gains > 2 * w + price(int(usable.sum()), 2, len(u))).any())
+    explained = weights[:, :w] @ solve(inverse[:w, :w], weights[:, :w].T)
+    noise = left @ left.T / max(usable.sum() - len(X), 1)
+    single = ratio(np.diagonal(explained), np.diagonal(noise)).max() / 2
+    # Johansen's test, as a tie can show in a difference of series and hardly in any one of them.
+    joint = (
+        np.linalg.eigvals(solve(noise[walks][:, walks], explained[walks][:, walks])).real.max() / 2
+    )
+    # By chance, regressions on w walks gain up to about 2 w, and their best combination 4 w.
+    return bool(max(single - 2 * w, joint - 4 * w) > price(int(usable.sum()), 2, len(u)))
 
 
 def slow_part(u: Array, weights: Array, crossing: float, rows: Rows) -> tuple[Array, int]:

@@ -99,11 +99,11 @@ def _once(u: Array, errors: Errors, scale: Array, rows: Rows, *, forced: bool) -
         times + 1 < rows.end[times]
     )
     usual = np.exp(_student(surprise[cells], _degrees(bulk)[series])) / doubt[cells]
-    # A flood that is still high in the next row is real, however much faster it fell than usual.
+    # A flood that is still high in the next row is likely real, though it fell faster than usual.
     lingers = (bulk[after] * np.sign(off) > np.maximum(2, 0.15 * np.abs(off))) & (
         times + 1 < rows.end[times]
     )
-    found[cells] = _judge(evidence - 10 * lingers, usual, surprise[cells], off, cells, seen)
+    found[cells] = _judge(evidence - 3 * lingers, usual, surprise[cells], off, cells, seen)
     return found
 
 

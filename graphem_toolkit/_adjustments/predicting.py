@@ -12,9 +12,8 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import ndtri
 
-from graphem_core import InputError, NumericalError, StateSpaceModel
+from graphem_core import InputError, NumericalError, StateSpaceModel, smooth
 from graphem_core._checks import Array
-from graphem_core._inference import marginals
 from graphem_toolkit._adjustments.adjustments import Adjustments
 from graphem_toolkit._adjustments.errors import FEWEST, fit_errors, standard
 from graphem_toolkit._adjustments.outliers import find_codes, find_outliers, varied
@@ -60,7 +59,7 @@ class Predictor:
         return parts
 
     def _posterior(self, run: Array, index: Any, n_ahead: int) -> tuple[Array, Array, Array]:
-        """The transformed series' means, their variances and those of the noise, (N, K + n_ahead)."""
+        """The transformed series' means, their variances and the noise's, (N, K + n_ahead)."""
         done, (K, N) = self.adjustments, run.shape
         y = run.T
         if done.outliers:
@@ -75,7 +74,9 @@ class Predictor:
         if done.outliers and K >= FEWEST:
             x[:, :K][self._outliers(x)[:, :K] & varied(y)] = np.nan
 
-        jumps = (done.terms.of("shift") ** 2).sum(1)
+        # A trend may have been a drift that ran straight. A tenth of such a drift costs a true
+        # trend's forecasts little, and keeps a false one from leading them away.
+        jumps = (done.terms.of("shift") ** 2).sum(1) + 0.1 * (done.terms.of("trend") ** 2).sum(1)
         lost = done.terms.of("trend", "shift").any(1) & (not placed)
         unknown = lost | done.levels.differenced | (done.levels.drift > 0)
         for j in np.flatnonzero(unknown & np.isnan(x).all(1)):
@@ -89,28 +90,24 @@ class Predictor:
         model = _with_levels(
             self.model, x, steps, done.levels.between_runs, unknown, done.levels.differenced
         )
-        posterior = marginals(model, np.ascontiguousarray(x.T))
+        posterior = smooth(model, np.ascontiguousarray(x.T), covariances=False)
         factors = done.volatility.apply(posterior.residuals.T, K)
         means = (posterior.means[:, :N] + model.observation_offset).T + baseline
         noise = np.diagonal(model.observation_covariance)[:, None]
         return means, posterior.variances[:, :N].T * factors, noise * factors
 
     def _clock(self, run: Array, index: Any, n_ahead: int) -> tuple[Array, bool]:
-        """The times of the rows and the steps ahead on the fit's clock, and whether they are known."""
+        """The rows and the steps ahead on the fit's clock, and whether their place is known."""
         done, steps = self.adjustments, np.arange(len(run) + n_ahead) * self.adjustments.step
         rows, n = Rows.of([len(run)], [index], done.unit), min(len(run), len(done.opening))
         same_start = np.allclose(zeroed(run[:n]), done.opening[:n], rtol=1e-6, atol=0)
         # Row numbers from zero are what any table has, whenever it begins.
         timed = rows.dated or (rows.unit == "numbers" and (rows.clock[0] != 0 or same_start))
         if timed and (rows.unit == done.unit or (rows.unit, done.unit) == ("numbers", "positions")):
-            ahead = (
-                Rows.of([n_ahead], [future_index(index, n_ahead)], done.unit) if n_ahead else rows
-            )
-            later = (
-                ahead.clock[:n_ahead]
-                if rows.dated and ahead.dated
-                else rows.clock[-1] + done.step + steps[:n_ahead]
-            )
+            later = rows.clock[-1] + done.step + steps[:n_ahead]
+            if rows.dated and n_ahead:
+                ahead = Rows.of([n_ahead], [future_index(index, n_ahead)], done.unit)
+                later = ahead.clock if ahead.dated else later
             return np.r_[rows.clock, later] - done.origin, True
         if done.terms.terms and not done.regular:
             raise InputError(
@@ -143,12 +140,8 @@ def _with_levels(
     A level takes random `steps`, from a start that is `unknown` or has the variance `spread`. That
     of a `summed` series adds up what the model observes, and is itself observed without noise.
     """
-    H, R, (N, n), p = (
-        model.observation,
-        model.observation_covariance,
-        model.observation.shape[-2:],
-        model.n_lags,
-    )
+    H, R = model.observation, model.observation_covariance
+    N, n, p = model.n_obs, model.n_states, model.n_lags
     if H.ndim > 2 or R.ndim > 2 or n < N or np.linalg.slogdet(H[:, :N])[0] == 0:
         raise InputError(
             "Adjusted series need a model whose first states they measure, in the same way at "

@@ -75,7 +75,7 @@ class Rows:
     @functools.cached_property
     def starts(self) -> Indices:
         """The first row of each run."""
-        return self.lengths.cumsum() - self.lengths
+        return np.asarray(self.lengths.cumsum() - self.lengths)
 
     @functools.cached_property
     def first(self) -> Indices:
@@ -106,7 +106,7 @@ class Rows:
         usual = np.quantile(advances, 0.5, method="lower")
         return float(advances[np.abs(advances / usual - 1) < 1e-3].mean())
 
-    def lagged(self, x: Array, lag: int) -> Array:
+    def lagged(self, x: NDArray[Any], lag: int) -> NDArray[Any]:
         """x so many rows earlier. A run's first value stands in for what came before it."""
         return np.take(x, np.maximum(np.arange(x.shape[-1]) - lag, self.first), axis=-1)
 

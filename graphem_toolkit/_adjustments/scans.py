@@ -61,7 +61,7 @@ def cycles(
     sharp = ratio(power * around[1], around[0] + 1e-9 * usual) * (power > 5e-4 * grid.size * usual)
 
     def place(term: Term) -> int:
-        return min(round(n * grid.step * term.harmonic / term.time), n // 2)
+        return int(min(round(n * grid.step * term.harmonic / term.time), n // 2))
 
     def strong(kind: str, period: float) -> Proposal:
         taken = [place(term) for term in have if term.kind in CYCLES]

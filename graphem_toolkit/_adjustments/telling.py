@@ -37,9 +37,8 @@ def traits(table: pd.DataFrame) -> dict[str, str]:
                 if kind in ("cycle", "shift", "outliers")
                 else ""
             )
-            found[kind] = (
-                f"{text.format(listed(names) + example)}; AutoGraphEM and graphem discover handle this."
-            )
+            said = text.format(listed(names) + example)
+            found[kind] = f"{said}; AutoGraphEM and graphem discover handle this."
     return found
 
 
@@ -135,7 +134,8 @@ def doubts(
     ):
         yield f"baseline asks for a {kind}, but the series show none, so none was removed."
     if regression.options.forced and not n.all():
-        yield f"No baseline was fitted to {listed([names[j] for j in np.flatnonzero(n == 0)])}, for want of varied values."
+        empty = listed([names[j] for j in np.flatnonzero(n == 0)])
+        yield f"No baseline was fitted to {empty}, for want of varied values."
     if sum(term.kind == "shift" for term in regression.terms) >= MOST_SHIFTS:
         yield (
             f"This graph should not be trusted, because the levels jump at {MOST_SHIFTS} or more "

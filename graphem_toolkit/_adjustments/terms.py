@@ -15,7 +15,7 @@ CYCLES = (*CALENDAR, "cycle")
 
 
 class Term(NamedTuple):
-    """One harmonic of a cycle of period `time`, a trend that rises by 1 in `time`, or a shift at it."""
+    """A harmonic of a cycle of period `time`, a trend of 1 in `time`, or a shift at `time`."""
 
     kind: str
     time: float
@@ -83,7 +83,7 @@ class Terms:
             )
             start = 0.0
             if kind != "trend":
-                # Each harmonic's agreement with the changes, as a complex number that a delay turns.
+                # Each harmonic's agreement with the changes, a complex number that a delay turns.
                 rates = 2j * np.pi * np.array([term.harmonic for term in terms]) / time
                 sizes = zeroed(changes**2).sum(1, keepdims=True) + 1e-300
                 waves = np.diff(np.exp(rates[:, None] * clock))
@@ -95,7 +95,7 @@ class Terms:
         return total + self.weights[:, :1]
 
     def describe(self, step: float, when: Callable[[float], str]) -> Iterator[tuple[int, str, str]]:
-        """The series, kind and detail of each thing done. Sizes are on the scale of the weights."""
+        """The series, kind and detail of each thing done, on the scale of the weights."""
         owner = owners(self.terms)
         for kind, time in dict.fromkeys(term[:2] for term in self.terms):
             chosen = [k for k, term in enumerate(self.terms) if term[:2] == (kind, time)]

@@ -38,28 +38,30 @@ class Transform:
             # Where high and low values are close, every power is nearly a straight line.
             free = free[(quantile(y[free], 0.98) > 1.5 * quantile(y[free], 0.02))[:, 0]]
         if len(free):
-            options, n = np.array(list(POWERS.values())), (~np.isnan(y[free])).sum(1)
-            fits = np.array(
-                [
-                    cls(np.full(len(free), power), offsets[free] * (power == 0))._fit(
-                        y[free], offsets[free], rows
-                    )
-                    for power in options
-                ]
-            )
-            gains = fits.max(0) - fits[0]
-            # Noise that merely grows with the level is left to the weights, unless it is extreme.
-            centred = y[free] - np.nanmean(y[free], axis=1, keepdims=True)
-            centred /= np.nanmax(np.abs(centred), axis=1, keepdims=True)
-            skewed = np.nanmean(centred**3, axis=1) > np.nanmean(centred**2, axis=1) ** 1.5
-            gains *= skewed | (skewed.mean() > 0.5) | (gains > 4 * _WORTH * n)
-            if (gains > np.maximum(price(n, 1, len(y)), _WORTH * n)).any():
-                powers[free] = np.where(gains > price(n, 1), options[fits.argmax(0)], 1)
+            # Small counts may reach zero later, though they have not yet.
+            spacing = np.diff(np.sort(y[free]))
+            small = free[lowest[free] <= 3.5 * np.where(spacing > 0, spacing, np.inf).min(1)]
+            offsets[small] = np.where(offsets[small] > 0, offsets[small], lowest[small])
+            powers[free] = cls._best_powers(y[free], offsets[free], rows)
         found = cls(powers, offsets * (powers == 0))
         found.check(y, names)
         return found
 
-    def _fit(self, y: Array, offsets: Array, rows: Rows) -> Array:
+    @classmethod
+    def _best_powers(cls, y: Array, offsets: Array, rows: Rows) -> Array:
+        options, n = np.array(list(POWERS.values())), (~np.isnan(y)).sum(1)
+        rivals = (cls(np.full(len(y), power), offsets) for power in options)
+        fits = np.array([rival._fit(y, rows) for rival in rivals])
+        # Noise that merely grows with the level is left to the weights, unless it is extreme.
+        centred = y - np.nanmean(y, axis=1, keepdims=True)
+        centred /= np.nanmax(np.abs(centred), axis=1, keepdims=True)
+        skewed = np.nanmean(centred**3, axis=1) > np.nanmean(centred**2, axis=1) ** 1.5
+        gains = fits.max(0) - fits[0]
+        gains *= skewed | (skewed.mean() > 0.5) | (gains > 4 * _WORTH * n)
+        worth = (gains > np.maximum(price(n, 1, len(y)), _WORTH * n)).any()
+        return np.where(worth & (gains > price(n, 1)), options[fits.argmax(0)], 1)
+
+    def _fit(self, y: Array, rows: Rows) -> Array:
         """The log-likelihood of y. Student's errors keep outliers from asking for a logarithm."""
         x = self.apply(y)
         x = x - np.nanmean(x, axis=1, keepdims=True)
@@ -69,9 +71,9 @@ class Transform:
         shocks = fit_errors(x / unit, weights * rows.lagged(weights, 1), rows).shocks
         # Ties, as among counts, would let the size shrink to nothing.
         width = np.maximum(size(shocks), 0.5 * np.nanmean(np.abs(shocks), 1, keepdims=True)) + 1e-9
-        power = self.powers[:, None]
+        power, offsets = self.powers[:, None], self.offsets[:, None]
         # A zero stands for a stretch of small values, over which the root's slope is finite.
-        at = np.where(power == 0, y + offsets[:, None], np.where(y == 0, offsets[:, None] / 8, y))
+        at = np.where(power == 0, y + offsets, np.where(y == 0, offsets / 8, y))
         slopes = np.log(np.where(power > 0, power, 1)) + (power - 1) * np.log(at)
         return np.asarray(
             np.nansum(slopes - np.log(unit * width) - 4.5 * np.log1p((shocks / width) ** 2 / 6), 1)

@@ -112,7 +112,7 @@ class Volatility:
                 fading = np.exp(-np.arange(z.shape[1] - n_seen) / (10 * reach))
                 local[:, n_seen:] = 1 + (local[:, n_seen : n_seen + 1] - 1) * fading
                 factors[some] *= local
-        return factors
+        return np.asarray(factors)
 
     def describe(self) -> Iterator[tuple[int, str, str]]:
         """The series, kind and detail of each thing done."""
@@ -184,7 +184,7 @@ def _local(
     rows: Rows,
     prior: float,
 ) -> Array:
-    """The mean around each row, without it. Rows within `width` count 4 times those within 3 widths."""
+    """The mean around each row, without it, over 3 widths. The nearest width counts fourfold."""
     above, below = (
         rows.window(x, -width, width) + rows.window(x, -3 * width, 3 * width) / 3 - 4 / 3 * own
         for x, own in ((totals, sums), (tallies, counts))
