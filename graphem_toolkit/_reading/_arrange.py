@@ -1,5 +1,6 @@
 """From a table with names, of a file or a DataFrame, to runs of series in time order."""
 
+import re
 from collections.abc import Hashable, Sequence
 
 import attrs
@@ -14,7 +15,7 @@ from graphem_toolkit._reading._columns import look_up, to_series
 from graphem_toolkit._reading._dates import holds_dates
 from graphem_toolkit._reading._labels import group, label_texts
 from graphem_toolkit._reading._log import Log, blaming
-from graphem_toolkit._reading._numbers import warn_of_codes
+from graphem_toolkit._reading._numbers import floats, warn_of_codes
 from graphem_toolkit._reading._options import Options
 from graphem_toolkit._reading._roles import find_roles
 from graphem_toolkit._reading._shapes import spread, stack
@@ -82,20 +83,23 @@ def arrange(
 
 
 def _code_rows(frame: pd.DataFrame, options: Options, log: Log) -> NDArray[np.bool_]:
-    """The first rows, if they have a word like "Transform:" in a first column of times."""
-    found, column = np.zeros(len(frame), bool), frame.iloc[:, 0]
-    if column.dtype.kind != "O" or options.time == "none" or frame.shape[1] < 2:
+    """The first rows, if they have a word like "Transform:" in a column of times."""
+    found = np.zeros(len(frame), bool)
+    if options.time == "none" or frame.shape[1] < 2:
         return found
-    head = column.iloc[: _MAX_CODE_ROWS + 1]
-    words = [isinstance(cell, str) and not any(map(str.isdigit, cell)) for cell in head]
-    n = int(np.argmin(words))
-    below = column.iloc[n : n + 50]
-    counted = names_time(column.name) and pd.to_numeric(below, errors="coerce").notna().all()
-    if n and (holds_dates(below) or counted):
-        found[:n] = True
-        log.notes.append(
-            f"Set aside {count(n, 'row')} of codes under the header: {some(map(quote, head[:n]))}."
-        )
+    for j, (name, kind) in enumerate(frame.dtypes.items()):
+        if kind.kind != "O" or not (j == 0 or names_time(name)):
+            continue
+        head = frame.iloc[: _MAX_CODE_ROWS + 1, j]
+        n = int(np.argmax([bool(re.search(r"\d", str(cell))) for cell in head]))
+        words, below = head.iloc[:n].dropna(), frame.iloc[n : n + 50, j]
+        counted = j == 0 and names_time(name) and floats(below).notna().all()
+        if len(words) and (holds_dates(below) or counted):
+            found[:n] = True
+            log.notes.append(
+                f"Set aside {count(n, 'row')} of codes under the header: {some(map(quote, words))}."
+            )
+        break
     return found
 
 

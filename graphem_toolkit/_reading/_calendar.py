@@ -218,9 +218,9 @@ def _nights(times: pd.Index, seen: NDArray[np.bool_], log: Log) -> NDArray[np.bo
     if not 0 < new_day.mean() <= 0.5:
         return none
     usual = np.median(intervals[~new_day])
-    # Of random times round the clock, the interval over midnight is some 2.4 times the usual one.
-    nights = new_day & (intervals > 3 * usual) & seen[1:] & seen[:-1]
-    if nights.sum() <= 0.75 * new_day.sum():
+    # Of random times round the clock, 60 % of the intervals over midnight are as long as this.
+    nights = new_day & (intervals > 2 * usual) & seen[1:] & seen[:-1]
+    if nights.sum() <= 0.8 * new_day.sum():
         return none
     log.notes.append(f"Inserted an empty row for each of {count(int(nights.sum()), 'night')}.")
     return np.asarray(nights)

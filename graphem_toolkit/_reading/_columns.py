@@ -71,7 +71,7 @@ def named_frame(
     for j, kind in enumerate(frame.dtypes):
         if kind.kind in "OU" and not isinstance(kind, pd.PeriodDtype):
             frame.isetitem(j, _trimmed(frame[j], words))
-    names = [_tidy(name) for name in cells.names or [""] * frame.shape[1]]
+    names = [tidy_name(name) for name in cells.names or [""] * frame.shape[1]]
     # A separator at the start or the end of every line makes a column that is not there.
     filled = frame.notna().any().to_numpy()
     keep = [j for j, name in enumerate(names) if name or filled[j] or _inside(j, filled, cells)]
@@ -97,7 +97,8 @@ def _trimmed(column: pd.Series, missing: frozenset[str]) -> pd.Series:
     return pd.Series(np.array([*tidy, np.nan], dtype=object)[codes], column.index, dtype=object)
 
 
-def _tidy(name: str) -> str:
+def tidy_name(name: str) -> str:
+    """Write accents and spaces in one way."""
     return " ".join(unicodedata.normalize("NFC", name).split())
 
 
@@ -143,9 +144,9 @@ def look_up(wanted: str | Sequence[str], frame: pd.DataFrame, flag: str) -> list
     """Find the columns that an option names, as a list or with commas. Case may differ."""
     known = list(frame.columns)
     if isinstance(wanted, str):
-        wanted = [wanted] if _tidy(wanted) in known else wanted.split(",")
+        wanted = [wanted] if tidy_name(wanted) in known else wanted.split(",")
     found: list[Hashable] = []
-    for name in map(_tidy, wanted):
+    for name in map(tidy_name, wanted):
         matches = [name] if name in known else [k for k in known if str(k).lower() == name.lower()]
         if len(matches) != 1:
             close = "".join(

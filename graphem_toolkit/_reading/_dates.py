@@ -103,6 +103,9 @@ def check_read(times: pd.Index, column: pd.Series, expected: str, log: Log) -> N
     """Refuse the first cell of ``column`` that gave no time."""
     if times.hasnans:
         i = times.isna().argmax()
+        if str(column.iloc[i]) == column.name:
+            place = log.place(column.index[i], column.name)
+            raise InputError(f"{place}: the header starts again; give each table its own file.")
         raise InputError(
             f"{log.place(column.index[i], column.name)}: {quote(column.iloc[i])} is not "
             f"{expected}; correct it or remove the row."

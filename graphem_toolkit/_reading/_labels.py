@@ -104,13 +104,12 @@ def _may_label(column: pd.Series, depth: int) -> bool:
     kind = kind_of(column.name)
     if kind == "value" or (names_time(column.name) and not kind):
         return False
+    named = bool(kind or _IDENTIFIER.fullmatch(str(column.name)))
     if not is_numeric(column):
-        return is_text(column) and not (holds_dates(column) or holds_clock(column))
-    if column.hasnans:
-        return False
+        return (named or is_text(column)) and not (holds_dates(column) or holds_clock(column))
+    if column.hasnans or named:
+        return not column.hasnans and is_whole(column)
     values = np.unique(column)
-    if (kind or _IDENTIFIER.fullmatch(str(column.name))) and is_whole(column):
-        return True
     stretches = 3 * np.count_nonzero(np.diff(column)) < len(column) and is_whole(column)
     # 1, 2, 3 at each time may as well be hours or prompts.
     counts = values[0] <= 1 and (np.diff(values) == 1).all()
@@ -120,7 +119,7 @@ def _may_label(column: pd.Series, depth: int) -> bool:
 def _demerits(column: pd.Series) -> tuple[int, ...]:
     """Of columns that serve equally, a name is better than its unit, its code or its number."""
     kind, code = kind_of(column.name), str(column.name).lower().endswith("code")
-    return column.nunique(), column.hasnans, kind == "unit", is_numeric(column), not kind, code
+    return column.hasnans, column.nunique(), kind == "unit", is_numeric(column), not kind, code
 
 
 def label_texts(labels: pd.DataFrame, between: str) -> list[str]:

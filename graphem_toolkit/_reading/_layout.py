@@ -122,35 +122,32 @@ def _continues_header(grid: Grid, names: list[str], i: int) -> bool:
 
 
 def _lists_times(grid: Grid, i: int) -> bool:
-    """Whether a line of values is a header of times: dates, or round numbers that go one way."""
-    if i + 1 >= len(grid.lines) or len(grid.cells(i)) < grid.width:
-        return False
+    """Whether a line of values is a header of times: dates, or numbers above labelled rows."""
     rows = [grid.cells(k) for k in range(i, min(i + 6, len(grid.lines)))]
-    n_dates = [sum(bool(DATE.fullmatch(c) or CLOCK.fullmatch(c)) for c in row) for row in rows[:2]]
-    if n_dates[0] > max(2, grid.width / 2 - 2) and n_dates[1] <= 1:
-        return True
-    labelled = any(
-        cell and not grid.is_value(cell) for cell in rows[1][: min(grid.value_columns, default=0)]
-    )
-    named_above = i > 0 and grid.tally(i - 1) == (0, len(grid.value_columns))
-    if not labelled or named_above:
+    if len(rows) < 2 or len(rows[0]) < grid.width - 1:
         return False
-    numbers = [
-        [n for c in row if (n := parse_number(c.replace(",", "."), ".")) is not None]
-        for row in rows
-    ]
-    first, moves = np.array(numbers[0]), np.diff(numbers[0])
-    if len(first) < 3 or not ((moves > 0).all() or (moves < 0).all()):
+    dates = [sum(bool(DATE.fullmatch(c) or CLOCK.fullmatch(c)) for c in row) for row in rows[:2]]
+    if any(dates):
+        return dates[0] > max(2, grid.width / 2 - 2) and dates[1] <= 1
+    words = {j for row in rows[1:] for j, c in enumerate(row) if c and not grid.is_value(c)}
+    if words <= set(grid.value_columns) or any(_is_heading(grid, k) for k in range(i)[-4:]):
         return False
-    if ((first >= 1700) & (first <= 2200) & (first % 1 == 0)).all():
+    parsed = ([parse_number(cell.replace(",", "."), ".") for cell in row] for row in rows)
+    return _are_times(*([n for n in row if n is not None and n < np.inf] for row in parsed))
+
+
+def _are_times(first: list[float], *below: list[float]) -> bool:
+    """Whether numbers go one way, and are years, or evenly spaced, or unlike the rows below."""
+    times = np.array(list(dict.fromkeys(first)))  # replicates repeat their times
+    moves = np.diff(times)
+    if len(times) < 3 or len(first) % len(times) or abs(np.sign(moves).sum()) < len(moves):
+        return False
+    if np.isin(times, range(1700, 2200)).all():
         return True
-    finer = any(n % 0.25 for row in numbers[1:] for n in row) and not (first % 0.25).any()
-    alone = not any((np.diff(row) > 0).all() for row in numbers[1:] if len(row) > 2)
-    return (
-        len(first) > 3
-        and moves[0] > 0
-        and bool(finer or np.allclose(moves, moves[0]) or (alone and len(first) > 7))
-    )
+    rounder = any(n % 0.25 for row in below for n in row) and not (times % 0.25).any()
+    # Eight measurements are in order by chance once in 20,000 rows.
+    alone = len(times) > 7 and not any((np.diff(row) * moves[0] > 0).all() for row in below if row)
+    return len(times) > 3 and bool(rounder or alone or np.allclose(moves, moves[0]))
 
 
 def _only_whole_numbers(grid: Grid, i: int) -> bool:

@@ -15,7 +15,7 @@ from graphem_toolkit._reading._log import Log
 
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "nat", "null", "none", "missing", "#n/a"}
-    | {".", "..", "...", "-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", "?", "\\n"}
+    | {".", "..", "...", "-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", "?", ":", "\\n"}
 )
 
 _GROUPING = " '\N{RIGHT SINGLE QUOTATION MARK}"

@@ -44,6 +44,8 @@ def find_roles(
     time = _given(options.time, frame, "--time")
     free = frame.loc[:, [name not in known and name not in names for name in frame.columns]]
     runs = _given(options.run, frame, "--run")
+    if twice := [name for name in names if name in time + runs]:
+        raise InputError(f"{quote(twice[0])} cannot name the series and be the time or a run too.")
     if options.run is None:
         runs = labels.named_runs(free.drop(columns=time) if time else free)
     if not options.time:
@@ -68,19 +70,31 @@ def find_roles(
         names = _names_among(frame, keys, runs, chosen if options.values else values)
     if options.run is None:
         runs += [name for name in keys if name not in names]
-        if guessed := [name for name in keys if name in runs and kind_of(name) != "run"]:
-            advice = log.advice(flag="pass it to --names", python="rename it 'variable'")
-            log.notes.append(
-                f"{quote(guessed[0])} tells apart the rows of one time, and was taken to label "
-                f"runs. If it labels series, {advice}."
-            )
         runs += [] if names else ids
     values = [name for name in chosen or values if name not in {*time, *runs, *names}]
+    _note_guesses(
+        [name for name in keys if kind_of(name) not in ("run", "variable")], runs, options, log
+    )
     if not chosen:
         values = _measured(frame, values, known, runs, names, log)
     if options.values and not names:
         raise InputError("--values is for a long table; name the column of names with --names.")
     return Roles(times, runs, names, values, bool(chosen))
+
+
+def _note_guesses(keys: list[Hashable], runs: list[Hashable], options: Options, log: Log) -> None:
+    """A place may label runs or series, and only the user knows which is meant."""
+    for name in [] if options.across and not runs else keys[:1]:
+        taken, other, flag, word = (
+            ("runs", "series", "names", "variable")
+            if name in runs
+            else ("series", "runs", "run", "run")
+        )
+        advice = log.advice(flag=f"pass it to --{flag}", python=f"rename it {word!r}")
+        log.notes.append(
+            f"{quote(name)} was taken to label {taken}."
+            + log.unless_given(flag, f" If it labels {other}, {advice}.")
+        )
 
 
 def _given(names: Names, frame: pd.DataFrame, flag: str) -> list[Hashable]:
@@ -128,13 +142,13 @@ def _names_among(
     if not keys:
         return []
     names = [name for name in keys if kind_of(name) == "variable"]
-    numbers = [name for name in values if not is_text(frame[name])]
+    numbers = [name for name in values if not is_text(frame[name]) and frame[name].count()]
     fixed = _fixed(frame, numbers, runs + keys)
     numbers = [name for name in numbers if name not in fixed] or numbers
     items = [name for name in keys if kind_of(name) == "item"]
     if not names and len(numbers) > 1 and not (items and "value" in map(kind_of, numbers)):
         return []
-    names = names or items or [n for n in keys if kind_of(n) not in ("place", "unit")] or keys
+    names = names + items or [n for n in keys if kind_of(n) not in ("place", "unit")] or keys
     # Runs have the same series. Provinces of countries are only more series.
     return names if labels.crossed(frame, names, [n for n in keys if n not in names]) else keys
 
@@ -168,7 +182,11 @@ def _measured(
     aside = _fixed(frame, tried, runs + names)
     if names:
         best = [name for name in values if kind_of(name) == "value" and not is_text(frame[name])]
-        aside += [n for n in values if is_text(frame[n]) or (best and n != best[0])]
+        aside += [
+            n
+            for n in values
+            if is_text(frame[n]) or not frame[n].count() or (best and n != best[0])
+        ]
         units = [name for name in values if kind_of(name) == "unit"]
         if units and frame[units[0]].groupby(labels.group(frame, names)).nunique().max() > 1:
             log.warnings.append(

@@ -14,8 +14,8 @@ import pandas as pd
 
 from graphem_core import InputError
 from graphem_toolkit._common.words import count, quote, some
-from graphem_toolkit._reading._calendar import show
-from graphem_toolkit._reading._columns import has_columns, to_series, unique_names
+from graphem_toolkit._reading._calendar import Integers, show
+from graphem_toolkit._reading._columns import has_columns, tidy_name, to_series, unique_names
 from graphem_toolkit._reading._dates import CLOCK, DATE, MONTH
 from graphem_toolkit._reading._labels import group, label_texts, size
 from graphem_toolkit._reading._log import Log
@@ -26,8 +26,11 @@ from graphem_toolkit._reading._vocabulary import kind_of, names_time, role_of
 
 _MINUTES = {"s": 1 / 60, "sec": 1 / 60, "min": 1, "mins": 1, "h": 60, "hr": 60, "hrs": 60}
 _MINUTES |= {"hpi": 60, "hours": 60, "d": 1440, "day": 1440, "days": 1440}
-# 1960, X1960, 1960 [YR1960], time_40, 30 min
-_NUMBERED = re.compile(rf"(\D*?)(-?\d+(?:[.,]\d+)?) ?({'|'.join(_MINUTES)})?(?: \[.*\])?")
+# 1960, X1960, 1960 [YR1960], time_40, 30 min; then a replicate, as in T30_R2
+_NUMBERED = re.compile(
+    rf"(\D*?)(-?\d+(?:[.,]\d+)?) ?({'|'.join(_MINUTES)})?(?: \[.*\])?"
+    r"(?:[ _.-](?i:r|rep)[ _]?(\d+)|[ _]([1-9A-D]))?"
+)
 _SPELT = {"date": DATE, "time": CLOCK, "month": MONTH, "quarter": re.compile("[Qq][1-4]")}
 
 
@@ -37,6 +40,7 @@ class _Heads(NamedTuple):
     times: dict[Hashable, Any]
     role: str
     sure: bool
+    runs: dict[Hashable, str] | None = None
 
 
 def _heads(names: Sequence[Hashable]) -> _Heads | None:
@@ -56,44 +60,50 @@ def _heads(names: Sequence[Hashable]) -> _Heads | None:
     units = {match[3] for match in matches.values()} - {None}
     scale = _MINUTES if len(units) > 1 else {}
     times = {n: float(m[2].replace(",", ".")) * scale.get(m[3], 1) for n, m in matches.items()}
-    moves = np.diff(list(times.values()))
-    if not ((moves > 0).all() or (moves < 0).all()):
+    runs = {name: match[4] or match[5] or "1" for name, match in matches.items()}
+    distinct = np.array(list(dict.fromkeys(times.values())))
+    moves, n_runs = np.diff(distinct), len(set(runs.values()))
+    if len(distinct) < 3 or not ((moves > 0).all() or (moves < 0).all()):
         return None
-    if all(1700 <= time <= 2200 for time in times.values()) and (
-        len(prefix) < 3 or role_of(prefix)
-    ):
-        return _Heads(times, "year", True)
+    years = ((distinct >= 1700) & (distinct <= 2200)).all() and (len(prefix) < 3 or role_of(prefix))
     # T1, T2 and T3 are likelier thermometers.
     timed = names_time(prefix) and (prefix != "T" or (moves != 1).any())
-    return _Heads(times, "time", bool(units) or timed)
+    sure = bool(years or units or timed)
+    return _Heads(times, "year" if years else "time", sure, runs if n_runs > 1 else None)
 
 
-def _runs_across(frame: pd.DataFrame, heads: _Heads, down: list[Hashable], log: Log) -> bool:
+def _runs_across(frame: pd.DataFrame, heads: _Heads, down: list[Hashable]) -> bool:
     """Whether names that may be times are: each row then has a label, and no time of its own."""
+    first = str(next(iter(heads.times)))
     if heads.role in ("month", "quarter"):
         return not down or [role_of(name) for name in down] == ["year"]
     if down:
-        return bool(CLOCK.fullmatch(str(next(iter(heads.times))))) and len(down) == 1
+        return bool(CLOCK.fullmatch(first)) and len(down) == 1
     others = [name for name in frame.columns if name not in heads.times]
-    texts = [name for name in others if is_text(frame[name]) and frame[name].nunique() > 1]
+    labels = [n for n in others if kind_of(n) or (is_text(frame[n]) and frame[n].nunique() > 1)]
     if heads.sure:
-        labelled = texts or any(map(kind_of, others))
-        return bool(labelled or heads.role == "date" or len(heads.times) > len(frame))
-    if not texts or (frame.duplicated(texts).mean() > 0.1 and not kind_of(texts[0])):
-        return False
-    times, first = np.array(list(heads.times.values())), str(next(iter(heads.times)))
-    step, bare = np.abs(np.diff(times)).min(), first.lstrip("X-")[:1].isdigit()
-    numbering = (np.diff(times) == 1).all()
-    corner = kind_of(texts[0]) in ("variable", "item") or role_of(texts[0]) == "time"
+        return bool(labels or heads.role == "date" or len(heads.times) > len(frame))
+    times = np.unique(list(heads.times.values()))
+    bare, numbering = first.lstrip("X-")[:1].isdigit(), (np.diff(times) == 1).all()
+    if any(kind_of(name) in ("variable", "item") or role_of(name) == "time" for name in labels):
+        return bool(bare or not numbering)
     # Times start near zero, unlike wavelengths.
-    if (corner and (bare or not numbering)) or (bare and not numbering and times.min() <= 5 * step):
-        return True
-    if bare and texts[0] != "index":
+    from_zero = bare and not numbering and times[0] <= 5 * np.diff(times).min()
+    return bool(labels and from_zero and not frame.duplicated(labels).any())
+
+
+def _warn_if_sideways(frame: pd.DataFrame, log: Log) -> None:
+    """Rows with names, no time, and columns numbered other than 1, 2, 3 are likely series."""
+    first = frame.iloc[:, 0]
+    numbers = [int(m[0]) for name in frame.columns[1:] if (m := re.search(r"\d+", str(name)))]
+    if len(numbers) < max(4, frame.shape[1] - 3) or (np.diff(numbers) == 1).all():
+        return
+    if is_text(first) and first.is_unique and not named_time(frame, group(frame, [])):
         advice = log.advice(flag="pass --across", python="transpose the table")
         log.warnings.append(
-            f"The columns {some(heads.times, 3)} were read as series. If they are times, {advice}."
+            f"The columns {some(frame.columns[1:], 3)} were read as series, and the rows as steps. "
+            f"If the columns are times, {advice}."
         )
-    return False
 
 
 def stack(frame: pd.DataFrame, options: Options, log: Log) -> tuple[pd.DataFrame, Options] | None:
@@ -106,11 +116,13 @@ def stack(frame: pd.DataFrame, options: Options, log: Log) -> tuple[pd.DataFrame
         numbers = [name for name in frame.columns if not is_text(frame[name]) and not kind_of(name)]
         heads = _Heads({name: i + 1 for i, name in enumerate(numbers)}, "step", True)
     if not heads:
+        _warn_if_sideways(frame, log)
         return None
     rows = frame[[name for name in frame.columns if name not in heads.times]]
     down = named_time(rows, group(rows, [])) if len(rows.columns) else []
     down = down if size(group(rows, down)) > 1 else []
-    if not (options.across or _runs_across(frame, heads, down, log)):
+    if not (options.across or _runs_across(frame, heads, down)):
+        _warn_if_sideways(frame, log)
         return None
     down = down if heads.role != "year" and heads.role != "date" else []
     cells = to_series(frame[list(heads.times)], options, log, chosen=False)
@@ -126,10 +138,15 @@ def stack(frame: pd.DataFrame, options: Options, log: Log) -> tuple[pd.DataFrame
     times = pd.Index([heads.times[name] for name in cells.columns])
     long[heads.role] = times[np.tile(np.arange(len(times)), len(rows))]
     long["value"] = cells.to_numpy().ravel()
+    if heads.runs:
+        long["replicate"] = np.tile([heads.runs[name] for name in cells.columns], len(rows))
     if heads.role in ("month", "quarter") and not down:
         long[heads.role] = np.tile(np.arange(1, len(times) + 1), len(rows))
     time = [*map(str, down), heads.role]
-    names = options.names or ([str(rows.columns[0])] if len(rows) == 1 else None)
+    alone = rows.shape[1] == 1 and not down and kind_of(rows.columns[0]) != "run"
+    names = options.names or (
+        [str(rows.columns[0])] if (alone or len(rows) == 1) and not options.run else None
+    )
     return long, attrs.evolve(options, time=time, names=names, values=None, across=True)
 
 
@@ -159,15 +176,27 @@ def _row_labels(
     )
 
 
+def _series_of_rows(names: pd.DataFrame, log: Log) -> tuple[Integers, list[str]]:
+    """The number of each row's series, and the names of the series."""
+    if (nameless := names.isna().all(axis=1)).any():
+        place = log.place(nameless.idxmax(), names.columns[0])
+        raise InputError(f"{place}: the name of the series is missing; every row needs one.")
+    spellings = group(names, names.columns)
+    texts = label_texts(names.iloc[np.unique(spellings, return_index=True)[1]], " ")
+    numbers, heads = pd.factorize(pd.Index(map(tidy_name, texts)))
+    alike = heads.str.normalize("NFKC").str.casefold().str.rstrip(".").duplicated(keep=False)
+    if alike.any():
+        log.warnings.append(
+            f"{some(map(quote, heads[alike]))} were read as separate series; check them for a slip."
+        )
+    return numbers[spellings], list(heads)
+
+
 def spread(
     values: pd.DataFrame, names: pd.DataFrame, runs: pd.DataFrame, times: pd.Index | None, log: Log
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.Index | None]:
     """Give each name its columns. Return the series, and the run and the time of each new row."""
-    if (nameless := names.isna().all(axis=1)).any():
-        place = log.place(nameless.idxmax(), names.columns[0])
-        raise InputError(f"{place}: the name of the series is missing; every row needs one.")
-    column = group(names, names.columns)
-    heads = label_texts(names.iloc[np.unique(column, return_index=True)[1]], " ")
+    column, heads = _series_of_rows(names, log)
     order = np.zeros(len(values), int) if times is None else times.factorize(sort=True)[0]
     cell = pd.DataFrame({"run": group(runs, runs.columns), "time": order})
     cell["turn"] = cell.groupby(["run", "time", column]).cumcount()
@@ -194,7 +223,5 @@ def spread(
     log.notes.append(f"The series are named in {some(map(quote, names.columns))}.")
     if values.shape[1] > 1:
         heads = [f"{value} {head}" for value in values.columns for head in heads]
-    series = pd.DataFrame(
-        wide.reshape(len(first), -1), values.index[first], unique_names(heads, log)
-    )
+    series = pd.DataFrame(wide.reshape(len(first), -1), values.index[first], heads)
     return series, runs.iloc[first], None if times is None else times[first]

@@ -7,7 +7,7 @@ import pandas as pd
 
 from graphem_core._checks import Array
 from graphem_toolkit._common.words import quote, some
-from graphem_toolkit._reading._calendar import Integers
+from graphem_toolkit._reading._calendar import COUNTED, Integers
 from graphem_toolkit._reading._dates import holds_clock, holds_dates, time_of_day
 from graphem_toolkit._reading._labels import (
     SLIPS,
@@ -138,8 +138,10 @@ def _day_and_prompt(frame: pd.DataFrame, runs: Integers) -> list[Hashable]:
     if {"year", "month"} & set(_parts(frame, frame.columns)):
         numbers = []
     for day in [*plain, *numbers, *dates]:
-        moves = size(group(frame, [day], runs)) > size(runs)
-        if moves and not frame[day].hasnans and frame[prompts[0]].nunique() > 1:
+        days = group(frame, [day], runs)
+        divides = size(group(frame, prompts[:1], days)) > 1.3 * size(days)
+        is_stamp = days.max() > 0.7 * len(days) and np.mean(frame[prompts[0]].diff() == 1) > 0.4
+        if size(days) > size(runs) and not frame[day].hasnans and (divides or is_stamp):
             return [day, prompts[0]]
     return []
 
@@ -311,6 +313,8 @@ def _restates(column: pd.Series, role: str, times: pd.Index | None) -> bool:
 def _numbers_records(column: pd.Series, times: pd.Index | None) -> bool:
     """Whether whole numbers of any name go up by one, but for lost records and restarts."""
     moves = np.diff(_finite(column))
-    newest_first = times is not None and times[0] > times[-1]
-    ones = moves == (-1 if newest_first else 1)
-    return bool(len(column) >= _FEWEST_ROWS and is_whole(column) and ones.mean() >= 0.9)
+    if times is not None and times.name == COUNTED:  # the time of the answer, in seconds
+        counts = moves > 0
+    else:
+        counts = moves == (-1 if times is not None and times[0] > times[-1] else 1)
+    return bool(len(column) >= _FEWEST_ROWS and is_whole(column) and counts.mean() >= 0.9)

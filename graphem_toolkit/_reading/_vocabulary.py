@@ -7,7 +7,7 @@ from collections.abc import Hashable
 _TIMES = {
     "year": "year yr yyyy yy jahr annee année año ano anno",
     "quarter": "quarter qtr q quartal trimestre",
-    "month": "month mon mo mm mth monat mois mes mese",
+    "month": "month mon mo mm mth mnth monat mois mes mese",
     "week": "week wk epiweek isoweek",
     "day_of_year": "dayofyear doy",
     "day": "day dd dy tag jour dia día studyday",
@@ -18,7 +18,8 @@ _TIMES = {
     "time": "time times t timepoint timeperiod elapsed zeit temps tiempo seconds minutes hours "
     "days ms clock hhmm timeofday",
     "step": "step timestep k tick frame sample period epoch iteration trial wave visit",
-    "prompt": "beep prompt ping notification occasion moment season",
+    "prompt": "beep prompt ping notification occasion moment",
+    "cycle": "season weekday dayofweek dow",
     "counter": "index idx id row n no obs record rec",
 }
 _LABELS = {
@@ -28,7 +29,7 @@ _LABELS = {
     "variable": "variable var parameter param indicator series measure metric analyte element "
     "pollutant characteristic",
     "item": "name key item gene probe orf feature channel sensor species ticker symbol",
-    "value": "value val values obsvalue result resultmeasurevalue measurement reading",
+    "value": "value val values result measurement reading",
     "unit": "unit units uom",
 }
 _ROLES, _KINDS = (
@@ -48,7 +49,7 @@ def _meaning(name: Hashable, meanings: dict[str, str]) -> str | None:
 
 @functools.lru_cache(maxsize=2**15)
 def role_of(name: Hashable) -> str | None:
-    """A part of a date, "date", "time", "step", "prompt", "counter" (of rows) or None."""
+    """A part of a date, "date", "time", "step", "prompt", "cycle", "counter" (of rows) or None."""
     return (
         "counter" if re.fullmatch(r"Unnamed: \d+([._]\d+)?", str(name)) else _meaning(name, _ROLES)
     )
@@ -57,7 +58,11 @@ def role_of(name: Hashable) -> str | None:
 @functools.lru_cache(maxsize=2**15)
 def kind_of(name: Hashable) -> str | None:
     """What a column may label or hold: "run", "place", "variable", "item", "value" or "unit"."""
-    return _meaning(name, _KINDS)
+    return (
+        "value"
+        if re.search("(?i:^(obs|data|result).*value$)", str(name))
+        else _meaning(name, _KINDS)
+    )
 
 
 def names_time(name: Hashable) -> bool:

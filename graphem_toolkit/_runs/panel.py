@@ -83,15 +83,20 @@ def _joined(runs: list[Run], results: list[Any]) -> Any:
     return pd.concat(results, keys=keys, names=[*arranged[0].labels, results[0].index.name])
 
 
-def as_panel(data: Any, names: Sequence[Hashable] | None = None) -> Panel:
-    """Check the data. If `names` are given, they must be its series, and set their order."""
+def as_panel(
+    data: Any, names: Sequence[Hashable] | None = None, *, keep: Sequence[Hashable] = ()
+) -> Panel:
+    """Check the data. If `names` are given, they must be its series, and set their order.
+
+    Neither they nor the columns to `keep` are ever taken for a time, a label or a trait of a run.
+    """
     data = [as_pandas(part) for part in data] if isinstance(data, list | tuple) else as_pandas(data)
     several = is_several(data)
     parts = {f"data[{i}]": part for i, part in enumerate(data)} if several else {"data": data}
     runs = [
         (label, attrs.evolve(run, part=i))
         for i, (label, part) in enumerate(parts.items())
-        for run in _as_runs(label, part, names or ())
+        for run in _as_runs(label, part, [*(names or ()), *keep])
     ]
     # Names that are only positions, as a fit to an array leaves, match any labels.
     unnamed = names is not None and list(names) == list(range(len(names)))

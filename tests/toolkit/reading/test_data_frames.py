@@ -102,6 +102,7 @@ def test_a_reversed_run_with_no_time_is_pointed_out(clean, read):
 def test_a_column_that_was_fitted_as_a_series_stays_one(clean):
     given = clean.assign(step=np.arange(30))
     assert as_panel(given, list(given)).values[0].shape == (30, 4)
+    assert as_panel(given, keep=["step"]).names == list(given)
 
 
 @pytest.fixture(scope="module")

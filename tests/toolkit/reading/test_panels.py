@@ -135,6 +135,12 @@ def test_the_times_of_runners_are_no_clock(moods, read):
     np.testing.assert_array_equal(table.runs, moods.to_numpy().reshape(3, 20, 3))
 
 
+def test_a_number_named_like_a_prompt_does_not_divide_days_that_it_spans(moods, read, same):
+    series = moods.assign(occasion=np.repeat([3, 1, 2, 1], 15))
+    table = read(series.assign(date=pd.date_range("2020", periods=60)), columns=list(series))
+    same(table, series)
+
+
 def test_a_refusal_names_the_run_at_fault(moods, read):
     given = moods.assign(subject=PERSON, time=np.where(PERSON == 2, DAY, STEP))
     with pytest.raises(InputError, match="run 2: the time is repeated"):

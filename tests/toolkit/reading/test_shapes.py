@@ -30,6 +30,10 @@ LONG = {
     "places": lambda f: long(f, name="station", value="level"),
     "units": lambda f: long(f).assign(unit=lambda t: t.variable.map(UNITS)).iloc[:, ::-1],
     "flags and errors": lambda f: long(f).assign(flag=list("AAP") * 30, sd=np.arange(90) % 7 / 9),
+    "empty flags": lambda f: long(f, name="geo", value="x").assign(flag=np.nan),
+    "codes with gaps": lambda f: long(f, name="what", value="x").assign(
+        code=np.repeat(["R", None, "D"], 30)
+    ),
     "latitudes": lambda f: long(f, name="at", value="x").assign(lat=np.repeat([4.5, 5.1, 6.2], 30)),
     "shuffled years": lambda f: shuffled(long(f, pd.RangeIndex(1990, 2020, name="year"))),
     "shuffled steps": lambda f: shuffled(long(f, pd.RangeIndex(0, 150, 5, name="age"), "a", "b")),
@@ -96,6 +100,14 @@ def test_a_long_table_that_cannot_be_spread_is_refused(change, message, clean, r
         read(change(long(clean)))
 
 
+def test_names_that_differ_by_a_slip_are_joined_or_pointed_out(clean, read, same):
+    table = long(clean)
+    table.loc[70, "variable"] = "de\N{COMBINING ACUTE ACCENT}bit"
+    same(read(table), clean)
+    table.loc[5, "variable"] = "Rain"
+    assert "'rain', 'Rain'" in read(table).warnings[0]
+
+
 def test_a_unit_that_changes_is_pointed_out(clean, read):
     assert "'unit' changes" in read(long(clean).assign(unit=["mm"] * 80 + ["in"] * 10)).warnings[0]
 
@@ -147,6 +159,11 @@ def test_a_download_with_a_preamble_codes_and_empty_years(padded, clean, read, s
     assert list(read(text, names="Country Code", columns="FLO,RAI").runs[0]) == ["FLO", "RAI"]
 
 
+@pytest.mark.parametrize("heads", [YEARS, TENS])
+def test_times_across_may_run_backwards_to_the_labels(heads, clean, read, same):
+    same(read(across(clean, heads).iloc[:, ::-1]), clean)
+
+
 def test_indicators_of_several_countries_are_series_in_runs(clean, read):
     parts = [
         across(n * clean, YEARS, "Series Name").assign(Country=c) for n, c in ((1, "A"), (2, "B"))
@@ -164,6 +181,18 @@ def test_a_row_for_each_year_and_a_column_for_each_month_is_one_series(read):
     np.testing.assert_array_equal(run, values.reshape(60, 1))
     assert list(run.index) == list(pd.period_range("2000-01", "2004-12", freq="M"))
     assert read(folded.to_csv(), across=False).runs[0].shape == (5, 12)
+
+
+@pytest.mark.parametrize("head", ["T{t}_R{run}", "{t}h_rep{run}", "{t}"])
+def test_replicates_across_the_columns_are_runs(head, clean, read):
+    heads = [head.format(t=t, run=run) for t in TENS[:15] for run in (1, 2)]
+    np.testing.assert_array_equal(read(across(clean, heads)).runs, [clean[::2], clean[1::2]])
+
+
+def test_rows_may_be_labelled_by_numbers_or_under_no_name(clean, read, same):
+    genes = clean.set_axis(["7157", "672", "1956"], axis=1)
+    same(read(across(genes, TENS, "gene_id")), genes)
+    same(read(clean.set_axis(TENS).T.to_csv(sep="\t", index_label=False)), clean)
 
 
 def test_repeated_labels_of_rows_are_numbered(clean, read, same):
@@ -200,6 +229,7 @@ HEADERS = {
     "depths": ("date,temp,temp,salt\n,5,20,5\n", ["temp 5", "temp 20", "salt 5"]),
     "units that differ": ("date,temp,temp,salt\n,(C),(F),\n", ["temp (C)", "temp (F)", "salt"]),
     "codes": ("sasdate,rain,flow,débit\nfactors,1,0,1\nTransform:,5,2,1\n", NAMES),
+    "units and codes": ("date,rain,flow,débit\n,1,1,1\nTransform:,5,2,1\n", NAMES),
     "logger": (
         "TOA5,hill,CR6,412\nTIMESTAMP,rain,flow,débit\nTS,Volts,kPa,hPa\n,Tot,Avg,\n",
         NAMES,
