@@ -55,11 +55,8 @@ def _from_xarray(data: Any) -> Any:
         return data.to_numpy()
     if len(dims) == 1:
         return data.to_series()
-    others = [
-        dim
-        for dim in dims
-        if dim not in ([d for d in timed if kind_of(d) != "run"] or dims[-2:])[:1]
-    ]
+    time = next((dim for dim in timed if kind_of(dim) != "run"), dims[-2])
+    others = [dim for dim in dims if dim != time]
     series = max(reversed(others), key=lambda dim: kind_of(dim) != "run")
     return _from_xarray(data.to_dataset(dim=series))
 
@@ -86,19 +83,15 @@ def arrange_frame(frame: pd.DataFrame, known: Sequence[Hashable] = ()) -> list[A
         known = [name for name in [*known, *settled] if name not in levels]
         runs = arrange(table, _OPTIONS, log, levels=levels, known=known)
         for run in runs:
-            if run.frame.index.name in levels or run.frame.index.name is None:
-                run.frame.index = _named_as_given(run, frame.index, levels)
+            run.frame.index = _as_given(run.frame.index, frame.index, levels)
     return [attrs.evolve(run, notes=log.notes, warnings=log.warnings) for run in runs]
 
 
-def _named_as_given(run: Arranged, given: pd.Index, levels: list[Hashable]) -> pd.Index:
-    """Give back the name, or the lack of one, that the index or its level had."""
-    index = run.frame.index
+def _as_given(index: pd.Index, given: pd.Index, levels: list[Hashable]) -> pd.Index:
+    """Give a time the name that its level had, if any, and rows with no time their own index."""
     if index.name in levels:
         return index.rename(given.names[levels.index(index.name)])
-    return (
-        given if run.source is not None and len(run.source) == len(given) == len(index) else index
-    )
+    return given if index.name is None and index.equals(given) else index
 
 
 def _arrange_again(frame: pd.DataFrame, log: Log, *, timed: bool) -> list[Arranged]:

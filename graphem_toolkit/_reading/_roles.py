@@ -1,6 +1,6 @@
 """What each column is for: the time, the run, the name of a series, or values."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 
 import attrs
 import numpy as np
@@ -11,10 +11,11 @@ from graphem_toolkit._common.words import quote, some
 from graphem_toolkit._reading import _labels as labels
 from graphem_toolkit._reading._calendar import MAX_REPEATS
 from graphem_toolkit._reading._columns import has_columns, look_up
+from graphem_toolkit._reading._counters import spare_columns
 from graphem_toolkit._reading._log import Log
 from graphem_toolkit._reading._numbers import is_numeric, is_text
-from graphem_toolkit._reading._options import Names, Options
-from graphem_toolkit._reading._time_columns import find_time, spare_columns
+from graphem_toolkit._reading._options import Options
+from graphem_toolkit._reading._time_columns import find_time
 from graphem_toolkit._reading._times import read_time
 from graphem_toolkit._reading._vocabulary import kind_of
 
@@ -37,68 +38,65 @@ def find_roles(
     frame: pd.DataFrame, levels: list[Hashable], known: set[Hashable], options: Options, log: Log
 ) -> Roles:
     """Give each column its role. ``levels`` of an index are never series; ``known`` ones are."""
-    names = _given(options.names, frame, "--names")
-    chosen = _given(options.values, frame, "--values")
-    if not chosen and options.columns and has_columns(options.columns, frame):
-        chosen = look_up(options.columns, frame, "--columns")
-    time = _given(options.time, frame, "--time")
+    time, runs, names, chosen = _given(frame, options)
     free = frame.loc[:, [name not in known and name not in names for name in frame.columns]]
-    runs = _given(options.run, frame, "--run")
-    if twice := [name for name in names if name in time + runs]:
-        raise InputError(f"{quote(twice[0])} cannot name the series and be the time or a run too.")
     if options.run is None:
         runs = labels.named_runs(free.drop(columns=time) if time else free)
     if not options.time:
-        time = find_time(free, [name for name in levels if name not in names], runs, chosen, log)
+        time = find_time(free, _without(levels, names), runs, chosen, log)
     if time and not options.across:
         log.notes.append(f"The time is in {some(map(quote, time))}.")
     times = read_time(frame, time, options.date_order, log) if time else None
 
-    taken = {*time, *runs, *names}
-    others = [name for name in free.columns if name not in taken and name not in chosen]
-    tried = [name for name in labels.candidates(free) if name in set(others)]
+    tried = _without(labels.candidates(free), time, runs, chosen)
     keys = _keys(frame, tried, levels, runs + names, time, times, options)
-    taken |= {*keys, *levels}
-    ids = labels.identifiers(
-        frame, [n for n in tried if n not in keys], labels.group(frame, runs + keys)
-    )
-    taken |= set(
-        spare_columns(free, [n for n in others if n not in taken and n not in ids], times, log)
-    )
-    values = [name for name in frame.columns if name not in taken]
-    if options.names is None and options.time != "none":
+    ids = labels.identifiers(frame, _without(tried, keys), labels.group(frame, runs + keys))
+    values = _without(frame.columns, time, runs, names, keys, levels)
+    values = _without(values, spare_columns(free, _without(values, known, chosen, ids), times, log))
+    if options.names is None:
         names = _names_among(frame, keys, runs, chosen if options.values else values)
-    if options.run is None:
-        runs += [name for name in keys if name not in names]
-        runs += [] if names else ids
-    values = [name for name in chosen or values if name not in {*time, *runs, *names}]
-    _note_guesses(
-        [name for name in keys if kind_of(name) not in ("run", "variable")], runs, options, log
-    )
-    if not chosen:
-        values = _measured(frame, values, known, runs, names, log)
     if options.values and not names:
         raise InputError("--values is for a long table; name the column of names with --names.")
+    if options.run is None:
+        runs += _without(keys, names) + ([] if names else ids)
+
+    guessed = [name for name in keys if kind_of(name) not in ("run", "variable")]
+    if guessed and (runs or not options.across):
+        _note_guess(guessed[0], log, is_run=guessed[0] in runs)
+    values = _without(chosen or values, time, runs, names)
+    if not chosen:
+        values = _measured(frame, values, known, runs, names, log)
     return Roles(times, runs, names, values, bool(chosen))
 
 
-def _note_guesses(keys: list[Hashable], runs: list[Hashable], options: Options, log: Log) -> None:
+def _without(names: Iterable[Hashable], *others: Iterable[Hashable]) -> list[Hashable]:
+    taken = set().union(*others)
+    return [name for name in names if name not in taken]
+
+
+def _note_guess(name: Hashable, log: Log, *, is_run: bool) -> None:
     """A place may label runs or series, and only the user knows which is meant."""
-    for name in [] if options.across and not runs else keys[:1]:
-        taken, other, flag, word = (
-            ("runs", "series", "names", "variable")
-            if name in runs
-            else ("series", "runs", "run", "run")
-        )
-        advice = log.advice(flag=f"pass it to --{flag}", python=f"rename it {word!r}")
-        log.notes.append(
-            f"{quote(name)} was taken to label {taken}."
-            + log.unless_given(flag, f" If it labels {other}, {advice}.")
-        )
+    taken, other = ("runs", "series") if is_run else ("series", "runs")
+    flag, word = ("names", "variable") if is_run else ("run", "run")
+    advice = log.advice(flag=f"pass it to --{flag}", python=f"rename it {word!r}")
+    log.notes.append(
+        f"{quote(name)} was taken to label {taken}."
+        + log.unless_given(flag, f" If it labels {other}, {advice}.")
+    )
 
 
-def _given(names: Names, frame: pd.DataFrame, flag: str) -> list[Hashable]:
-    return look_up(names, frame, flag) if names and names != "none" else []
+def _given(frame: pd.DataFrame, options: Options) -> tuple[list[Hashable], ...]:
+    """The columns that the options name as the time, the runs, the names and the values."""
+    wanted = {flag: getattr(options, flag) for flag in ("time", "run", "names", "values")}
+    time, runs, names, values = (
+        look_up(given, frame, f"--{flag}") if given and given != "none" else []
+        for flag, given in wanted.items()
+    )
+    if twice := [name for name in names if name in time + runs]:
+        raise InputError(f"{quote(twice[0])} cannot name the series and be the time or a run too.")
+    if not values and options.columns and has_columns(options.columns, frame):
+        values = look_up(options.columns, frame, "--columns")
+    return time, runs, names, values
 
 
 def _keys(
@@ -115,9 +113,10 @@ def _keys(
         return []
     keys = []
     if options.names is None and any(kind_of(name) == "value" for name in frame.columns):
-        # These two names make a table long even if its series share no time, or it has none.
-        named = [n for n in tried if kind_of(n) == "variable" and is_text(frame[n])]
-        keys = [name for name in named if frame[name].nunique() > 1][:1]
+        # Such names make a table long even if its series share no time, or it has none.
+        named = [n for n in tried if kind_of(n) in ("variable", "item") and is_text(frame[n])]
+        named.sort(key=lambda name: kind_of(name) == "item")
+        keys = [name for name in named if 1 < frame[name].nunique() <= len(frame) / 2][:1]
     if times is None:
         return keys + [n for n in levels[:-1] if n in tried and frame[n].duplicated().any()]
     steps = labels.group(frame, known + keys, pd.factorize(times)[0])
@@ -127,11 +126,11 @@ def _keys(
         planned = all(kind_of(name) or name in levels for name in found)
         in_blocks = labels.in_blocks(labels.group(frame, known + keys + found))
         keys += found if planned or in_blocks or labels.crossed(frame, found, time) else []
-    rest = [n for n in levels if n in tried and n not in keys] if len(levels) > 1 else []
-    groups = labels.group(frame, known + keys)
-    return keys + [
-        n for n in rest if 3 * labels.size(labels.group(frame, [n], groups)) <= len(frame)
-    ]
+    # Subjects need not share a time. A level of an index that comes in stretches labels them.
+    for name in _without(levels, keys, time, known) if len(levels) > 1 else []:
+        groups = labels.group(frame, [*known, *keys, name])
+        keys += [name] * (labels.in_blocks(groups) and 3 * labels.size(groups) <= len(frame))
+    return keys
 
 
 def _names_among(
@@ -142,15 +141,18 @@ def _names_among(
     if not keys:
         return []
     names = [name for name in keys if kind_of(name) == "variable"]
-    numbers = [name for name in values if not is_text(frame[name]) and frame[name].count()]
-    fixed = _fixed(frame, numbers, runs + keys)
-    numbers = [name for name in numbers if name not in fixed] or numbers
+    numbers = _numbers(frame, values)
+    numbers = _without(numbers, _fixed(frame, numbers, runs + keys)) or numbers
     items = [name for name in keys if kind_of(name) == "item"]
     if not names and len(numbers) > 1 and not (items and "value" in map(kind_of, numbers)):
         return []
     names = names + items or [n for n in keys if kind_of(n) not in ("place", "unit")] or keys
     # Runs have the same series. Provinces of countries are only more series.
-    return names if labels.crossed(frame, names, [n for n in keys if n not in names]) else keys
+    return names if labels.crossed(frame, names, _without(keys, names)) else keys
+
+
+def _numbers(frame: pd.DataFrame, names: list[Hashable]) -> list[Hashable]:
+    return [name for name in names if frame[name].count() and not is_text(frame[name])]
 
 
 def _fixed(frame: pd.DataFrame, names: list[Hashable], by: list[Hashable]) -> list[Hashable]:
@@ -176,25 +178,18 @@ def _measured(
     log: Log,
 ) -> list[Hashable]:
     """Leave out what only describes a run or a series: an age, a latitude, a unit, a flag."""
-    if not names and labels.size(labels.group(frame, runs)) < 2:
+    if not (names or known) and labels.size(labels.group(frame, runs)) < 2:
         return values
-    tried = [name for name in values if name not in known]
-    aside = _fixed(frame, tried, runs + names)
+    aside = _fixed(frame, _without(values, known), runs + names)
     if names:
-        best = [name for name in values if kind_of(name) == "value" and not is_text(frame[name])]
-        aside += [
-            n
-            for n in values
-            if is_text(frame[n]) or not frame[n].count() or (best and n != best[0])
-        ]
-        units = [name for name in values if kind_of(name) == "unit"]
-        if units and frame[units[0]].groupby(labels.group(frame, names)).nunique().max() > 1:
-            log.warnings.append(
-                f"{quote(units[0])} changes within a series; nothing was converted."
-            )
-    else:
+        numbers = _numbers(frame, values)
+        aside += _without(values, [n for n in numbers if kind_of(n) == "value"][:1] or numbers)
+        for unit in (name for name in values if kind_of(name) == "unit"):
+            if frame[unit].groupby(labels.group(frame, names)).nunique().max() > 1:
+                log.warnings.append(f"{quote(unit)} changes within a series; none was converted.")
+    elif not known:  # one run of those that were fitted has the same traits beside its series
         aside = [n for n in aside if not is_numeric(frame[n]) or frame[n].nunique() > 1]
-    left = [name for name in values if name not in aside]
+    left = _without(values, aside)
     if left and aside:
         what = "not the values" if names else "not measured through each run"
         log.notes.append(f"Set aside {some(map(quote, dict.fromkeys(aside)))}: {what}.")

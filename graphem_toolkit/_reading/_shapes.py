@@ -17,7 +17,7 @@ from graphem_toolkit._common.words import count, quote, some
 from graphem_toolkit._reading._calendar import Integers, show
 from graphem_toolkit._reading._columns import has_columns, tidy_name, to_series, unique_names
 from graphem_toolkit._reading._dates import CLOCK, DATE, MONTH
-from graphem_toolkit._reading._labels import group, label_texts, size
+from graphem_toolkit._reading._labels import group, label_texts, repeats, size
 from graphem_toolkit._reading._log import Log
 from graphem_toolkit._reading._numbers import is_text
 from graphem_toolkit._reading._options import Options, check_size
@@ -75,21 +75,23 @@ def _heads(names: Sequence[Hashable]) -> _Heads | None:
 def _runs_across(frame: pd.DataFrame, heads: _Heads, down: list[Hashable]) -> bool:
     """Whether names that may be times are: each row then has a label, and no time of its own."""
     first = str(next(iter(heads.times)))
-    if heads.role in ("month", "quarter"):
-        return not down or [role_of(name) for name in down] == ["year"]
     if down:
-        return bool(CLOCK.fullmatch(first)) and len(down) == 1
+        parts = heads.role in ("month", "quarter") and [role_of(name) for name in down] == ["year"]
+        return parts or (bool(CLOCK.fullmatch(first)) and len(down) == 1)
     others = [name for name in frame.columns if name not in heads.times]
-    labels = [n for n in others if kind_of(n) or (is_text(frame[n]) and frame[n].nunique() > 1)]
-    if heads.sure:
-        return bool(labels or heads.role == "date" or len(heads.times) > len(frame))
+    labels = [name for name in others if kind_of(name) or is_text(frame[name])]
+    named = any(kind_of(n) in ("variable", "item") or role_of(n) == "time" for n in labels)
+    # A flag or a subject beside hundreds of rows labels no series.
+    repeated = repeats(group(frame, labels)) if labels else 1
+    labelled = repeated < (0.8 if named else 0.1)
+    if heads.sure:  # Q1 to Q4 are likelier questions
+        is_wide = heads.role in ("date", "year") and len(heads.times) > len(frame)
+        return heads.role != "quarter" and (labelled or is_wide)
     times = np.unique(list(heads.times.values()))
     bare, numbering = first.lstrip("X-")[:1].isdigit(), (np.diff(times) == 1).all()
-    if any(kind_of(name) in ("variable", "item") or role_of(name) == "time" for name in labels):
-        return bool(bare or not numbering)
     # Times start near zero, unlike wavelengths.
     from_zero = bare and not numbering and times[0] <= 5 * np.diff(times).min()
-    return bool(labels and from_zero and not frame.duplicated(labels).any())
+    return bool(labelled and (from_zero or (named and (bare or not numbering))))
 
 
 def _warn_if_sideways(frame: pd.DataFrame, log: Log) -> None:
@@ -134,19 +136,17 @@ def stack(frame: pd.DataFrame, options: Options, log: Log) -> tuple[pd.DataFrame
     if not filled.all():
         log.notes.append(f"Set aside {count(int((~filled).sum()), 'row')} with no values.")
     rows, cells = _row_labels(rows[filled], down, options, log), cells[filled]
-    long = rows.iloc[np.arange(len(rows)).repeat(cells.shape[1])].copy()
-    times = pd.Index([heads.times[name] for name in cells.columns])
-    long[heads.role] = times[np.tile(np.arange(len(times)), len(rows))]
-    long["value"] = cells.to_numpy().ravel()
+    # Month names with no year count in the order in which they stand.
+    counted = heads.role in ("month", "quarter") and not down
+    times = pd.Index([i if counted else heads.times[n] for i, n in enumerate(cells.columns, 1)])
+    row, column = np.indices(cells.shape).reshape(2, -1)
+    long = rows.iloc[row].assign(**{heads.role: times[column]}, value=cells.to_numpy().ravel())
     if heads.runs:
-        long["replicate"] = np.tile([heads.runs[name] for name in cells.columns], len(rows))
-    if heads.role in ("month", "quarter") and not down:
-        long[heads.role] = np.tile(np.arange(1, len(times) + 1), len(rows))
+        long["replicate"] = np.array([heads.runs[name] for name in cells.columns])[column]
+    names, first = options.names, rows.columns[0]
+    if not (names or options.run or down) and 1 in rows.shape and kind_of(first) != "run":
+        names = [first]
     time = [*map(str, down), heads.role]
-    alone = rows.shape[1] == 1 and not down and kind_of(rows.columns[0]) != "run"
-    names = options.names or (
-        [str(rows.columns[0])] if (alone or len(rows) == 1) and not options.run else None
-    )
     return long, attrs.evolve(options, time=time, names=names, values=None, across=True)
 
 
@@ -155,25 +155,21 @@ def _row_labels(
 ) -> pd.DataFrame:
     """The columns that say what each row is. No two rows are left with the same labels."""
     keep = [n for n in rows.columns if n in down or is_text(rows[n]) or kind_of(n)]
-    if not (keep or down) and rows.shape[1] and rows.iloc[:, 0].is_unique:
+    if not keep and rows.shape[1] and rows.iloc[:, 0].is_unique:
         keep = list(rows.columns[:1])
     keep = list(rows.columns) if options.names or options.run else keep
     if aside := [name for name in rows.columns if name not in keep]:
         log.notes.append(f"Set aside {some(map(quote, aside))}: neither a time nor a label.")
-    labels = rows[keep].copy()
     if not keep:
-        labels["series"] = [f"x{i + 1}" for i in range(len(rows))]
-    elif not down and (
-        labels.duplicated().any() or (len(keep) == 1 and not is_text(rows[keep[0]]))
-    ):
-        labels[keep[0]] = unique_names(label_texts(labels[keep[:1]], ""), log)
+        return pd.DataFrame({"series": [f"x{i + 1}" for i in range(len(rows))]}, rows.index)
+    labels, first = rows[keep].rename(columns=str), str(keep[0])
+    if not down and labels.duplicated().any():
+        labels[first] = unique_names(label_texts(labels[[first]], ""), log)
     # A corner that says "time" is about the header, not about the labels under it.
-    corner = {
-        n: "series" for n in keep[:1] if n not in down and (role_of(n) or kind_of(n) == "value")
-    }
-    return labels.rename(columns={} if "series" in keep or options.names else corner).rename(
-        columns=str
-    )
+    is_corner = keep[0] not in down and (role_of(first) or kind_of(first) == "value")
+    if is_corner and "series" not in keep and not options.names:
+        return labels.rename(columns={first: "series"})
+    return labels
 
 
 def _series_of_rows(names: pd.DataFrame, log: Log) -> tuple[Integers, list[str]]:

@@ -26,9 +26,9 @@ _LABELS = {
     "run": "run trial replicate rep subject subj participant person pid ppt ppid patient "
     "respondent individual user animal mouse session recording sequence experiment episode",
     "place": "id site station location country area region state city firm company",
-    "variable": "variable var parameter param indicator series measure metric analyte element "
+    "variable": "variable var parameter param indicator measure metric analyte element "
     "pollutant characteristic",
-    "item": "name key item gene probe orf feature channel sensor species ticker symbol",
+    "item": "name series key item gene probe orf feature channel sensor species ticker symbol",
     "value": "value val values result measurement reading",
     "unit": "unit units uom",
 }

@@ -26,6 +26,7 @@ LIBRARIES = {
     "arrow types": lambda f: f.convert_dtypes(dtype_backend="pyarrow"),
     "arrow index": lambda f: f.convert_dtypes(dtype_backend="pyarrow").set_index("date"),
     "arrow days": lambda f: f.astype({"date": "date32[pyarrow]"}),
+    "dask": lambda f: pytest.importorskip("dask.dataframe").from_pandas(f, npartitions=2),
     "polars": polars,
     "lazy polars": lambda f: polars(f).lazy(),
     "dataset": xarray,
@@ -79,6 +80,11 @@ def test_one_table_may_hold_several_runs(form, clean):
     assert panel.remarks("warnings") == []
 
 
+def test_a_level_that_only_describes_the_time_is_neither_a_run_nor_a_series(clean):
+    given = clean.set_axis(pd.MultiIndex.from_arrays([DAYS.day_name(), DAYS], names=["on", "date"]))
+    np.testing.assert_array_equal(as_panel(given).values, [clean])
+
+
 def test_levels_that_could_be_either_are_pointed_out(clean):
     panel = as_panel(stacked(clean, (1, 2), (None, None)).swaplevel())
     np.testing.assert_array_equal(panel.values, [clean, 2 * clean])
@@ -125,6 +131,12 @@ def test_results_for_stacked_runs_have_the_rows_that_were_passed(fitted):
     assert estimator.smooth(given).upper.index.equals(given.index)
     ahead = pd.concat([each.mean for each in estimator.forecast(runs, 2)], **keys)
     pd.testing.assert_frame_equal(estimator.forecast(given, 2).mean, ahead)
+
+
+def test_one_run_of_a_panel_can_be_predicted_with_its_label_and_its_traits(fitted):
+    estimator, (run, _) = fitted
+    ahead = estimator.forecast(run.assign(country="Chad", area=1.28)).mean
+    pd.testing.assert_frame_equal(ahead, estimator.forecast(run).mean)
 
 
 def test_results_for_a_long_table_have_a_column_for_each_series(fitted):

@@ -90,6 +90,7 @@ PANELS = {
         "gvkey": 1000 + 7 * PERSON,
         "date": pd.Timestamp("2020") + pd.to_timedelta(STEP, "D"),
     },
+    "recordings": {"series_id": np.array(list("_abc"))[PERSON], "step": STEP},
     "subjects": {"subject": PERSON, "time": STEP},
 }
 

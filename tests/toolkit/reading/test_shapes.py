@@ -208,6 +208,12 @@ def test_series_named_like_times_stay_series_beside_a_time(names, clean, read, s
     same(read(named.set_axis(DAYS).to_csv(), header=True), named)
 
 
+@pytest.mark.parametrize("names", [("t1", "t2", "t3"), ("Q1", "Q2", "Q3"), ("1h", "6h", "24h")])
+def test_series_named_like_times_stay_series_if_the_rows_have_no_labels(names, clean, read, same):
+    named = clean.set_axis(names, axis=1)
+    same(read(named.assign(flag=["ok", "low"] * 15)), named)
+
+
 def test_other_headers_are_turned_by_an_option(clean, read, same):
     bands = across(clean, range(400, 700, 10), "plot")
     assert "--across" in read(bands).warnings[0]
