@@ -84,9 +84,10 @@ def _runs_across(frame: pd.DataFrame, heads: _Heads, down: list[Hashable]) -> bo
     # A flag or a subject beside hundreds of rows labels no series.
     repeated = repeats(group(frame, labels)) if labels else 1
     labelled = repeated < (0.8 if named else 0.1)
+    if heads.role in ("date", "year"):
+        return bool(labels) or heads.role == "date" or len(heads.times) > len(frame)
     if heads.sure:  # Q1 to Q4 are likelier questions
-        is_wide = heads.role in ("date", "year") and len(heads.times) > len(frame)
-        return heads.role != "quarter" and (labelled or is_wide)
+        return labelled and heads.role != "quarter"
     times = np.unique(list(heads.times.values()))
     bare, numbering = first.lstrip("X-")[:1].isdigit(), (np.diff(times) == 1).all()
     # Times start near zero, unlike wavelengths.

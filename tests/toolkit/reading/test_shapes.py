@@ -164,6 +164,11 @@ def test_times_across_may_run_backwards_to_the_labels(heads, clean, read, same):
     same(read(across(clean, heads).iloc[:, ::-1]), clean)
 
 
+def test_dates_across_need_no_labels(clean, read, same):
+    turned = clean.set_axis(DAYS[:3].astype(str), axis=1)
+    same(read(turned), clean.T.set_axis([f"x{i + 1}" for i in range(30)], axis=1))
+
+
 def test_indicators_of_several_countries_are_series_in_runs(clean, read):
     parts = [
         across(n * clean, YEARS, "Series Name").assign(Country=c) for n, c in ((1, "A"), (2, "B"))
