@@ -132,11 +132,3 @@ def _tidied(states: StateEstimates, model: StateSpaceModel, covariances: bool) -
             states, final_mean=states.means[-1], final_covariance=states.covariances[-1]
         )
     return states if covariances else attrs.evolve(states, covariances=None)
-
-
-def marginals(model: StateSpaceModel, y: Array) -> compiled.Marginals:
-    """Smooth one checked sequence in memory that grows as K * N only."""
-    with blas_threads(model.transition.shape[1]), guard(model):
-        result = compiled.marginals(model, y, kernel=auto.kernel_pays(model, len(y)))
-        require_finite(result.means, result.variances)
-    return result
