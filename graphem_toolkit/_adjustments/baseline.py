@@ -82,13 +82,10 @@ class Regression:
             )
             # Not the shocks themselves: an autoregression can cancel a cycle altogether.
             changes = zeroed(fit.left - fit.errors.memory * zeroed(self.rows.lagged(fit.left, 1)))
-            yield from scans.cycles(
-                changes * self.weights * tamed(changes * np.sqrt(self.weights)),
-                self.grid,
-                self.terms,
-                sought,
-                float(longest),
-            )
+            # Weights let a weak line show through storms, but they smear a strong one.
+            for weights in [np.ones(changes.shape), self.weights][: 1 + (self.weights != 1).any()]:
+                z = changes * weights * tamed(changes * np.sqrt(weights))
+                yield from scans.cycles(z, self.grid, self.terms, sought, float(longest))
         u, seen = zeroed(fit.left), self.weights * ~np.isnan(fit.left)
         if "shift" in sought and kinds.count("shift") < MOST_SHIFTS:
             yield from (

@@ -200,7 +200,10 @@ def _levels(
     moving, between = rows.spread(own), ratio(np.vecdot(own, own), present.sum(1) - 1)
     if drifts.any():
         # One cut for all, since series that are filtered alike keep their links.
-        crossing = float(np.clip(np.median(crossings[drifts]), 2 * np.pi / rows.lengths.max(), 0.2))
+        # The fit listens to the calm rows, whose noise a drift crosses sooner.
+        storms = np.sqrt(np.mean(1 / regression.weights[drifts], axis=1))
+        crossing = np.median(crossings[drifts] * storms)
+        crossing = float(np.clip(crossing, 2 * np.pi / rows.lengths.max(), 0.2))
         slow, n = levels.slow_part(fit.left[drifts], regression.weights[drifts], crossing, rows)
         moving[drifts] += slow
         spent[drifts] = n - 1

@@ -77,6 +77,9 @@ class Volatility:
             parts = [_smooth(roots[some], seen[some], rows) for some in batches(*z.shape)]
             part, width = map(np.concatenate, zip(*parts, strict=True))
             found.own[:] = width * take(part, 3, asked == "own")
+        gains = _gain(_unit(np.sqrt(np.abs(z)), seen), seen, scale)
+        if asked == "auto" and not (gains > np.maximum(price(n, 1, len(z)), 0.02 * n)).any():
+            return cls.none(len(z)), None
         if not found.series.any():
             return found, None
         usual = quantile(np.where(seen, scale, np.nan), 0.5)

@@ -243,3 +243,8 @@ def test_awkward_columns_and_runs_keep_their_values(ar, adjust, n_steps):
     runs = [table[:1], table * np.nan, table]
     found = adjust(runs)
     assert [np.isnan(run).sum() for run in found.runs] == [run.isna().sum().sum() for run in runs]
+
+
+def test_storms_do_not_hide_a_cycle(draw, adjust):
+    tables = (draw(seed, ["cycle", "shift", "volatility"])[0] for seed in range(500, 510))
+    assert all("cycle" in kinds(adjust(table)) for table in tables)
