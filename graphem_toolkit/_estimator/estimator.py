@@ -147,11 +147,11 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
     def fit(
         self, data: Any = None, y: None = None, *, progress: bool = False, X: Any = None
     ) -> Self:
-        """Learn the graph of a (steps, series) array or DataFrame, or of a list of such runs.
+        """Learn the graph of a (steps, series) array or data frame, or of several such runs.
 
-        NaN is a gap. A DataFrame's time, in its index or its columns, orders the rows and is no
-        series. `y` is ignored. `progress` shows a bar on a terminal. `X` is scikit-learn's name
-        for `data`.
+        Runs are a list, a (runs, steps, series) array, or one frame that tells them apart. NaN is a
+        gap. A frame's time, in its index or its columns, orders the rows and is no series. `y` is
+        ignored. `progress` shows a bar on a terminal. `X` is scikit-learn's name for `data`.
         """
         panel = as_panel(_given(data, X))
         with progress_bar(progress) as report:

@@ -125,13 +125,17 @@ class Task:
         """The rows that hold any value."""
         return sum(int((~np.isnan(run)).any(1).sum()) for run in self.runs)
 
+    @functools.cached_property
+    def _complete(self) -> bool:
+        return not any(np.isnan(run).any() for run in self.runs)
+
     def has_runs(self, enough: int) -> bool:
         """Whether this many runs hold values, and no single one holds a large part of them."""
         sizes = np.array([np.count_nonzero(~np.isnan(run)) for run in self.runs])
         spread_out = sizes.max() <= _LARGEST_RUN * sizes.sum() / enough
         return bool(np.count_nonzero(sizes) >= enough and spread_out)
 
-    @property
+    @functools.cached_property
     def candidates(self) -> Mask:
         """The edges that selection decides on."""
         return self.allowed & ~self.required
@@ -177,6 +181,11 @@ class Task:
     def means(self, model: StateSpaceModel) -> Sequence[Array]:
         """The smoothed states of each run. All exact E-steps agree, so the fastest stands in."""
         estep = self.estep if self.estep.approximate else MANY_PASSES
+        seen_exactly = not (
+            self.known or self.estep.approximate or model.observation_covariance.any()
+        )
+        if seen_exactly and self._complete:
+            return self.runs
         means = e_step(model, self.runs, estep, n_jobs=1, keep_means=True).means
         assert means is not None
         return means
