@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from graphem_toolkit._cli import commands, reproduce, terminal
+from graphem_toolkit._common.streams import ensure_streams
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -47,6 +48,7 @@ def _graphem(
 
 def main() -> None:
     """Run the command line. Bad input becomes one message and exit status 2."""
+    ensure_streams()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: terminal.warn(str(message))

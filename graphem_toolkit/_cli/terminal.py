@@ -26,24 +26,24 @@ def reserved_output(wanted: bool = True) -> Iterator[None]:
 
     Whatever else is printed, as by a plugin here or in a worker, goes to standard error.
     """
-    if not wanted or (stream := sys.stdout) is None:
+    if not wanted:
         yield
         return
+    stream = sys.stdout
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError, ValueError):  # a stream need not be a file
             number, encoding = stream.fileno(), stream.encoding if stream.isatty() else "utf-8"
             stream.flush()
             stream = stack.enter_context(os.fdopen(os.dup(number), "w", encoding=encoding))
             stack.callback(os.dup2, stream.fileno(), number)
-            if sys.stderr is not None:
-                os.dup2(sys.stderr.fileno(), number)
+            os.dup2(sys.stderr.fileno(), number)
         stack.enter_context(contextlib.redirect_stdout(sys.stderr))
         _reserved.append(stream)
         stack.callback(_reserved.pop)
         yield
 
 
-def _stream(aside: bool) -> TextIO | None:
+def _stream(aside: bool) -> TextIO:
     return sys.stderr if aside else _reserved[-1] if _reserved else sys.stdout
 
 
@@ -52,8 +52,7 @@ def write(text: str, *, aside: bool = False) -> None:
 
     When the reader has left, as `head` does, the work goes on without it.
     """
-    if (stream := _stream(aside)) is None:
-        return
+    stream = _stream(aside)
     encoding = stream.encoding or "utf-8"
     try:
         stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
@@ -73,7 +72,7 @@ def _abandon(stream: TextIO) -> None:
 def say(message: str = "", *, aside: bool = False, indent: str = "") -> None:
     """Print a paragraph: wrapped for a terminal, and on one line for a script."""
     stream, text = _stream(aside), indent + visible(message)
-    if stream is not None and stream.isatty():
+    if stream.isatty():
         width = min(shutil.get_terminal_size().columns, _WIDEST)
         text = textwrap.fill(
             text,

@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 import joblib
 from threadpoolctl import ThreadpoolController
 
+from graphem_toolkit._common.streams import ensure_streams
+
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
@@ -40,6 +42,7 @@ def parallel_map(
     if n_jobs == 1 or joblib.effective_n_jobs(n_jobs) == 1:
         yield from map(function, items)
         return
+    ensure_streams()
     jobs = (joblib.delayed(function)(item) for item in items)
     with contextlib.ExitStack() as stack:
         with _deaf_children():

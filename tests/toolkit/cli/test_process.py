@@ -61,11 +61,13 @@ def test_redirected_csv_is_utf8_in_any_locale(graphem, data):
 WAITING = """
 import time
 from graphem_toolkit._common.workers import parallel_map
-try:
-    for _ in parallel_map(time.sleep, [0, 60], 2):
+for _ in parallel_map(time.sleep, [0, 60], 2):
+    try:
         print("one worker is idle", flush=True)
-except KeyboardInterrupt:
-    pass
+        time.sleep(60)
+    except KeyboardInterrupt:
+        time.sleep(0.5)  # time for the workers to speak
+        break
 """
 
 
@@ -78,3 +80,10 @@ def test_ctrl_c_stops_the_workers_with_no_traceback():
         process.stdout.readline()
         os.killpg(process.pid, signal.SIGINT)  # as a terminal does
         assert b"Traceback" not in process.communicate(timeout=30)[1]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a shell that closes a stream")
+def test_workers_need_no_standard_error():
+    code = "from graphem_toolkit._common.workers import *; print(*parallel_map(abs, [-1, -2], 2))"
+    words = ["sh", "-c", '"$0" -c "$1" 2>&-', sys.executable, code]
+    assert subprocess.run(words, capture_output=True).stdout == b"1 2\n"

@@ -118,8 +118,8 @@ def test_an_error_names_the_option_that_was_passed(short, options, message):
 
 
 def test_an_error_says_how_to_arrange_the_data(data, short, known):
-    with pytest.raises(InputError, match=r"list\(data\)"):
-        quick().fit(np.ones((4, 30, 3)))
+    with pytest.raises(InputError, match=r"\(runs, steps, series\)"):
+        quick().fit(np.ones((2, 4, 30, 3)))
     with pytest.raises(InputError, match=r"pandas\.concat"):
         quick().fit([short["rain"], short["lake"]])
     with pytest.raises(InputError, match=r"data has 5 columns .* model observes 3"):
