@@ -49,7 +49,7 @@ def draw_matrix(ax: Axes, network: Network, lag: int | None = None) -> None:
     best = np.abs(strengths).argmax(0) if lag is None else np.full((n, n), lag - 1)
     matrix = np.take_along_axis(strengths, best[None], 0)[0]
     top = np.abs(strengths).max() or 1
-    image = ax.imshow(np.ma.masked_equal(matrix, 0), _SIGNED, vmin=-top, vmax=top)
+    image = ax.imshow(np.where(matrix == 0, np.nan, matrix), _SIGNED, vmin=-top, vmax=top)
     image.set_interpolation("none")
     ax.set_aspect("auto")  # with square cells, a layout engine cuts off the labels
     cell = 0.75 * min(size_in_points(ax)) / n
