@@ -114,6 +114,7 @@ def find(
         regular=bool(np.allclose(rows.advances, rows.step, rtol=0.1, atol=0)),
         opening=zeroed(raw[:, :3]).T,
     )
+    zeros = (raw == 0).sum(1) * (transformed.powers < 1)
     cells, shifts, table = telling.tables(adjustments, raw, bad, rows, times, names)
     return Adjusted(
         adjustments=adjustments,
@@ -124,7 +125,7 @@ def find(
         shifts=shifts,
         spent=spent,
         table=table,
-        warnings=list(telling.doubts(regression, fit, bad, spent, left_alone, names)),
+        warnings=list(telling.doubts(regression, fit, bad, spent, left_alone, zeros, names)),
     )
 
 

@@ -108,11 +108,15 @@ def doubts(
     bad: Mask,
     spent: Indices,
     left_alone: Mask,
+    zeros: Indices,
     names: Sequence[Hashable],
 ) -> Iterator[str]:
     n, y = (~np.isnan(regression.y)).sum(1), zeroed(regression.y)
     left = np.abs(zeroed(fit.left)).sum(1)
     faults = {
+        "More than a fifth of the values of {} are zero, which no transform makes Gaussian. Their "
+        "edges are less sure than their probabilities say; sums over longer steps would help.": zeros
+        > 0.2 * n,
         "The series {} wander without a level, but their levels are tied to others, so they were "
         "not differenced. Their edges are less sure than their probabilities say.": left_alone,
         "More than 5 % of the readings of {} look like outliers, and were taken as missing. Check "

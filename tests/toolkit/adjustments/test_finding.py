@@ -248,3 +248,7 @@ def test_awkward_columns_and_runs_keep_their_values(ar, adjust, n_steps):
 def test_storms_do_not_hide_a_cycle(draw, adjust):
     tables = (draw(seed, ["cycle", "shift", "volatility"])[0] for seed in range(500, 510))
     assert all("cycle" in kinds(adjust(table)) for table in tables)
+
+
+def test_counts_that_are_often_zero_get_a_warning(ar, adjust):
+    assert "are zero" in adjust(np.floor(np.exp(ar(15)))).warnings[0]
