@@ -115,8 +115,7 @@ def doubts(
     left = np.abs(zeroed(fit.left)).sum(1)
     faults = {
         "More than a fifth of the values of {} are zero, which no transform makes Gaussian. Their "
-        "edges are less sure than their probabilities say; sums over longer steps would help.": zeros
-        > 0.2 * n,
+        "edges are less sure than their probabilities say; sum over longer steps.": zeros > 0.2 * n,
         "The series {} wander without a level, but their levels are tied to others, so they were "
         "not differenced. Their edges are less sure than their probabilities say.": left_alone,
         "More than 5 % of the readings of {} look like outliers, and were taken as missing. Check "
