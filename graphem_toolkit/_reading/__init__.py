@@ -17,7 +17,7 @@ from graphem_toolkit._reading._columns import look_up
 from graphem_toolkit._reading._frames import arrange_frame, as_pandas
 from graphem_toolkit._reading._log import blaming
 from graphem_toolkit._reading._matrix import read_matrix
-from graphem_toolkit._reading._series import Table, read_series
+from graphem_toolkit._reading._series import Table, read_files, read_series
 from graphem_toolkit._reading._sources import name_of
 
 __all__ = [
@@ -30,6 +30,7 @@ __all__ = [
     "future_index",
     "look_up",
     "name_of",
+    "read_files",
     "read_matrix",
     "read_series",
 ]

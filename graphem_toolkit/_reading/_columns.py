@@ -140,15 +140,20 @@ def unique_names(names: list[str], log: Log) -> list[str]:
     return names
 
 
-def look_up(wanted: str | Sequence[str], frame: pd.DataFrame, flag: str) -> list[Hashable]:
-    """Find the columns that an option names, as a list or with commas. Case may differ."""
-    known = list(frame.columns)
+def listed_in(wanted: str | Sequence[str], frame: pd.DataFrame) -> list[str]:
+    """The names in an option: a list, the name of one column, or names with commas between."""
     if isinstance(wanted, str):
-        wanted = [wanted] if tidy_name(wanted) in known else wanted.split(",")
+        wanted = [wanted] if tidy_name(wanted) in list(frame.columns) else wanted.split(",")
+    return [tidy_name(name) for name in wanted]
+
+
+def look_up(wanted: str | Sequence[str], frame: pd.DataFrame, flag: str = "") -> list[Hashable]:
+    """Find columns by name; case may differ. One that is not there is refused, given a ``flag``."""
+    known = list(frame.columns)
     found: list[Hashable] = []
-    for name in map(tidy_name, wanted):
+    for name in listed_in(wanted, frame):
         matches = [name] if name in known else [k for k in known if str(k).lower() == name.lower()]
-        if len(matches) != 1:
+        if flag and len(matches) != 1:
             close = "".join(
                 f" Did you mean {quote(k)}?" for k in get_close_matches(name, map(str, known), 1)
             )
@@ -163,7 +168,7 @@ def look_up(wanted: str | Sequence[str], frame: pd.DataFrame, flag: str) -> list
 def has_columns(wanted: str | Sequence[str], frame: pd.DataFrame) -> bool:
     """Whether an option names columns as they stand, and not the series of a reshaped table."""
     try:
-        return bool(look_up(wanted, frame, ""))
+        return bool(look_up(wanted, frame, "--columns"))
     except InputError:
         return False
 

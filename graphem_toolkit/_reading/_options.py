@@ -46,6 +46,11 @@ def _separator(value: str | None) -> str | None:
     return character
 
 
+def _codes(missing: str | float | Sequence[str | float]) -> tuple[str, ...]:
+    codes = [missing] if isinstance(missing, str | float | int) else missing
+    return tuple(str(code).strip() for code in codes)
+
+
 @attrs.frozen(kw_only=True)
 class Options:
     """How to read a file; ``read_series`` describes the fields. None means "find out"."""
@@ -56,7 +61,8 @@ class Options:
     names: Names = None
     values: Names = None
     across: bool | None = None
-    missing: tuple[str, ...] = ()
+    keep: Names = None
+    missing: tuple[str, ...] = attrs.field(default=(), converter=_codes)
     encoding: str | None = None
     separator: str | None = attrs.field(default=None, converter=_separator)
     decimal: str | None = _one_of(".", ",")

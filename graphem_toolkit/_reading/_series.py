@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -11,7 +12,7 @@ from graphem_core import InputError
 from graphem_toolkit._common.words import count, quote, some
 from graphem_toolkit._reading._arrange import Arranged, arrange
 from graphem_toolkit._reading._calendar import show
-from graphem_toolkit._reading._columns import named_frame
+from graphem_toolkit._reading._columns import listed_in, look_up, named_frame
 from graphem_toolkit._reading._frames import settle
 from graphem_toolkit._reading._log import Log, blaming
 from graphem_toolkit._reading._options import Names, Options
@@ -84,30 +85,16 @@ def read_series(
     header_rows, variable
         The number of lines of the header, and the variable of a MATLAB file.
     """
+    return read_files(**locals())
+
+
+def read_files(paths: Source | Sequence[Source], *, keep: Names = None, **given: Any) -> Table:
+    """As ``read_series``. The columns to ``keep`` are series, whatever they look like."""
     sources = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     files = [name_of(source) for source in sources]
     if not files or len(set(files)) < len(files):
         raise InputError(f"the files to read are [{some(files)}]; pass one or more, each once.")
-    codes = [missing] if isinstance(missing, str | float | int) else missing
-    options = Options(
-        time=time,
-        run=run,
-        columns=columns,
-        names=names,
-        values=values,
-        across=across,
-        header_rows=header_rows,
-        variable=variable,
-        missing=tuple(str(code).strip() for code in codes),
-        encoding=encoding,
-        separator=separator,
-        decimal=decimal,
-        date_order=date_order,
-        header=header,
-        skip=skip,
-        sheet=sheet,
-        blank_rows=blank_rows,
-    )
+    options = Options(**given, keep=keep)
     runs: list[Arranged] = []
     told = Log(from_file=True, given=options.given)
     for source, file in zip(sources, files, strict=True):
@@ -130,7 +117,11 @@ def _read_file(source: Source, options: Options, log: Log) -> list[Arranged]:
         blank_rows="gap" if cells.typed else options.blank_rows,
         across=False if cells.turned else options.across,
     )
-    return arrange(frame, options, log, levels=list(frame.columns[: cells.n_levels]))
+    known = look_up(options.keep or (), frame)
+    if options.columns and options.keep:
+        wanted = [*listed_in(options.columns, frame), *listed_in(options.keep, frame)]
+        options = attrs.evolve(options, columns=wanted)
+    return arrange(frame, options, log, levels=list(frame.columns[: cells.n_levels]), known=known)
 
 
 def _joining(

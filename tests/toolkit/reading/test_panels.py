@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from graphem_core import InputError
+from graphem_toolkit._reading import read_files
 from graphem_toolkit._runs.panel import as_panel
 
 # Three people, five days, four prompts a day.
@@ -146,3 +147,11 @@ def test_a_refusal_names_the_run_at_fault(moods, read):
     given = moods.assign(subject=PERSON, time=np.where(PERSON == 2, DAY, STEP))
     with pytest.raises(InputError, match="run 2: the time is repeated"):
         read(given)
+
+
+@pytest.mark.parametrize("options", [{}, {"columns": "calm,sad,tense"}])
+def test_inputs_are_kept_whatever_they_look_like(options, moods, save):
+    inputs = {"dose": 5 * PERSON, "weekday": STEP % 7, "step": STEP}
+    path = save(moods.assign(subject=PERSON, time=STEP, **inputs))
+    runs = read_files(path, keep="Dose,weekday,step", **options).runs
+    np.testing.assert_array_equal(pd.concat(runs), moods.assign(**inputs))
