@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetri
 
-from graphem_core._checks import Array
+from graphem_core._checks import Array, is_diagonal
 
 LOG_2PI = float(np.log(2 * np.pi))
 
@@ -21,6 +21,22 @@ def inverse(matrix: Array) -> Array:
     if singular:
         raise np.linalg.LinAlgError("Singular matrix")
     return np.asarray(result.T)
+
+
+def precision_of(covariance: Array) -> tuple[Array, float]:
+    """The inverse of a positive definite matrix, and the log of that matrix's determinant."""
+    variances = covariance.diagonal()
+    if is_diagonal(covariance) and variances.all():
+        return np.diag(1 / variances), float(np.log(variances).sum())
+    scale = np.sqrt(variances)
+    root = np.linalg.cholesky(covariance)
+    whiten = inverse(root / scale[:, None]) / scale
+    return gram(whiten, whiten), float(2 * np.log(root.diagonal()).sum())
+
+
+def times(rows: Array, square: Array) -> Array:
+    """rows @ square, without the work if that is large and diagonal."""
+    return rows * square.diagonal() if len(square) > 32 and is_diagonal(square) else rows @ square
 
 
 def square_root(covariance: Array) -> Array:

@@ -12,6 +12,8 @@ from graphem_core._sequences import batch, group
 from graphem_core._stacked import during
 from graphem_core._statistics import EStep, Statistics, in_order
 
+Parts = dict[tuple[int, ...], Statistics]  # by the places of the batches that each one sums
+
 
 class Request(NamedTuple):
     """The optional fields of `Statistics` that are wanted."""
@@ -53,11 +55,9 @@ class KalmanEStep(EStep):
     def batch(self, model: StateSpaceModel, batch: Batch, request: Request) -> Statistics:
         """The statistics of one batch."""
 
-    def batches(
-        self, model: StateSpaceModel, batches: Sequence[Batch], request: Request
-    ) -> list[Statistics]:
-        """The statistics of each batch."""
-        return [self.batch(model, each, request) for each in batches]
+    def batches(self, model: StateSpaceModel, batches: Sequence[Batch], request: Request) -> Parts:
+        """The statistics of all batches."""
+        return {(i,): self.batch(model, each, request) for i, each in enumerate(batches)}
 
     def uses_kernel(self, model: StateSpaceModel, n_rows: int) -> bool:
         """Whether one lone pass over these rows, for their variances, is compiled."""
@@ -78,7 +78,8 @@ class KalmanEStep(EStep):
                 u = batch(inputs, places)
                 y, pushes = y - u @ model.observation_input.T, u @ model.transition_input.T
             batches.append(Batch(y, pushes))
-        return in_order(self.batches(model, batches, request), groups)
+        parts = self.batches(model, batches, request)
+        return in_order(parts.values(), [groups[i] for places in parts for i in places])
 
     def statistics(self, model: StateSpaceModel, sequences: Sequence[Array]) -> Statistics:
         return self.run(model, sequences, None, Request())

@@ -5,7 +5,7 @@ import numpy as np
 from graphem_core._checks import Array, is_diagonal
 from graphem_core._kalman.base import Batch
 from graphem_core._kalman.paths import Paths, sees_states
-from graphem_core._linalg import LOG_2PI, gram, inverse, square_root
+from graphem_core._linalg import LOG_2PI, gram, inverse, square_root, times
 from graphem_core._model import StateSpaceModel
 from graphem_core._statistics import Statistics
 
@@ -19,10 +19,6 @@ def applies(model: StateSpaceModel) -> bool:
     return exact and sees_states(model)
 
 
-def _times(rows: Array, matrix: Array) -> Array:
-    return rows * matrix.diagonal() if is_diagonal(matrix) else rows @ matrix
-
-
 def _root(covariance: Array) -> Array:
     return np.sqrt(covariance) if is_diagonal(covariance) else square_root(covariance)
 
@@ -33,13 +29,13 @@ def statistics(model: StateSpaceModel, batch: Batch) -> Statistics:
     paths, head = Paths(model, [batch]), min(K, model.n_lags)
     noise, prior = _root(model.transition_covariance), _root(model.initial_covariance)
     whiten = np.diag(1 / noise.diagonal()) if is_diagonal(noise) else inverse(noise).T
-    white = _times(paths.shocks(), whiten).reshape(S, -1, N)[:, model.n_lags :]
+    white = times(paths.shocks(), whiten).reshape(S, -1, N)[:, model.n_lags :]
 
     # With z_0 = m_0 + prior u, the first rows' white shocks are W u plus standard noise.
-    W, effects = np.zeros((head, N, n)), _times(A.T, whiten).T
+    blocks, effects = np.zeros((head, N, n)), times(A.T, whiten).T
     for k in range(head):
-        W[k, :, : n - k * N] = effects[:, k * N :]
-    W = _times(W.reshape(-1, n), prior)
+        blocks[k, :, : n - k * N] = effects[:, k * N :]
+    W = times(blocks.reshape(-1, n), prior)
     curvature = gram(W, W) + np.eye(n)
     if curvature.max() < _VAGUE:
         upper = np.linalg.cholesky(curvature).T
@@ -53,7 +49,7 @@ def statistics(model: StateSpaceModel, batch: Batch) -> Statistics:
     paths.x[paths.before] += (u @ prior.T).reshape(S, -1, N)
 
     psi, delta, phi = paths.sums()
-    root = _times(root.T, prior.T)
+    root = times(root.T, prior.T)
     spread = S * gram(root, root)
     for k in range(0, head * N, N):
         phi[k:, k:] += spread[: n - k, : n - k]

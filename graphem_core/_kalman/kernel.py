@@ -5,75 +5,14 @@ covariances have settled, rows share one slot and cost only their means. The cod
 and np.dot because every other NumPy call adds to the time that numba takes to compile it.
 """
 
-import contextlib
-import functools
-import logging
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
-
-import numba
 import numpy as np
-from numba.core import event
 from numpy.typing import NDArray
 
 from graphem_core._checks import Array
-
-_Function = TypeVar("_Function", bound=Callable[..., Any])
-
-# A covariance has settled when a step changes it by less than this, relative to its diagonal.
-_SETTLED = 1e-14
-_OPTIONS = {
-    "fastmath": {"contract", "reassoc", "nsz"},
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-}
+from graphem_core._kalman.jit import entry, helper, settled
 
 
-def _helper(function: _Function) -> _Function:
-    return cast(_Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
-
-
-def _entry(function: _Function) -> _Function:
-    """Compile at the first call, through the cache on disk as far as that can be used."""
-    compiled: list[Any] = []
-
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        if not compiled:
-            compiled.append(_compile(function, tuple(map(numba.typeof, arguments))))
-        return compiled[0](*arguments)
-
-    return cast(_Function, call)
-
-
-def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
-    # A damaged file can raise anything as it is unpickled. A fault of ours comes back below.
-    with contextlib.suppress(Exception):
-        cached = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
-        try:
-            cached.compile(signature)
-        except Exception:
-            if not cached.signatures:  # else only the saving failed
-                cached.recompile()  # which empties the cache, so that it heals
-                cached.compile(signature)
-        return cached
-    return numba.njit(nogil=True, **_OPTIONS)(function)
-
-
-class _Announcer(event.Listener):  # type: ignore[misc]
-    """Explains the wait when the kernel is really compiled, and not loaded from the cache."""
-
-    def on_start(self, compilation: Any) -> None:
-        if compilation.data["dispatcher"].py_func is getattr(forward, "__wrapped__", None):
-            logging.getLogger("graphem").warning(
-                "GraphEM is compiling its Kalman kernel; this takes a few seconds, the first time."
-            )
-
-    def on_end(self, compilation: Any) -> None:
-        pass
-
-
-@_helper
+@helper
 def _combine(out: Array, left: Array, factor: float, right: Array) -> None:
     """out = left + factor * right, over the shape of out."""
     for i in range(out.shape[0]):
@@ -81,7 +20,7 @@ def _combine(out: Array, left: Array, factor: float, right: Array) -> None:
             out[i, j] = left[i, j] + factor * right[i, j]
 
 
-@_helper
+@helper
 def _accumulate(out: Array, factor: float, term: Array) -> None:
     """out += factor * term, over the shape of term."""
     for i in range(term.shape[0]):
@@ -89,7 +28,7 @@ def _accumulate(out: Array, factor: float, term: Array) -> None:
             out[i, j] += factor * term[i, j]
 
 
-@_helper
+@helper
 def _copy(out: Array, source: Array) -> None:
     """out = source, over the shape of out."""
     for i in range(out.shape[0]):
@@ -97,37 +36,26 @@ def _copy(out: Array, source: Array) -> None:
             out[i, j] = source[i, j]
 
 
-@_helper
+@helper
 def _transpose(out: Array, source: Array) -> None:
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
             out[i, j] = source[j, i]
 
 
-@_helper
+@helper
 def _symmetrise(P: Array) -> None:
     for i in range(P.shape[0]):
         for j in range(i):
             P[j, i] = P[i, j] = 0.5 * (P[i, j] + P[j, i])
 
 
-@_helper
+@helper
 def _multiply(out: Array, left: Array, right: Array) -> None:
     np.dot(left, right, out)
 
 
-@_helper
-def _settled(new: Array, old: Array) -> bool:
-    for i in range(new.shape[0]):
-        # Roots, since squares overflow or vanish in large or small units and then compare equal.
-        allowed = _SETTLED * np.sqrt(abs(new[i, i]))
-        for j in range(i + 1):
-            if not abs(new[i, j] - old[i, j]) <= allowed * np.sqrt(abs(new[j, j])):
-                return False
-    return True
-
-
-@_helper
+@helper
 def _invert(S: Array, y: Array, row: Array) -> float:
     """Invert the block of S that y observes, in place, and zero the rest. Return its log det."""
     m, log_det = S.shape[0], 0.0
@@ -153,7 +81,7 @@ def _invert(S: Array, y: Array, row: Array) -> float:
     return log_det
 
 
-@_entry
+@entry
 def forward(
     T: Array,
     Tt: Array,
@@ -213,7 +141,7 @@ def forward(
             _multiply(G, W, HP)
             _multiply(product, PH, G)
             _combine(P, predicted, -1.0, product)
-            steady = repeats[k] and _settled(predicted, previous)
+            steady = repeats[k] and settled(predicted, previous)
             predicted, previous = previous, predicted
         slots[k] = slot
         _copy(means[k], mean)
@@ -240,7 +168,7 @@ def forward(
     return deviance
 
 
-@_entry
+@entry
 def backward(
     T: Array,
     Tt: Array,
@@ -308,7 +236,7 @@ def backward(
             _multiply(V, Tt, X)
             _multiply(product, P, V)
             _combine(V, P, -1.0, product)
-            steady = _settled(new, information)
+            steady = settled(new, information)
             _copy(information, new)
             if len(R) > 1:
                 _multiply(RD, Rk, D)
@@ -331,6 +259,3 @@ def backward(
         _multiply(adjoint, pull, T)
         _multiply(pull, adjoint, P)
         _accumulate(means[k], 1.0, pull)
-
-
-event.register("numba:compile", _Announcer())

@@ -1,13 +1,17 @@
 """Sums over paths of the state. All runs lie end to end, each after the p states before it."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from graphem_core._checks import Array, is_diagonal
 from graphem_core._kalman.base import Batch
 from graphem_core._linalg import gram
 from graphem_core._model import StateSpaceModel
+
+Integers = NDArray[np.intp]
 
 
 def sees_states(model: StateSpaceModel) -> bool:
@@ -26,7 +30,7 @@ class Paths:
         self.stops = np.cumsum(lengths + p)
         self.starts, self.n_steps = self.stops - lengths, int(lengths.sum())
         self.before = self.starts[:, None] - np.arange(1, p + 1)  # the rows of each z_0
-        self.x = np.empty((self.stops[-1], N))
+        self.x: Array = np.empty((self.stops[-1], N))
         self.x[:, m:] = np.nan
         self.x[self.before] = model.initial_mean.reshape(p, N)
         b, d = model.transition_offset.reshape(-1, N), model.observation_offset.reshape(-1, m)
@@ -39,6 +43,11 @@ class Paths:
             if self.b is not None:
                 self.b[rows].reshape(S, -1, N)[:, p:] = b[:K] if pushes is None else b[:K] + pushes
 
+    def ages(self) -> Integers:
+        """Each row's place in its run, which is negative before the run."""
+        starts: Integers = np.repeat(self.starts, np.diff(self.stops, prepend=0))
+        return np.arange(len(self.x)) - starts
+
     def shocks(self) -> Array:
         """x_k - b_k - A z_{k-1}, and zero in the rows before each run."""
         A, x, p = self.model.transition, self.x, self.model.n_lags
@@ -48,6 +57,13 @@ class Paths:
         shocks[self.before] = 0
         return shocks
 
+    def slopes(self, weighted: Array) -> Array:
+        """The gradient of the log density in x, from the shocks times their precision."""
+        slopes, p = -weighted, self.model.n_lags
+        for lag, block in enumerate(np.split(self.model.transition, p, axis=1), 1):
+            slopes[p - lag : -lag] += weighted[p:] @ block
+        return slopes
+
     def sums(self) -> tuple[Array, Array, Array]:
         """The paths' own psi, delta and phi."""
         x, (N, n), p = self.x, self.model.transition.shape, self.model.n_lags
@@ -55,7 +71,7 @@ class Paths:
         def with_past(rows: Array) -> Array:
             return np.concatenate([rows.T @ x[p - lag : -lag] for lag in range(1, p + 1)], axis=1)
 
-        now = x[p:]
+        now: Array = x[p:]
         if len(self.starts) > 1:
             now = now.copy()
             now[self.before[1:] - p] = 0
@@ -64,7 +80,7 @@ class Paths:
         first, last = (x[ends[:, None] - np.arange(1, p + 1)] for ends in (self.starts, self.stops))
         first, last = first.reshape(-1, n), last.reshape(-1, n)
         lost = gram(last, last)
-        phi = gram(first, first) - lost
+        phi: Array = gram(first, first) - lost
         phi[:N, :N] += psi
         phi[:N, N:] += delta[:, :-N]
         phi[N:, :N] = phi[:N, N:].T
@@ -79,7 +95,7 @@ class Paths:
             psi, delta = gram(now, now), with_past(now)
         return psi, delta, phi
 
-    def means(self) -> dict[str, tuple[Array, ...]]:
+    def means(self) -> dict[str, Any]:
         """The fields `means` and `initial_means` of `Statistics`."""
         return {
             "means": tuple(self.x[i:j] for i, j in zip(self.starts, self.stops, strict=True)),

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given, settings
 
 from graphem_core import NumericalError, StateSpaceModel, e_step, simulate
-from graphem_core._kalman import auto, compiled, steady
+from graphem_core._kalman import auto, banded, compiled, steady
 from graphem_core._kalman.base import Batch, Request
-from graphem_core.testing import check_estep, estep_problems
+from graphem_core.testing import _dense, check_estep, estep_problems
 from graphem_core.testing._check_estep import require_exact
 from graphem_core.testing._estep_problems import FEATURES, make_problem
 
@@ -28,6 +28,22 @@ def model_of(A, **changes):
 @pytest.fixture
 def no_fallback(monkeypatch):
     monkeypatch.setattr(auto, "kernel_pays", lambda *_: pytest.fail("left the steady-state path"))
+
+
+@pytest.fixture
+def no_filter(monkeypatch):
+    monkeypatch.setattr(auto, "CompiledEStep", lambda: pytest.fail("fell back to a Kalman filter"))
+
+
+def assert_like_plain(model, sequences, **arguments):
+    found, expected = (
+        e_step(model, sequences, estep, keep_means=True, **arguments)
+        for estep in ("steady-state", "plain")
+    )
+    for name in ("psi", "delta", "phi", "omega", "log_likelihood", "initial_means"):
+        size = np.abs(getattr(expected, name)).max() + 1
+        np.testing.assert_allclose(getattr(found, name), getattr(expected, name), atol=1e-9 * size)
+    np.testing.assert_allclose(np.vstack(found.means), np.vstack(expected.means), atol=1e-8)
 
 
 @pytest.mark.parametrize("estep", ESTEPS)
@@ -193,3 +209,94 @@ def test_statistics_add_up_over_sequences(truth, gappy):
 def test_a_masked_entry_is_a_gap(truth, y):
     masked = np.ma.masked_greater(y[:10], 1)
     require_exact(e_step(truth, masked), truth, [masked.filled(np.nan)])
+
+
+def read_directly(features, rng):
+    """A problem of the kit with H = [I 0] and a diagonal R, of any size or none."""
+    model, sequences = make_problem(features, rng)
+    N = model.n_states
+    m = rng.choice([N, rng.integers(N) + 1])
+    R = model.observation_covariance * np.eye(N) * rng.choice([0, 1e-9, 1, 1, 1e3])
+    model = model.replace(
+        observation=np.eye(m, N),
+        observation_covariance=R[..., :m, :m],
+        observation_offset=model.observation_offset[..., :m],
+    )
+    return model, [y[:, :m] for y in sequences]
+
+
+@pytest.mark.parametrize("block_floats", [2**24, 1])
+def test_states_that_are_read_directly_are_exact_with_any_features(block_floats, monkeypatch):
+    monkeypatch.setattr(banded, "_BLOCK_FLOATS", block_floats)
+    for seed in range(150):
+        rng = np.random.default_rng([seed, block_floats])
+        features = [name for name in FEATURES if name != "rectangular" and rng.random() < 0.35]
+        model, sequences = read_directly(features, rng)
+        found = auto.SteadyStateEStep().run(model, sequences, None, Request(True, True))
+        require_exact(found, model, sequences)
+        if found.noise_state is not None and "units" not in features:
+            expected = sum(_dense.statistics(model, y).noise_state for y in sequences)
+            np.testing.assert_allclose(found.noise_state, expected, atol=1e-8 * found.psi.max())
+
+
+@pytest.mark.parametrize("noise", [0, 1e-8, 1e-2])
+@pytest.mark.parametrize("hidden", [0, 1])
+@pytest.mark.parametrize("shock", [1e-2, 1e-4])
+def test_smooth_series_with_many_lags_need_no_filter(shock, hidden, noise, no_filter):
+    rng, N = np.random.default_rng(0), 5 + hidden
+    A = np.kron([1.5, -0.7, 0.1, 0, 0.05], np.eye(N))
+    A[:5, :N] += 0.005 * rng.normal(size=(5, N))
+    model = StateSpaceModel(
+        transition=A,
+        transition_covariance=shock * (np.eye(N) + 0.9),
+        observation=np.eye(5, N),
+        observation_covariance=noise * shock * np.eye(5),
+    )
+    assert_like_plain(model, simulate(model, 60, rng)[1])
+
+
+@pytest.mark.parametrize("block_floats", [2**24, 1])
+@pytest.mark.parametrize("noise", [[0, 0, 0], [1, 0, 2], [1, 3, 2]])
+def test_the_band_enters_and_leaves_steady_stretches(noise, block_floats, monkeypatch, no_filter):
+    monkeypatch.setattr(banded, "_BLOCK_FLOATS", block_floats)
+    rng = np.random.default_rng(0)
+    R = np.where(np.arange(500) < 420, 1, 3)[:, None, None] * np.diag(noise)
+    model = model_of(rng.normal(0, 0.2, (4, 8)), observation=np.eye(3, 4), observation_covariance=R)
+    _, y = simulate(model, 500, rng)
+    y[100], y[200:300, 1], y[360, 0], y[366, 0] = (np.nan,) * 4
+    assert_like_plain(model, y)
+
+
+@pytest.mark.parametrize("noise", [0, 1])
+def test_runs_of_all_kinds_keep_their_order_and_their_inputs(noise, no_filter):
+    rng = np.random.default_rng(0)
+    model = model_of(
+        rng.normal(0, 0.1, (9, 18)),
+        observation_covariance=noise * np.eye(9),
+        transition_input=rng.normal(size=(9, 2)),
+        observation_input=rng.normal(size=(9, 2)),
+    )
+    runs = [rng.normal(size=(K, 9)) for K in (120, 5, 1, 210, 120, 7, 9, 7, 120, 12)]
+    for place in (0, 4, 5, 7, 8, 9):
+        runs[place][3], runs[place][-1, 2:5] = np.nan, np.nan
+    assert_like_plain(model, runs, inputs=[rng.normal(size=(len(y), 2)) for y in runs])
+
+
+def test_many_runs_with_different_gaps_take_one_call(truth, monkeypatch):
+    calls, real = [], banded.statistics
+    monkeypatch.setattr(banded, "statistics", lambda *given: calls.append(1) or real(*given))
+    runs = np.random.default_rng(0).normal(size=(30, 20, 3))
+    runs[runs > 2] = np.nan
+    assert e_step(model_of(truth.transition), list(runs), "steady-state").n_steps == 600
+    assert len(calls) == 1
+
+
+def test_a_huge_last_row_leaves_the_sums_over_earlier_rows_exact():
+    model = model_of([[0.5, 0.2]], observation_covariance=[[0]])
+    assert_exact(model, [np.array([[0.3], [-1.1], [0.7], [1e7]])], "auto")
+
+
+def test_a_nearly_constant_level_with_gaps_is_left_to_the_filter():
+    y = np.random.default_rng(0).normal(size=(40, 1))
+    y[7] = np.nan
+    assert_exact(model_of([[1]], transition_covariance=[[1e-12]]), [y], "steady-state")

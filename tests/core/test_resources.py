@@ -71,7 +71,7 @@ def test_equal_calls_agree_to_the_bit_whatever_ran_between_them(python):
 def test_a_cache_that_is_damaged_or_full_is_done_without(fault, tmp_path, monkeypatch):
     import numba
 
-    from graphem_core._kalman import kernel
+    from graphem_core._kalman import jit
 
     def full(*_):
         raise OSError(28, "No space left on device")
@@ -82,11 +82,11 @@ def test_a_cache_that_is_damaged_or_full_is_done_without(fault, tmp_path, monkey
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
     if fault == "full disk":
         monkeypatch.setattr(numba.core.caching.IndexDataCacheFile, "_save_index", full)
-    assert kernel._entry(double)(1) == 2
+    assert jit.entry(double)(1) == 2
     if fault != "full disk":
         [index] = tmp_path.rglob("*.nbi")
         index.write_bytes(b"" if fault == "empty" else b"garbage")
-        assert kernel._entry(double)(2) == 4
+        assert jit.entry(double)(2) == 4
         assert len(index.read_bytes()) > 100  # so the next process need not compile
 
 

@@ -1,0 +1,161 @@
+"""The E-step for H = [I 0] and a diagonal R, with any gaps, through the states' joint precision.
+
+A state that is read without noise is known. The others are the unknowns: gaps, noisy readings,
+hidden states and z_0. Their precision is banded, since an equation spans p + 1 rows. Its factors
+give their means, the likelihood, and just the covariances within the band. With u unknowns in a
+row, the row costs u^3 p^2, and not the (N p)^3 of a Kalman filter.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from graphem_core._checks import Array, Mask
+from graphem_core._kalman.base import Batch
+from graphem_core._kalman.paths import Integers, Paths, sees_states
+from graphem_core._linalg import LOG_2PI, gram, precision_of, times
+from graphem_core._model import StateSpaceModel
+from graphem_core._resources import require_memory
+from graphem_core._statistics import Statistics
+
+# The numbers that one block of factors may hold. Earlier blocks are recomputed from a checkpoint.
+_BLOCK_FLOATS = 2**24
+# The precision squares the condition number. Beyond this one, a Kalman filter takes over.
+_MAX_CONDITION = 3e6
+
+
+class Band(NamedTuple):
+    """The precision of the U unknowns among T rows of N states. Older rows come first."""
+
+    N: int
+    p: int
+    M: Array  # what one equation adds, over the states of p + 1 rows
+    prior: Array  # what the start of a run adds, over the p rows before it
+    weights: Array  # (2, U): what a reading adds, 1 / R; and 1 if there is a reading
+    places: Integers  # (U,), among the T N states
+    ends: Integers  # (T + 1,), the unknowns before each row
+    ages: Integers  # (T + 1,), negative before each run and after the last
+    alike: Mask  # (T,), whether the equation has the unknowns of the one before, a step later
+    repeats: Mask  # (T,), and their weights too
+
+
+def applies(model: StateSpaceModel) -> bool:
+    """Whether each column reads one state, with noise of its own."""
+    R = model.observation_covariance
+    return sees_states(model) and np.count_nonzero(R) == np.count_nonzero(R.diagonal(0, -2, -1))
+
+
+def statistics(model: StateSpaceModel, batches: Sequence[Batch]) -> Statistics | None:
+    """Sum over the batches, or return None where that would lose accuracy.
+
+    The runs of a lone batch share their factors.
+    """
+    (N, n), m = model.transition.shape, model.n_obs
+    try:
+        prior, prior_log_det = precision_of(model.initial_covariance)
+        precision, log_det = precision_of(model.transition_covariance)
+    except np.linalg.LinAlgError:
+        return None
+    if (prior.diagonal() * model.initial_covariance.diagonal()).sum() > _MAX_CONDITION:
+        return None
+    paths, S = Paths(model, batches), len(batches[0].y) if len(batches) == 1 else 1
+    x, T = paths.x.reshape(S, -1), len(paths.x) // S
+    ages = paths.ages()[:T]
+
+    R = np.zeros((1 if model.observation_covariance.ndim == 2 else T, N))
+    variances = model.observation_covariance.diagonal(0, -2, -1)
+    R[:, :m] = variances if variances.ndim == 1 else variances[np.maximum(ages, 0)]
+    gaps, real = np.isnan(paths.x[:T]), (ages >= 0)[:, None]
+    noisy = ~gaps & real & (R > 0)
+    weights = noisy / np.where(R > 0, R, 1)
+    unknown = gaps | noisy | ~real
+    x[:, np.flatnonzero(gaps)] = 0
+
+    # The stacked state has its newest row first, and the band its oldest.
+    order = np.arange(n + N).reshape(-1, N)[::-1].ravel()
+    equation = np.concatenate([np.eye(N), -model.transition], axis=1)[:, order]
+    M = times(equation.T, precision) @ equation
+    band = _band(M, prior[np.ix_(order[N:], order[N:])], ages, unknown, weights)
+    slopes = paths.slopes(times(paths.shocks(), precision)).reshape(S, -1)
+    moves = np.ascontiguousarray(slopes.take(band.places, axis=1).T)
+    band_log_det, sums, condition = _solve(band, moves)
+    if not (math.isfinite(band_log_det) and condition < _MAX_CONDITION):
+        return None
+
+    moved = np.zeros_like(x)
+    moved[:, band.places] = moves.T
+    x += moved
+    shocks, start = paths.shocks(), moved.reshape(-1, N)[paths.before].reshape(-1, n)
+    errors = (moved.reshape(S, T, N) * noisy)[..., :m]
+    deviance = np.vdot(times(shocks, precision), shocks) + np.vdot(times(start, prior), start)
+    deviance += np.vdot(moves * band.weights[0, :, None], moves)
+    deviance += paths.n_steps * log_det + len(start) * prior_log_det + S * band_log_det
+    log_R, missed = np.log(np.where(R > 0, R, 1)), np.count_nonzero(gaps, axis=0)
+    n_observed = (paths.n_steps - S * missed[:m]).astype(float)
+    deviance += S * (noisy * log_R).sum() + n_observed.sum() * LOG_2PI
+
+    noise_state, noise = S * sums[1:, n : n + m, n:]
+    sums = S * (np.triu(sums[0]) + np.triu(sums[0], 1).T)[np.ix_(order, order)]
+    psi, delta, phi = paths.sums()
+    return Statistics(
+        psi=psi + sums[:N, :N],
+        delta=delta + sums[:N, N:],
+        phi=phi + sums[N:, N:],
+        omega=gram(errors, errors) + noise[:, :m] + S * np.diag((gaps * R).sum(0)[:m]),
+        n_observed=n_observed,
+        n_steps=paths.n_steps,
+        log_likelihood=-0.5 * deviance,
+        noise_state=-noise_state,
+        **paths.means(),
+    )
+
+
+def _repeating(rows: Array | Mask, ages: Integers, p: int) -> Mask:
+    """Where the last p + 1 rows are as they were a step before, in the middle of a run."""
+    changes: Integers = np.zeros(len(rows), np.intp)
+    changes[np.flatnonzero(rows[1:] != rows[:-1]) // rows.shape[1] + 1] = 1
+    changes, same = np.cumsum(changes), (ages[:-1] > 0) & (ages[1:] > 0)
+    same[p + 1 :] &= changes[p + 1 :] == changes[: -p - 1]
+    return same
+
+
+def _band(M: Array, prior: Array, ages: Integers, unknown: Mask, weights: Array) -> Band:
+    (T, N), places, ages = unknown.shape, np.flatnonzero(unknown), np.append(ages, -1)
+    p, own = len(prior) // N, weights.take(places)
+    alike = _repeating(unknown, ages, p)
+    repeats, ends = alike & _repeating(weights, ages, p), places.searchsorted(N * np.arange(T + 1))
+    M, prior = np.ascontiguousarray(M), np.ascontiguousarray(prior)
+    return Band(N, p, M, prior, np.array([own, own > 0]), places, ends, ages, alike, repeats)
+
+
+def _aligned(make: Callable[[int], Array], *shape: int) -> Array:
+    """An array that starts on a line of the processor's cache."""
+    flat = make(math.prod(shape) + 8)
+    return flat[-flat.ctypes.data // 8 % 8 :][: len(flat) - 8].reshape(shape)
+
+
+def _solve(band: Band, g: Array) -> tuple[float, Array, float]:
+    """Turn the gradients (U, S) into means. Return the log det, and what `backward` gives."""
+    from graphem_core._kalman import band_kernel as kernel
+
+    T, w, (U, S) = len(band.alike), len(band.M), g.shape
+    # Rows of an odd number of cache lines do not evict each other. Vectors may overshoot by one.
+    width = 8 * ((w + 15) // 8 | 1)
+    rows = min(U, max(_BLOCK_FLOATS // width, w, math.isqrt(U * w)))
+    require_memory((rows + w * (U // rows + 10)) * width, f"Smoothing {T:,} steps of {w} states")
+    square, scratch = _aligned(np.zeros, w, width), _aligned(np.zeros, 6, w, width)
+    stored = np.empty(T, np.intp), _aligned(np.empty, rows, width), scratch
+    stop, log_det, blocks = 0, 0.0, []
+    while stop < T:
+        start, checkpoint = stop, square.copy()
+        stop, share = kernel.forward(band, start, g, square, *stored)
+        log_det += share
+        blocks.append((start, stop, checkpoint))
+    means, sums, condition = np.empty((8, S)), np.zeros((3, w, w)), 0.0
+    for start, stop, checkpoint in reversed(blocks):
+        if stop < T:
+            kernel.forward(band, start, np.empty((U, 0)), checkpoint, *stored)
+        condition += kernel.backward(band, start, stop, g, square, *stored, means, sums)
+    return log_det, sums, condition
