@@ -25,6 +25,7 @@ _MAX_STRETCH = 20
 MAX_REPEATS = 0.1
 # The name of an index that numbers the prompts of a diary. Its step is 1, however many were missed.
 COUNTED = "diary step"
+PROMPT = "1 prompt"
 
 
 @attrs.frozen
@@ -57,7 +58,7 @@ def _calendars(times: pd.Index) -> Iterator[Calendar | None]:
     elif isinstance(times, pd.TimedeltaIndex):
         yield _fit(times.as_unit("us").asi8, _duration, _add_microseconds)
     elif times.name == COUNTED:
-        yield Calendar("1 prompt", np.diff(times), 0, lambda at, n: at + n)
+        yield Calendar(PROMPT, np.diff(times), 0, lambda at, n: at + n)
     else:
         yield _fit(times.to_numpy(), lambda n: f"{n:g}", lambda at, n: at + n)
 

@@ -11,7 +11,7 @@ import pandas as pd
 from graphem_core import InputError
 from graphem_toolkit._common.words import count, quote, some
 from graphem_toolkit._reading._arrange import Arranged, arrange
-from graphem_toolkit._reading._calendar import show
+from graphem_toolkit._reading._calendar import PROMPT, Integers, show
 from graphem_toolkit._reading._columns import listed_in, look_up, named_frame
 from graphem_toolkit._reading._frames import settle
 from graphem_toolkit._reading._log import Log, blaming
@@ -34,6 +34,8 @@ class Table:
     run_names: list[str]
     notes: list[str]
     warnings: list[str]
+    # The rows of each run that a command gives back: every step of a calendar, but no night.
+    _rows: list[Integers] = attrs.field(factory=list, repr=False)
 
 
 def read_series(
@@ -154,7 +156,9 @@ def _table(runs: list[Arranged], log: Log) -> Table:
     for frame in frames:
         settle(frame)
     notes = _shortened([summary + ".", *log.notes], "note")
-    return Table(frames, [run.name for run in runs], notes, _shortened(log.warnings, "warning"))
+    rows = [np.sort(r.rows) if r.step in (None, PROMPT) else np.arange(len(r.frame)) for r in runs]
+    names = [run.name for run in runs]
+    return Table(frames, names, notes, _shortened(log.warnings, "warning"), rows)
 
 
 def _shortened(messages: list[str], noun: str) -> list[str]:

@@ -155,3 +155,11 @@ def test_inputs_are_kept_whatever_they_look_like(options, moods, save):
     path = save(moods.assign(subject=PERSON, time=STEP, **inputs))
     runs = read_files(path, keep="Dose,weekday,step", **options).runs
     np.testing.assert_array_equal(pd.concat(runs), moods.assign(**inputs))
+
+
+@pytest.mark.parametrize("form", ["usual names", "time stamps alone"])
+def test_the_rows_to_give_back_are_those_of_the_diary(form, moods, read):
+    given = moods.mask(moods.index.to_series() == 6, axis=0)
+    table = read(given.assign(**DIARIES[form]))
+    back = [run.iloc[rows] for run, rows in zip(table.runs, table._rows, strict=True)]
+    np.testing.assert_array_equal(pd.concat(back), given)
