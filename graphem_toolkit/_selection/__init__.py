@@ -7,7 +7,20 @@
 """
 
 from graphem_toolkit._selection.bootstrap import resampled_fits
-from graphem_toolkit._selection.choice import Choice, Point
+from graphem_toolkit._selection.choice import Choice, Findings, Point
+from graphem_toolkit._selection.posterior.aims import Aims
+from graphem_toolkit._selection.posterior.route import resampled_weights, select_by_posterior
+from graphem_toolkit._selection.posterior.structure import with_history
 from graphem_toolkit._selection.routes import select
 
-__all__ = ["Choice", "Point", "resampled_fits", "select"]
+__all__ = [
+    "Aims",
+    "Choice",
+    "Findings",
+    "Point",
+    "resampled_fits",
+    "resampled_weights",
+    "select",
+    "select_by_posterior",
+    "with_history",
+]

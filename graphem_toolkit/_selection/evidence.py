@@ -1,15 +1,14 @@
 """An estimate and a standard error for every possible edge, from one sparse fit."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from graphem_core import FitResult, StateSpaceModel
 from graphem_core._checks import Array, is_diagonal
+from graphem_toolkit._selection.information import autocovariances
 from graphem_toolkit._task.task import Task
 
-_WINDOW = 8
 # With more edges than this the rows are taken one by one, as the cost grows with its square.
 _MOST_TIED = 1500
 
@@ -62,39 +61,4 @@ def _curvatures(task: Task, past: Array, pulls: Array) -> Array:
 
 
 def _autocovariances(task: Task, model: StateSpaceModel) -> tuple[Array, Array]:
-    """The two factors of the Fisher information, at each shift in time.
-
-    The score of entry (i, j) sums r_i z_j over time, with z the smoothed past and r = Q^-1 times
-    the smoothed state noise. By Bartlett's formula its variance sums, over the shifts, the products
-    of their autocovariances. Unlike phi, these allow for measurement noise and gaps.
-    """
-    precision = np.linalg.inv(model.transition_covariance)
-    (N, n), p = model.transition.shape, model.n_lags
-    past, pulls, count = np.zeros((_WINDOW, n, n)), np.zeros((_WINDOW, N, N)), 0
-    for x in _batches(task.means(model)):
-        K = x.shape[1]
-        if p >= K:
-            continue
-        z = np.concatenate([x[:, p - lag : K - lag] for lag in range(1, p + 1)], axis=2)
-        driven = x - model.transition_offset.reshape(-1, N)[:K]
-        r = (driven[:, p:] - z @ model.transition.T) @ precision
-        count += r[..., 0].size
-        for shift in range(min(_WINDOW, K - p)):
-            past[shift] += _products(z[:, shift:], z[:, : K - p - shift])
-            pulls[shift] += _products(r[:, shift:], r[:, : K - p - shift])
-    # A triangular window keeps the information positive.
-    window = np.r_[1, 2 * (1 - np.arange(1, _WINDOW) / _WINDOW)]
-    return (past + past.mT) / 2, (pulls + pulls.mT) / 2 * window[:, None, None] / max(count, 1)
-
-
-def _batches(runs: Sequence[Array]) -> list[Array]:
-    """The runs of each length as one (S, K, N) array, so that many short ones are quick."""
-    by_length: dict[int, list[Array]] = {}
-    for run in runs:
-        by_length.setdefault(len(run), []).append(run)
-    return [np.stack(same) for same in by_length.values()]
-
-
-def _products(later: Array, earlier: Array) -> Array:
-    """The sum of the outer products, over runs and steps."""
-    return later.reshape(-1, later.shape[-1]).T @ earlier.reshape(-1, earlier.shape[-1])
+    return autocovariances(model, task.means(model))

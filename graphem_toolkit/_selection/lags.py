@@ -19,10 +19,15 @@ class _Judged(Protocol):
 _Found = TypeVar("_Found", bound=_Judged)
 
 
+def most_lags(task: Task) -> int:
+    """The most lags that are tried."""
+    lengths = [len(run) for run in task.runs]
+    return min(_MOST_LAGS, sum(lengths) // _ROWS_PER_LAG + 1, max(lengths) - 1)
+
+
 def search_lags(task: Task, search: Callable[[Task], _Found]) -> tuple[_Found, list[str]]:
     """Search at the task's lags and at more. Return the best, and what was left out and why."""
-    lengths, fewest = [len(run) for run in task.runs], task.start.n_lags
-    most = min(_MOST_LAGS, sum(lengths) // _ROWS_PER_LAG + 1, max(lengths) - 1)
+    fewest, most = task.start.n_lags, most_lags(task)
     best, best_lags = None, fewest
     for lags in range(fewest, max(fewest, most) + 1):
         try:

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from graphem_core import Covariance, InputError, StateSpaceModel, Update, create, list_plugins
-from graphem_core._checks import check_choice
+from graphem_core._checks import Array, check_choice
 from graphem_toolkit._common.plugins import is_lost, plugin_name
 
 STATE, MEASUREMENT = "transition_covariance", "observation_covariance"
@@ -34,14 +34,31 @@ class NoiseModel:
         half = np.diag(np.diagonal(model.transition_covariance) / 2)
         return model.replace(transition_covariance=half, observation_covariance=half)
 
-    def updates(self, model: StateSpaceModel) -> dict[str, Update]:
-        """The `learn` of `fit`. The weak priors take their variances from the task's start."""
+    def split(self, total: Array) -> tuple[Array, Array]:
+        """Q and R to start from, for one-step errors of this covariance."""
+        if self.measurement is None:
+            return total, np.zeros_like(total)
+        # What each series has of its own is halved, and what they share goes where it can.
+        precision = np.linalg.inv(total)
+        scale = np.sqrt(np.diagonal(precision))
+        own = np.diag(0.5 / scale**2 / np.linalg.eigvalsh(precision / np.outer(scale, scale))[-1])
+        return (own, total - own) if self.measurement == "full" else (total - own, own)
+
+    def updates(self, model: StateSpaceModel, n_drivers: int = 0) -> dict[str, Update]:
+        """The `learn` of `fit`. The weak priors take their variances from the task's start.
+
+        Drivers are further states, with shocks of about 1.
+        """
         half = np.diagonal(model.transition_covariance) / 2
+        parts = {
+            STATE: (self.state, np.r_[half, np.ones(n_drivers)]),
+            MEASUREMENT: (self.measurement, half),
+        }
         return {
-            name: Covariance(how, half, len(half) * (how == "full"))
+            name: Covariance(how, variances, len(half) * (how == "full"))
             if isinstance(how, str)
             else how
-            for name, how in ((STATE, self.state), (MEASUREMENT, self.measurement))
+            for name, (how, variances) in parts.items()
             if how is not None
         }
 

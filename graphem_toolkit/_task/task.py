@@ -58,6 +58,10 @@ class Task:
         Those to choose from.
     priors : list of Prior
         The user's. They join every fit but the pilots.
+    row_weights : list of (K,), or None
+        The precision of each row's noise, about 1 on average. Only the posterior route uses them.
+    inputs : list of (K, n_inputs), or None
+        Standardised, with no gaps. Only the posterior route uses them.
     """
 
     runs: Sequence[Array]
@@ -73,6 +77,13 @@ class Task:
     estep: EStep
     tol: float
     max_iter: int
+    row_weights: Sequence[Array] | None = None
+    inputs: Sequence[Array] | None = None
+
+    @property
+    def n_inputs(self) -> int:
+        """The number of inputs."""
+        return self.inputs[0].shape[1] if self.inputs else 0
 
     def with_lags(self, lags: int) -> Self:
         """The same task for another number of lags. A known model keeps at least its own."""
@@ -86,6 +97,15 @@ class Task:
             *rest, longest = sorted(runs, key=len)
             runs = [*rest, np.pad(longest, [(0, short), (0, 0)], constant_values=np.nan)]
         return attrs.evolve(self, runs=runs)
+
+    def with_pieces(self, pieces: Sequence[tuple[int, slice]]) -> Self:
+        """The same task for these rows of these runs, with their weights and inputs."""
+
+        def cut(arrays: Sequence[Array] | None) -> list[Array] | None:
+            return None if arrays is None else [arrays[i][rows] for i, rows in pieces]
+
+        task = attrs.evolve(self, row_weights=cut(self.row_weights), inputs=cut(self.inputs))
+        return task.with_runs([self.runs[i][rows] for i, rows in pieces])
 
     def starting_anywhere(self, model: StateSpaceModel) -> Self:
         """The same task for pieces of runs, which start wherever the series happen to be."""
@@ -126,7 +146,8 @@ class Task:
         return sum(int((~np.isnan(run)).any(1).sum()) for run in self.runs)
 
     @functools.cached_property
-    def _complete(self) -> bool:
+    def complete(self) -> bool:
+        """Whether the runs have no gap."""
         return not any(np.isnan(run).any() for run in self.runs)
 
     def has_runs(self, enough: int) -> bool:
@@ -184,7 +205,7 @@ class Task:
         seen_exactly = not (
             self.known or self.estep.approximate or model.observation_covariance.any()
         )
-        if seen_exactly and self._complete:
+        if seen_exactly and self.complete:
             return self.runs
         means = e_step(model, self.runs, estep, n_jobs=1, keep_means=True).means
         assert means is not None

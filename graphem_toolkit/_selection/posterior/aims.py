@@ -1,0 +1,30 @@
+"""What the user asks of the posterior route, as plain data."""
+
+import attrs
+
+
+@attrs.frozen(kw_only=True)
+class Aims:
+    """None leaves a number to the data.
+
+    Attributes
+    ----------
+    chooses_lags : bool
+        Whether to try more lags than the task has.
+    hidden : int or None
+        The number of hidden drivers.
+    same_step : bool
+        Whether to look for links inside a step.
+    min_share : float or None
+        What a pair must explain of its target to be an edge.
+    fdr : float or None
+        The false discovery rate to keep to. None keeps the pairs that are more likely than not.
+    stable : bool
+    """
+
+    chooses_lags: bool = False
+    hidden: int | None = 0
+    same_step: bool = False
+    min_share: float | None = 0.0
+    fdr: float | None = None
+    stable: bool = False

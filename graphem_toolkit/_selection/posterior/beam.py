@@ -1,0 +1,203 @@
+"""The posterior over each row's sources, under a quadratic log-likelihood.
+
+A beam search keeps the likeliest sets of sources, moving by one addition, removal or exchange.
+An entry's probability is its exact probability given the rest of a set, averaged over the beam.
+Nothing is drawn, and exchanges pass between collinear sources, where a Gibbs sampler would stick.
+All rows are searched together.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import expit, softmax
+
+from graphem_core._checks import Array, Mask
+
+_BATCH_FLOATS = 2**21
+# A row is finished when a move raises the logarithm of its beam's mass by less than this.
+_SETTLED = 0.02
+
+
+class Rows(NamedTuple):
+    """R rows of c entries: the log-likelihood ``pull @ w - w @ curvature @ w / 2``, and a prior.
+
+    A set's log prior is the sum of its entries' `odds`, and of `opening` once for each group in
+    it. Its weights have a density proportional to w^(2 `order`) N(w; 0, 1 / `precision`). For
+    the orders 1 and 2 that slab vanishes at zero, as the moment priors of Johnson and Rossell do.
+    """
+
+    curvature: Array  # (R, c, c)
+    pull: Array  # (R, c), as is the rest
+    precision: Array
+    order: Array
+    odds: Array  # minus infinity rules an entry out
+    opening: Array
+    groups: NDArray[np.intp]
+    held: Mask  # entries that every set has
+
+    def take(self, rows: NDArray[np.intp]) -> Self:
+        """Some of the rows."""
+        return type(self)(*(field[rows] for field in self))  # type: ignore[arg-type]
+
+    @property
+    def together(self) -> Array:
+        """(R, c, c): one where two entries are in one group."""
+        return np.asarray(self.groups[:, :, None] == self.groups[:, None, :], float)
+
+
+class Posterior(NamedTuple):
+    """Each is (R, c)."""
+
+    best: Mask  # the likeliest set
+    entries: Array  # the probability that an entry is not zero
+    groups: Array  # the probability that its group has such an entry
+
+
+class _Moves(NamedTuple):
+    """For M sets in each row, with up to k entries: what each move adds to the log posterior."""
+
+    scores: Array  # (R, M)
+    flips: Array  # (R, M, c)
+    swaps: Array  # (R, M, k, c), the k-th member out and another entry in
+    members: NDArray[np.intp]  # (R, M, k), padded with entries that are not members
+    counts: Array  # (R, M, c), of the members in an entry's group
+
+
+def posterior(rows: Rows, start: Mask, width: int) -> Posterior:
+    """Search from the sets `start`, with a beam of `width` sets."""
+    (R, c), start = start.shape, (start & (rows.odds > -np.inf)) | rows.held
+    size = max(_BATCH_FLOATS // (c * max(c, width * (start.sum(1).max() + 3))), 1)
+    parts = []
+    for batch in np.split(np.arange(R), range(size, R, size)):
+        some = rows.take(batch)
+        beam, moves = _search(some, start[batch, None], np.zeros((len(batch), 1), bool))
+        if width > 1:
+            spare = np.tile(np.arange(width) > 0, (len(batch), 1))
+            beam, moves = _search(some, beam.repeat(width, 1), spare)
+        parts.append(_average(some, beam, moves))
+    return Posterior(*map(np.concatenate, zip(*parts, strict=True)))  # type: ignore[arg-type]
+
+
+def _search(rows: Rows, beam: Mask, spare: Mask) -> tuple[Mask, _Moves]:
+    """Improve the beams, (R, M, c), whose `spare` places hold no set yet."""
+    beam, spare = beam.copy(), spare.copy()
+    active, mass = np.arange(len(beam)), np.full(len(beam), -np.inf)
+    trial, empty = beam, spare
+    while True:
+        moves = _moves(rows.take(active), trial, empty)
+        reached = np.logaddexp.reduce(moves.scores, axis=1)
+        better, going = reached > mass[active], reached > mass[active] + _SETTLED
+        beam[active[better]], spare[active[better]] = trial[better], empty[better]
+        mass[active[better]] = reached[better]
+        following, empty = _next(trial, moves)
+        going &= (following != trial).any((1, 2))
+        if not going.any():
+            return beam, _moves(rows, beam, spare)
+        active, trial, empty = active[going], following[going], empty[going]
+
+
+def _moves(rows: Rows, beam: Mask, spare: Mask) -> _Moves:
+    R, _, c = beam.shape
+    k = max(int(beam.sum(2).max()), 1)
+    members = np.argsort(~beam, axis=2, kind="stable")[..., :k]
+    real, row = np.take_along_axis(beam, members, 2), np.arange(R)[:, None, None]
+    hessian = rows.curvature + rows.precision[:, None] * np.eye(c)
+    shared = hessian[row, members] * real[..., None]
+    inner = np.take_along_axis(shared, members[:, :, None], 3) * real[:, :, None]
+    inner += np.eye(k) * ~real[..., None]
+    covariance, pull = np.linalg.inv(inner), rows.pull[row, members] * real
+    weights, variances = (
+        (covariance @ pull[..., None])[..., 0],
+        np.einsum("...ii->...i", covariance),
+    )
+    slopes = covariance @ shared
+    left = rows.pull[:, None] - (weights[:, :, None] @ shared)[:, :, 0]
+    room = np.einsum("rii->ri", hessian)[:, None] - np.einsum("rmkc,rmkc->rmc", slopes, shared)
+    room = np.maximum(room, rows.precision[:, None])
+
+    together, precision = rows.together, rows.precision[row, members]
+    counts, order = beam @ together, rows.order[row, members]
+    closed = np.where(beam, -np.inf, rows.odds[:, None])
+    adds = log_factor(left, room, rows.precision[:, None], rows.order[:, None]) + closed
+    adds += rows.opening[:, None] * (counts == 0)
+
+    free = real & ~rows.held[row, members]
+    odds, opening = np.where(free, rows.odds[row, members], 0), rows.opening[row, members] * real
+    peers = np.maximum(np.take_along_axis(counts, members, 2), 1)
+    drops = (
+        log_factor(weights / variances, 1 / variances, precision, order)
+        + odds
+        + opening * (peers == 1)
+    )
+    drops = np.where(free, -drops, -np.inf)
+
+    leverage = slopes / variances[..., None]
+    swaps = log_factor(
+        left[:, :, None] + leverage * weights[..., None],
+        room[:, :, None] + leverage * slopes,
+        rows.precision[:, None, None],
+        rows.order[:, None, None],
+    )
+    swaps += rows.opening[:, None, None] * (counts[:, :, None] == together[row, members])
+    swaps += closed[:, :, None] + drops[..., None]
+
+    slab = np.log(precision) / 2 + _tilt(weights**2 / variances, variances * precision, order)
+    scores = np.sum(real * (pull * weights / 2 + slab + odds + opening / peers), axis=2)
+    scores -= np.linalg.slogdet(inner)[1] / 2
+    np.put_along_axis(adds, members, np.where(real, drops, np.take_along_axis(adds, members, 2)), 2)
+    return _Moves(np.where(spare, -np.inf, scores), adds, swaps, members, counts)
+
+
+def log_factor(pull: Array, curvature: Array, precision: Array, order: Array) -> Array:
+    """The log Bayes factor of the slab against zero for one weight. `curvature` has the prior's."""
+    evidence, narrowing = pull**2 / curvature, precision / curvature
+    return np.asarray((evidence + np.log(narrowing)) / 2 + _tilt(evidence, narrowing, order))
+
+
+def _tilt(evidence: Array, narrowing: Array, order: Array) -> Array:
+    """The log of w^(2 order) in the normal posterior over that in the normal prior, on average."""
+    moment = 1 + order * evidence * (1 + (order - 1) / 6 * evidence)
+    return np.asarray(order * np.log(narrowing) + np.log(moment))
+
+
+def _next(beam: Mask, moves: _Moves) -> tuple[Mask, Mask]:
+    """The best distinct sets among the beam and its neighbours, and the places left spare."""
+    (R, M, c), k = beam.shape, moves.members.shape[2]
+    # A move flips two entries, of which the c-th stands for none.
+    first = np.concatenate([np.broadcast_to(np.arange(c + 1), (R, M, c + 1)), moves.members], 2)
+    second = np.concatenate([np.full((R, M, c + 1), c), moves.swaps.argmax(3)], 2)
+    gains = np.concatenate([moves.flips, np.zeros((R, M, 1)), moves.swaps.max(3)], 2)
+    scores = (moves.scores[..., None] + gains).reshape(R, -1)
+    # Several moves can reach one set, so more are taken than there are places.
+    chosen = np.argsort(-scores, axis=1, kind="stable")[:, : 4 * M - 3]
+    row, entries = np.arange(R)[:, None], np.arange(c)
+    sets = beam[row, chosen // (c + 1 + k)]
+    for flipped in (first, second):
+        sets ^= flipped.reshape(R, -1)[row, chosen][..., None] == entries
+    signs = sets * 2.0 - 1
+    unusable = np.tril(signs @ signs.mT == c, -1).any(2) | np.isneginf(scores[row, chosen])
+    order = np.argsort(unusable, axis=1, kind="stable")[:, :M]
+    spare = unusable[row, order]
+    return np.where(spare[..., None], sets[:, :1], sets[row, order]), spare
+
+
+def _average(rows: Rows, beam: Mask, moves: _Moves) -> Posterior:
+    shares, together = softmax(moves.scores, axis=1)[..., None], rows.together
+    entries = expit(np.where(beam, -moves.flips, moves.flips))
+
+    # The odds of a group against none of it: its members' own, and those of each other entry in
+    # its stead, which is an addition to an empty group and an exchange within one that is not.
+    def bounded(gains: Array) -> Array:
+        return np.asarray(np.exp(np.minimum(gains, 50)))
+
+    row = np.arange(len(beam))[:, None, None]
+    exchanges = (bounded(moves.swaps) * together[row, moves.members]).sum(2)
+    members = bounded(np.where(beam, np.minimum(-moves.flips, 50), 0) @ together)
+    others = np.where(beam, 0, np.where(moves.counts > 0, exchanges, bounded(moves.flips)))
+    odds = np.where(moves.counts > 0, members * (1 + others @ together), others @ together)
+    opened = (moves.counts > 1) * bounded(-rows.opening[:, None])  # the last to go saves that
+    odds = odds / np.where(moves.counts > 1, opened, 1)
+    groups = np.maximum(odds / (1 + odds), entries)
+    best = beam[row[:, 0, 0], moves.scores.argmax(1)]
+    return Posterior(best, (shares * entries).sum(1), (shares * groups).sum(1))

@@ -1,0 +1,61 @@
+"""The user's priors, on a transition that holds more than the lagged edges among the series."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from graphem_core import Entrywise, Prior
+from graphem_core._checks import Array
+
+
+@attrs.frozen(eq=False)
+class OnBlock(Prior):
+    """A prior on the entries `block` of a larger matrix: the lagged edges among the series."""
+
+    prior: Prior
+    block: tuple[Any, Any]
+    shape: tuple[int, int]
+
+    def _placed(self, part: Array | float, rest: Array | float) -> Array:
+        whole = np.array(np.broadcast_to(rest, self.shape), float)
+        whole[self.block] = part
+        return whole
+
+    def value(self, matrix: Array) -> float:
+        return self.prior.value(matrix[self.block])
+
+    def prox(self, matrix: Array, step: float) -> Array:
+        return self._placed(self.prior.prox(matrix[self.block], step), matrix)
+
+    @property
+    def convex(self) -> bool:
+        return self.prior.convex
+
+    @property
+    def is_constraint(self) -> bool:
+        return self.prior.is_constraint
+
+    @property
+    def exact_zeros(self) -> bool:
+        return self.prior.exact_zeros
+
+    def majorize(self, matrix: Array) -> Prior:
+        return attrs.evolve(self, prior=self.prior.majorize(matrix[self.block]))
+
+    def cvxpy_form(self, variable: Any) -> tuple[Any, list[Any]]:
+        rows, columns = (index.ravel() for index in self.block)
+        return self.prior.cvxpy_form(variable[rows][:, columns])
+
+    @property
+    def has_cvxpy_form(self) -> bool:
+        return self.prior.has_cvxpy_form
+
+    def entrywise(self) -> Entrywise | None:
+        if (form := self.prior.entrywise()) is None:
+            return None
+        fields = zip(
+            *(attrs.astuple(each, recurse=False) for each in (form, Entrywise())), strict=True
+        )
+        l1, l2, lower, upper = (self._placed(part, rest) for part, rest in fields)
+        return Entrywise(l1=l1, l2=l2, lower=lower, upper=upper)

@@ -1,0 +1,270 @@
+"""A candidate model: its shape, its edges, and its fit.
+
+The M nodes are the N series, the inputs and then the hidden drivers. Arrays over the possible
+weights are (M, p + 1, M), as ``[target, lag, source]`` from lag 0.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, Self, cast
+
+import attrs
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.special import gammaln, xlogy
+
+from graphem_core import FitResult, Prior, StateSpaceModel, Update, fit
+from graphem_core._checks import Array, Mask
+from graphem_priors import Gaussian, Support
+from graphem_toolkit._selection.information import regression
+from graphem_toolkit._selection.posterior.block import OnBlock
+from graphem_toolkit._selection.posterior.structure import MEANS, Structural
+from graphem_toolkit._task.noise import NoiseModel
+from graphem_toolkit._task.task import Task
+
+CROSS, OWN, DRIVER = range(3)
+# A hidden driver can mimic any smoothing that a few series share. So beyond its loadings it must
+# gain this deviance a row, as much as 20 of the weakest edges do.
+DRIVER_PRICE = 0.2
+# The prior's standard deviation of a weight in the fits, in units of the two series' shocks.
+_SPREAD = np.array([0.5, 1.0, 1.0])
+
+
+@attrs.frozen(eq=False, slots=False)
+class Shape:
+    """What a model may hold.
+
+    `permitted` is (N, N): the links inside a step, which have no cycle. Those that are `directed`
+    cannot be turned round. Only a solver's refusal turns `ridged` off.
+    """
+
+    task: Task
+    noise: NoiseModel
+    n_hidden: int = 0
+    permitted: Mask | None = None
+    directed: Mask | None = None
+    ridged: bool = True
+
+    @property
+    def n_series(self) -> int:
+        """N."""
+        return self.task.start.n_states
+
+    @property
+    def lags(self) -> int:
+        """p."""
+        return self.task.start.n_lags
+
+    @property
+    def size(self) -> tuple[int, int, int]:
+        """That of an array over the possible weights."""
+        M = self.n_series + self.task.n_inputs + self.n_hidden
+        return M, self.lags + 1, M
+
+    @property
+    def hidden(self) -> slice:
+        """The nodes that are hidden drivers."""
+        return slice(self.size[0] - self.n_hidden, None)
+
+    @property
+    def first(self) -> int:
+        """The earliest lag that can have a weight."""
+        return int(self.size[0] == self.n_series and self.permitted is None)
+
+    def flat(self, array: Any) -> Any:
+        """As a transition, which starts at the first lag."""
+        return array[:, self.first :].reshape(len(array), -1)
+
+    def whole(self, transition: Any) -> Any:
+        """Undo `flat`."""
+        array = np.zeros(self.size, transition.dtype)
+        array[:, self.first :] = transition.reshape(len(array), -1, len(array))
+        return array
+
+    def _from_task(self, mask: Mask) -> Mask:
+        N, array = self.n_series, np.zeros(self.size, bool)
+        array[:N, 1:, :N] = mask.reshape(N, -1, N)
+        return array
+
+    @functools.cached_property
+    def kinds(self) -> Any:
+        """CROSS, OWN or DRIVER, for each weight."""
+        M = self.size[0]
+        kinds = np.where(np.eye(M), OWN, np.where(np.arange(M) < self.n_series, CROSS, DRIVER))
+        return np.broadcast_to(kinds[:, None], self.size)
+
+    @functools.cached_property
+    def allowed(self) -> Mask:
+        """The weights that may exist. A hidden driver follows its own last value alone."""
+        N, allowed = self.n_series, self._from_task(self.task.allowed)
+        allowed[:N, :, N:] = ~np.isin(np.arange(N), self.task.aside)[:, None, None]
+        allowed[self.hidden, 1, self.hidden] = np.eye(self.n_hidden, dtype=bool)
+        if self.permitted is not None:
+            allowed[:N, 0, :N] = self.permitted & allowed[:N, 1, :N]
+        return allowed
+
+    @functools.cached_property
+    def held(self) -> Mask:
+        """The weights that selection leaves alone."""
+        N, held = self.n_series, self._from_task(self.task.required)
+        held[:, 0, N:] = held[N:] = True
+        return held & self.allowed
+
+    @functools.cached_property
+    def variances(self) -> Array:
+        """A typical variance of each node's shocks."""
+        return np.r_[
+            np.diagonal(self.task.start.transition_covariance),
+            np.ones(self.size[0] - self.n_series),
+        ]
+
+    @functools.cached_property
+    def units(self) -> Array:
+        """A weight times this is the target's response to a shock of the source, both typical."""
+        spread = np.sqrt(self.variances)
+        return np.broadcast_to((spread / spread[:, None])[:, None], self.size)
+
+    @functools.cached_property
+    def ridge(self) -> Array:
+        """The precision of the weak prior that keeps every fit well posed."""
+        return np.asarray((self.units / _SPREAD[self.kinds]) ** 2)
+
+    def model(self, weights: Array, Q: Array, R: Array) -> StateSpaceModel:
+        """The model that poses for these parameters."""
+        start, (M, L, _), N = self.task.start, self.size, self.n_series
+        if self.first:
+            noise = {"transition_covariance": Q, "observation_covariance": R}
+            return start.replace(transition=self.flat(weights), **noise)
+        # A hidden driver starts with its own steady variance.
+        memory = np.minimum(np.diagonal(weights[:, 1]) ** 2, 0.99)
+        spread = np.diag(np.tile(np.diagonal(Q) / (1 - memory), L))
+        series = self.series_columns
+        spread[np.ix_(series, series)] = start.initial_covariance
+        return StateSpaceModel(
+            transition=self.flat(weights),
+            transition_covariance=Q,
+            observation=np.eye(N, M),
+            observation_covariance=R,
+            initial_covariance=spread,
+        )
+
+    @property
+    def series_columns(self) -> Any:
+        """The columns of the posing transition that hold the task's own."""
+        M, L, _ = self.size
+        return (
+            np.arange(M * (L - self.first))
+            .reshape(-1, M)[1 - self.first :, : self.n_series]
+            .ravel()
+        )
+
+    def priors(self, support: Mask) -> list[Prior]:
+        """The user's, the ridge and the support, on the posing transition."""
+        mask, priors = self.flat(support), list(self.task.priors)
+        if not self.first:
+            block = np.ix_(np.arange(self.n_series), self.series_columns)
+            priors = [OnBlock(prior, block, mask.shape) for prior in priors]
+        return [*priors, *[Gaussian(self.flat(self.ridge))] * self.ridged, Support(mask)]
+
+    @property
+    def updates(self) -> dict[str, Update]:
+        """The `learn` of the fits."""
+        return self.noise.updates(self.task.start, self.size[0] - self.n_series)
+
+    def cost(self, support: Mask, floor: float) -> float:
+        """What the criterion charges, in units of deviance.
+
+        Each weight pays for its value, the graph for being one of many of its size, and a linked
+        pair for its lags. A pair must also explain the share `floor` of its target.
+        """
+        K, free = self.task.n_rows, support & ~self.held
+        cross = free & (self.kinds == CROSS)
+        pairs, possible = cross.any(1).sum(), (self.allowed & (self.kinds == CROSS)).any(1).sum()
+        choices = xlogy(pairs, possible) - gammaln(pairs + 1) + xlogy(cross.sum(), self.lags)
+        loadings = self.n_hidden * self.n_series
+        weights = (free.sum() + loadings) * np.log1p(K / 10)
+        cost = weights + 2 * choices + self.task.noise_cost(self.noise)
+        return float(cost + (pairs * floor + self.n_hidden * DRIVER_PRICE) * K)
+
+
+@attrs.frozen(eq=False, slots=False)
+class Draft:
+    """Parameters of some shape. `fit` is the run of EM that ended at them, if one did."""
+
+    shape: Shape
+    weights: Array
+    support: Mask
+    Q: Array
+    R: Array
+    fit: FitResult | None = None
+
+    @classmethod
+    def first(cls, shape: Shape) -> Self:
+        """The task's start, with the edges that must be."""
+        start = shape.noise.start(shape.task.start)
+        N, weights = shape.n_series, np.zeros(shape.size)
+        weights[:N, 1:, :N] = start.transition.reshape(N, -1, N)
+        Q = block_diag(start.transition_covariance, np.eye(shape.size[0] - N))
+        return cls(shape, weights, shape.held, Q, start.observation_covariance)
+
+    @property
+    def fitted(self) -> FitResult:
+        """`fit`, where there must be one."""
+        assert self.fit is not None
+        return self.fit
+
+    @property
+    def means(self) -> Sequence[Array]:
+        """The smoothed nodes of each run, (K, M)."""
+        return cast(Sequence[Array], self.fitted.statistics.extra[MEANS])
+
+    @functools.cached_property
+    def seen(self) -> Sequence[Array]:
+        """The same with the series as they were measured, wherever they were."""
+        if self.shape.task.known is not None:
+            return self.means
+        N, runs = self.shape.n_series, self.shape.task.runs
+        return [
+            np.hstack([np.where(np.isnan(y), x[:, :N], y), x[:, N:]])
+            for y, x in zip(runs, self.means, strict=True)
+        ]
+
+    def shocks(self, nodes: Sequence[Array], gap: int = 0) -> Array:
+        """What the weights leave of these values of the nodes, with `gap` zeros after each run."""
+        weights = self.shape.task.row_weights
+        return regression(self.fitted.model, nodes, self.shape.first, weights, gap)[1]
+
+    def reshaped(self, **changes: Any) -> Self:
+        """The nearest parameters of another shape. New weights are zero."""
+        shape = attrs.evolve(self.shape, **changes)
+        shared = tuple(slice(min(a, b)) for a, b in zip(shape.size, self.shape.size, strict=True))
+        weights, support = np.zeros(shape.size), np.zeros(shape.size, bool)
+        weights[shared], support[shared] = self.weights[shared], self.support[shared]
+        support = (support & shape.allowed) | shape.held
+        Q = block_diag(self.Q, np.eye(shape.size[0]))[: shape.size[0], : shape.size[0]]
+        R, N = self.R, shape.n_series
+        if shape.noise is not self.shape.noise:
+            Q[:N, :N], R = shape.noise.split(Q[:N, :N] + R)
+        return type(self)(shape, weights * support, support, Q, R)
+
+    def improved(self, priors: Sequence[Prior] | None = None, **settings: Any) -> Self:
+        """Run EM within the support, or under other priors. The settings are those of `fit`."""
+        shape, task = self.shape, self.shape.task
+        defaults = {"solver": task.solver, "tol": task.tol, "max_iter": task.max_iter}
+        result = fit(
+            shape.model(self.weights * self.support, self.Q, self.R),
+            task.runs,
+            priors or shape.priors(self.support),
+            learn=shape.updates,
+            estep=Structural(task.estep, shape.first, task.row_weights, task.inputs),
+            n_jobs=1,
+            warn=False,
+            **defaults | settings,
+        )
+        model = result.model
+        Q, R = model.transition_covariance, model.observation_covariance
+        return type(self)(shape, shape.whole(model.transition), self.support, Q, R, result)
+
+    def criterion(self, floor: float) -> float:
+        """Lower is better."""
+        return float(2 * self.fitted.loss_history[-1] + self.shape.cost(self.support, floor))

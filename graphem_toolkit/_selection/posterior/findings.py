@@ -1,0 +1,113 @@
+"""What the posterior route found, as plain data in the task's units."""
+
+import attrs
+import numpy as np
+
+from graphem_core._checks import Array, Mask
+from graphem_toolkit._selection.choice import Findings
+from graphem_toolkit._selection.posterior.choose import echoes
+from graphem_toolkit._selection.posterior.draft import Draft
+from graphem_toolkit._selection.posterior.expansion import Expansion, expand
+from graphem_toolkit._selection.posterior.search import Answer
+
+
+def normalised(draft: Draft) -> Draft:
+    """The same model with hidden drivers of variance 1, strongest first and mostly positive."""
+    shape, nodes = draft.shape, np.arange(draft.shape.size[0])
+    if not shape.n_hidden:
+        return draft
+    loadings = draft.weights[: shape.n_series, 0, shape.hidden]
+    scale = np.ones(len(nodes))
+    scale[shape.hidden] = (
+        np.sqrt(np.mean(np.concatenate(draft.means)[:, shape.hidden] ** 2, 0)) + 1e-12
+    )
+    scale[shape.hidden] *= np.where(np.sum(loadings**3, 0) < 0, -1, 1)
+    sizes = np.sum((loadings * scale[shape.hidden]) ** 2, 0)
+    nodes[shape.hidden] = nodes[shape.hidden][np.argsort(-sizes)]
+    weights, Q = draft.weights * scale / scale[:, None, None], draft.Q / np.outer(scale, scale)
+    return attrs.evolve(
+        draft,
+        weights=weights[nodes][:, :, nodes],
+        support=draft.support[nodes][:, :, nodes],
+        Q=Q[nodes][:, nodes],
+        fit=None,
+    )
+
+
+def shown(draft: Draft) -> tuple[Array, Mask]:
+    """The weights of the edges among the series, and the links whose direction is unknown.
+
+    Such a link has a weight each way. An echo is no edge, nor is a lagged weight that only makes
+    up for the direction in which such a link happened to be fitted.
+    """
+    shape, N = draft.shape, draft.shape.n_series
+    weights, echo = draft.weights[:N, :, :N].copy(), echoes(draft)[:N, :, :N]
+    weights[np.abs(weights * shape.units[:N, :, :N]) <= 1e-7] = 0
+    weights *= ((weights != 0) & ~echo).any(1, keepdims=True)
+    unknown = (weights[:, 0] != 0) & (False if shape.directed is None else ~shape.directed)
+    weights[:, 1:] *= ~(echo[:, 1:] & unknown[:, None])
+    links, shocks = weights[:, 0] * unknown, np.diagonal(draft.Q)[:N]
+    weights[:, 0] += (links * shocks / (links**2 * shocks + shocks[:, None])).T
+    return weights, unknown | unknown.T
+
+
+def findings(answer: Answer, pairwise: Array, n_esteps: int) -> Findings:
+    """`pairwise` is (N, N): each pair's z-score beside its target's own past alone."""
+    draft, beliefs, pruned, floor = answer
+    shape, N, expansion = draft.shape, draft.shape.n_series, expand(draft)
+    weights, unknown = shown(draft)
+    estimates = np.where(draft.support, draft.weights, shape.whole(expansion.weights))
+    z = shape.allowed * estimates / np.maximum(shape.whole(expansion.errors), 1e-300)
+
+    # A link without direction is one finding, and counts for both of its pairs.
+    def mirrored(values: Array, links: Array) -> Array:
+        return np.where(unknown & ~draft.support[:N, 0, :N], links.T, values)
+
+    among = z[:N, :, :N].copy()
+    among[:, 0] = mirrored(among[:, 0], among[:, 0])
+    pairs, shares = (
+        np.maximum(each[:N, :N], mirrored(each[:N, :N], each[:N, :N]))
+        for each in (np.where(shape.held.any(1), 1.0, beliefs.pairs), pruned.shares)
+    )
+    kept, own = weights.any(1), np.eye(N, dtype=bool)
+    echo = draft.support[:N, :, :N].any(1) & ~kept & draft.weights[:N, :, :N].any(1)
+    weak = (pruned.shares[:N, :N] > 0) & ~pruned.support[:N, :, :N].any(1) & ~kept
+    inputs = slice(N, N + shape.task.n_inputs)
+    return Findings(
+        weights=weights,
+        z=among,
+        undirected=unknown,
+        probabilities=np.clip(pairs, 0, 1),
+        shares=shares,
+        scores=_scores(among, shares, shape.task.n_rows, pairwise, kept | own, echo),
+        weak=weak,
+        echoes=echo,
+        min_share=floor,
+        input_weights=draft.weights[:N, :, inputs],
+        input_z=z[:N, :, inputs],
+        loadings=draft.weights[:N, :, shape.hidden],
+        loading_z=z[:N, :, shape.hidden],
+        courses=[x[:, shape.hidden] for x in draft.means] if shape.n_hidden else [],
+        structure=draft.weights,
+        shock_covariance=draft.Q,
+        covariances=_covariances(draft, expansion),
+        n_esteps=n_esteps,
+    )
+
+
+def _scores(z: Array, shares: Array, K: int, pairwise: Array, kept: Mask, echo: Mask) -> Array:
+    joint = np.where(kept, np.sqrt(K * shares / (1 - shares)), np.abs(z).max(1) * ~echo)
+    return np.asarray((joint + pairwise) / 2)
+
+
+def _covariances(draft: Draft, expansion: Expansion) -> list[Array]:
+    """For each node, the covariance of its weights that are not zero, by lag and then source."""
+    shape = draft.shape
+    kept, ridge = expansion.among(draft.weights != 0), expansion.among(shape.ridge)
+    blocks = []
+    for own, columns, curvature, prior in zip(
+        kept, expansion.columns, expansion.curvature, ridge, strict=True
+    ):
+        places = np.flatnonzero(own)[np.argsort(columns[own])]
+        blocks.append(np.linalg.inv(curvature[np.ix_(places, places)] + np.diag(prior[places])))
+    return blocks
