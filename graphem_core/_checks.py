@@ -5,8 +5,8 @@ This is the only private module that the other packages may import.
 
 import math
 import numbers
-from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,9 +19,33 @@ from graphem_core._resources import require_memory as require_memory
 Array = NDArray[np.floating[Any]]
 Mask = NDArray[np.bool_]
 Factories = Mapping[str, Callable[..., Any]]
+_Result = TypeVar("_Result")
 
 # What a covariance may be off by, relative to its diagonal, after being computed or printed.
 _ROUNDING = 1e-8
+
+
+class Reused(list[Any]):
+    """Sequences that will not change, and that many E-steps will take.
+
+    What those work out from the data alone is kept in `memo`. `fit` gives its E-step one of these.
+    """
+
+    def __init__(self, sequences: Iterable[Any]) -> None:
+        super().__init__(sequences)
+        self.memo: dict[Any, Any] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Reused, (list(self),)  # a worker can make its own memo sooner than receive it
+
+
+def remembered(memo: dict[Any, Any] | None, key: Any, work: Callable[[], _Result]) -> _Result:
+    """The result of `work`, which is done only once if there is a memo."""
+    if memo is None:
+        return work()
+    if key not in memo:
+        memo[key] = work()
+    return cast(_Result, memo[key])
 
 
 def as_floats(name: str, value: Any) -> Array:
@@ -30,7 +54,7 @@ def as_floats(name: str, value: Any) -> Array:
         if np.iscomplexobj(value):
             raise TypeError("it is complex; pass real and imaginary parts separately")
         if isinstance(value, np.ma.MaskedArray):
-            return np.asarray(np.ma.filled(value.astype(np.float64), np.nan))
+            return np.where(value.mask, np.nan, np.asarray(value.data, dtype=np.float64))
         if value is None:
             raise TypeError("it is None")
         return np.asarray(value, dtype=np.float64)

@@ -6,6 +6,8 @@ from scipy.linalg.lapack import dgetrf, dgetri
 from graphem_core._checks import Array, is_diagonal
 
 LOG_2PI = float(np.log(2 * np.pi))
+# Below this share of nonzeros, a sparse product beats BLAS.
+_SPARSE = 0.02
 
 
 def symmetric(matrix: Array) -> Array:
@@ -34,9 +36,22 @@ def precision_of(covariance: Array) -> tuple[Array, float]:
     return gram(whiten, whiten), float(2 * np.log(root.diagonal()).sum())
 
 
-def times(rows: Array, square: Array) -> Array:
-    """rows @ square, without the work if that is large and diagonal."""
-    return rows * square.diagonal() if len(square) > 32 and is_diagonal(square) else rows @ square
+def times(rows: Array, matrix: Array) -> Array:
+    """rows @ matrix, with less work where that is large, and diagonal or sparse."""
+    if min(matrix.shape) > 32:
+        count = np.count_nonzero(present := matrix != 0)
+        if len(matrix) == matrix.shape[1] and count == np.count_nonzero(present.diagonal()):
+            return rows * matrix.diagonal()
+        if count < _SPARSE * matrix.size and len(rows) > 32:
+            from scipy.sparse import csr_array
+
+            i, j = np.divmod(np.flatnonzero(present), matrix.shape[1])
+            sparse = csr_array((matrix[i, j], (j, i)), shape=matrix.shape[::-1])
+            product = np.empty((len(rows), matrix.shape[1]))
+            for k in range(0, len(rows), 32):  # a few rows at a time stay in the processor's cache
+                product[k : k + 32] = (sparse @ rows[k : k + 32].T).T
+            return product
+    return rows @ matrix
 
 
 def square_root(covariance: Array) -> Array:

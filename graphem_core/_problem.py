@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graphem_core._checks import Array
+from graphem_core._checks import Array, Reused
 from graphem_core._errors import InputError
 from graphem_core._estep import choose_estep, require_consent
 from graphem_core._feasible import feasible_start
@@ -62,6 +62,7 @@ def prepare(
 ) -> Problem:
     """Check the arguments of `fit`."""
     sequences = as_sequences(model, y)
+    sequences = sequences if isinstance(sequences, Reused) else Reused(sequences)
     if all(np.isnan(part).all() for part in sequences):
         raise InputError("y has no observed value; every entry is NaN or masked.")
     grows = isinstance(learn, Mapping) and any(str(name).endswith("_input") for name in learn)

@@ -5,7 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from graphem_core._checks import Array, as_floats, frozen_array, is_several, refuse_infinities
+from graphem_core._checks import (
+    Array,
+    Reused,
+    as_floats,
+    frozen_array,
+    is_several,
+    refuse_infinities,
+    remembered,
+)
 from graphem_core._errors import InputError
 from graphem_core._model import StateSpaceModel, check_length, check_model_argument
 
@@ -13,8 +21,15 @@ from graphem_core._model import StateSpaceModel, check_length, check_model_argum
 def as_sequences(model: StateSpaceModel, y: Any) -> list[Array]:
     """Check y against the model. Return read-only (K, n_obs) arrays with NaN for the gaps."""
     check_model_argument(model)
-    named = {f"y[{i}]": part for i, part in enumerate(y)} if is_several(y) else {"y": y}
-    sequences = [_as_sequence(name, part, model.n_obs) for name, part in named.items()]
+
+    def check() -> list[Array]:
+        named = {f"y[{i}]": part for i, part in enumerate(y)} if is_several(y) else {"y": y}
+        return [_as_sequence(name, part, model.n_obs) for name, part in named.items()]
+
+    if isinstance(y, Reused):
+        sequences: list[Array] = remembered(y.memo, model.n_obs, lambda: Reused(check()))
+    else:
+        sequences = check()
     longest = max(map(len, sequences))
     check_length(model, longest, f"y has {longest} rows")
     return sequences

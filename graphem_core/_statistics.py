@@ -11,7 +11,7 @@ import numpy as np
 
 from graphem_core._checks import Array, Mask
 from graphem_core._errors import InputError
-from graphem_core._linalg import gram, symmetric
+from graphem_core._linalg import gram, symmetric, times
 from graphem_core._model import StateSpaceModel
 from graphem_core._stacked import at, stack
 
@@ -65,7 +65,8 @@ class Statistics:
 
     def scatter(self, transition: Array) -> Array:
         """The sum of E[q_k q_k'] under this transition: for Q what `omega` is for R."""
-        return symmetric(self.psi + transition @ (self.phi @ transition.T - 2 * self.delta.T))
+        rest = times(self.phi, transition.T).T - 2 * self.delta
+        return symmetric(self.psi + times(rest, transition.T))
 
     def __add__(self, other: "Statistics") -> "Statistics":
         return total([self, other])

@@ -1,12 +1,11 @@
 """The choice among the built-in E-steps. It rests on the call alone, never on what ran before."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from graphem_core._checks import surely_finite
-from graphem_core._kalman import banded, direct
+from graphem_core._kalman import banded, digest, direct
 from graphem_core._kalman.base import Batch, Parts, Request
 from graphem_core._kalman.compiled import CompiledEStep
 from graphem_core._kalman.plain import PlainEStep
@@ -16,10 +15,8 @@ from graphem_core._statistics import Statistics
 
 # The rows of a small model that the plain smoother takes in about the time that numba loads.
 _PLAIN_ROWS = 4000
-# An E-step seldom comes alone: a fit is expected to take this many, until it has taken more.
-_PASSES = 30
-# The microseconds of Python around each call, and the batches beyond which those add up.
-_CALL, _MANY = 200, 4
+# In microseconds, like the rough times below: loading numba, and the Python around one call.
+_LOADING, _CALL = 5e5, 200
 
 
 def kernel_pays(model: StateSpaceModel, n_rows: int) -> bool:
@@ -27,65 +24,85 @@ def kernel_pays(model: StateSpaceModel, n_rows: int) -> bool:
     return n_rows * (1 + (model.transition.shape[1] / 30) ** 2) > _PLAIN_ROWS
 
 
-def _band_time(model: StateSpaceModel, batch: Batch) -> float:
-    """About the microseconds that the banded kernel takes for one run of the batch."""
+def _factor_time(model: StateSpaceModel, batch: Batch) -> float:
+    """The banded kernel's time for the covariances of one run. Complete rows soon settle."""
     R = model.observation_covariance.reshape(-1, model.n_obs, model.n_obs)[0]
     unknowns = model.n_states - model.n_obs + np.count_nonzero(R.diagonal())
-    return float(batch.y.shape[1] * (1 + unknowns**3 * (model.n_lags + 0.5) ** 2 / 1e4))
+    rows = min(batch.y.shape[1], 200) if batch.is_complete() else batch.y.shape[1]
+    start = model.transition.shape[1] ** 3 / 1e4
+    return float(start + rows * (0.5 + unknowns**3 * (model.n_lags + 0.5) ** 2 / 1e4))
+
+
+def _saving(model: StateSpaceModel, batch: Batch, request: Request) -> float:
+    """The time that the banded kernel would save on a complete batch, beside a closed form."""
+    (S, K, m), (N, n) = batch.y.shape, model.transition.shape
+    band = min(S * (own := _factor_time(model, batch)), own + _CALL) + S * K * (0.5 + N * n / 600)
+    if direct.applies(model):
+        return _CALL - band
+    rows = min(S * K, 500 * m) if digest.possible(model, batch) and not request.means else S * K
+    return float(_CALL + n**3 / 250 + rows * n**2 / 1500 - band)
 
 
 class SteadyStateEStep(CompiledEStep):
-    """Closed forms for complete data where they apply, and the compiled kernels elsewhere."""
+    """Closed forms for complete data, and the compiled kernels where they are needed or faster."""
+
+    _passes = 200  # the E-steps that are expected to follow, until more have been taken
 
     def _compiles(self, model: StateSpaceModel, n_rows: int) -> bool:
         return True
 
     def batches(self, model: StateSpaceModel, batches: Sequence[Batch], request: Request) -> Parts:
         parts: Parts = {}
-        left = dict(enumerate(batches))
-        constant = model.observation.ndim == model.observation_covariance.ndim == 2
+        left, passes = dict(enumerate(batches)), max(request.passes, self._passes)
         steady = functools.cache(lambda: SteadyState(model))
 
-        def attempt(method: Callable[[list[Batch]], Statistics | None], *places: int) -> None:
-            if places and (part := method([left[i] for i in places])):
-                parts[places] = part
+        def keep(places: list[int], part: Statistics | None) -> None:
+            if part:
+                parts[tuple(places)] = part
                 for i in places:
                     del left[i]
 
-        def closed(lone: list[Batch]) -> Statistics | None:
-            if direct.applies(model):
-                return direct.statistics(model, lone[0])
-            return steady().statistics(lone[0], request.means)
+        def closed(places: Iterable[int]) -> None:
+            for i in places:
+                if direct.applies(model):
+                    keep([i], direct.statistics(model, left[i], request.means))
+                else:
+                    keep([i], steady().statistics(left[i], request.means))
 
-        def compiles() -> bool:
-            n_rows = sum(each.y[..., 0].size for each in left.values())
-            return self._compiles(model, n_rows * max(request.passes, _PASSES))
+        def compiles(places: Iterable[int]) -> bool:
+            n_rows = sum(left[i].y[..., 0].size for i in places)
+            return n_rows > 0 and self._compiles(model, n_rows * passes)
 
-        complete = [i for i, each in left.items() if constant and surely_finite(each.y[0])]
-        # Among many batches, a small one costs less in the kernel than in a call of its own.
-        pooling = len(left) > _MANY and banded.applies(model) and compiles()
-        for i in complete:
-            if not (pooling and len(left[i].y) * _band_time(model, left[i]) < _CALL):
-                attempt(closed, i)
-        if left and banded.applies(model) and compiles():
-            band = functools.partial(banded.statistics, model)
-            alone = {
-                i: len(each.y) > 1 and (len(each.y) - 1) * _band_time(model, each) > _CALL
+        constant = model.observation.ndim == model.observation_covariance.ndim == 2
+        complete = {i for i, each in left.items() if constant and each.is_complete()}
+        has_band = banded.applies(model)
+        savings = {i: _saving(model, left[i], request) for i in complete} if has_band else {}
+        faster = {i for i in savings if savings[i] > 0}
+        if not (
+            sum(savings[i] for i in faster) * passes > _LOADING or compiles(left.keys() - complete)
+        ):
+            faster = set()
+        closed(sorted(complete - faster))
+        if has_band and (faster or compiles(left)):
+            # Runs share their factors in a call of their own; all the others go in one.
+            alone = [
+                i
                 for i, each in left.items()
-            }
-            for i in filter(alone.get, alone):
-                attempt(band, i)
-            attempt(band, *(i for i in alone if not alone[i]))
-            for i in [i for i in complete if pooling and i in left]:
-                attempt(closed, i)
+                if len(each.y) > 1 and (len(each.y) - 1) * _factor_time(model, each) > _CALL
+            ]
+            for places in filter(None, [*([i] for i in alone), sorted(left.keys() - alone)]):
+                keep(places, banded.statistics(model, [left[i] for i in places]))
+            closed(sorted(faster & left.keys()))
         if left:
-            general = CompiledEStep() if compiles() else PlainEStep()
+            general = CompiledEStep() if compiles(left) else PlainEStep()
             parts |= {(i,): general.batch(model, each, request) for i, each in left.items()}
         return parts
 
 
 class AutoEStep(SteadyStateEStep):
     """Like steady-state, but leaves a very small job to the plain smoother, and loads no numba."""
+
+    _passes = 30
 
     def _compiles(self, model: StateSpaceModel, n_rows: int) -> bool:
         return kernel_pays(model, n_rows)

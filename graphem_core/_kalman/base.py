@@ -2,11 +2,11 @@
 
 import abc
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from graphem_core._checks import Array
+from graphem_core._checks import Array, Reused, remembered, surely_finite
 from graphem_core._model import StateSpaceModel, driven
 from graphem_core._sequences import batch, group
 from graphem_core._stacked import during
@@ -29,6 +29,11 @@ class Batch(NamedTuple):
 
     y: Array  # (S, K, n_obs), less D u
     pushes: Array | None = None  # (S, K, N), B u
+    memo: dict[Any, Any] | None = None  # for what depends on y alone, if the batch will come again
+
+    def is_complete(self) -> bool:
+        """Whether it has no gaps."""
+        return remembered(self.memo, "complete", lambda: surely_finite(self.y[0]))
 
     def offsets(self, b: Array, start: int, stop: int) -> Array:
         """The stacked b_k + B u_k over these rows: (S or 1, rows or 1, n)."""
@@ -71,13 +76,17 @@ class KalmanEStep(EStep):
         request: Request,
     ) -> Statistics:
         """The statistics of all sequences, with at least what is requested."""
-        groups, batches = group(sequences), []
-        for places in groups:
-            y, pushes = batch(sequences, places), None
-            if inputs is not None:
-                u = batch(inputs, places)
-                y, pushes = y - u @ model.observation_input.T, u @ model.transition_input.T
-            batches.append(Batch(y, pushes))
+        memo = sequences.memo if isinstance(sequences, Reused) else None
+        groups = remembered(memo, "groups", lambda: group(sequences))
+        batches = remembered(
+            memo,
+            "batches",
+            lambda: [Batch(batch(sequences, i), memo=None if memo is None else {}) for i in groups],
+        )
+        if inputs is not None:
+            each = zip(batches, (batch(inputs, places) for places in groups), strict=True)
+            B, D = model.transition_input, model.observation_input
+            batches = [Batch(own.y - u @ D.T, u @ B.T) for own, u in each]
         parts = self.batches(model, batches, request)
         return in_order(parts.values(), [groups[i] for places in parts for i in places])
 

@@ -1,11 +1,13 @@
 """The E-step for complete data with H = I and R = 0. The states are the data, all but z_0."""
 
+import attrs
 import numpy as np
 
 from graphem_core._checks import Array, is_diagonal
+from graphem_core._kalman import digest
 from graphem_core._kalman.base import Batch
 from graphem_core._kalman.paths import Paths, sees_states
-from graphem_core._linalg import LOG_2PI, gram, inverse, square_root, times
+from graphem_core._linalg import LOG_2PI, gram, inverse, precision_of, square_root, times
 from graphem_core._model import StateSpaceModel
 from graphem_core._statistics import Statistics
 
@@ -23,7 +25,33 @@ def _root(covariance: Array) -> Array:
     return np.sqrt(covariance) if is_diagonal(covariance) else square_root(covariance)
 
 
-def statistics(model: StateSpaceModel, batch: Batch) -> Statistics:
+def statistics(model: StateSpaceModel, batch: Batch, keep_means: bool) -> Statistics:
+    """Sum over a batch, through its digest where that is shorter."""
+    (S, K, N), p = batch.y.shape, model.n_lags
+    if not (4 * p < K and N * p < S * K and digest.possible(model, batch)):
+        return _in_full(model, batch)
+    precision, log_det = precision_of(model.transition_covariance)
+    if (brief := digest.digest(batch, p, precision.diagonal())) is None:
+        return _in_full(model, batch)
+    ends, C, rest = _in_full(model, brief.ends), brief.products, S * (K - 2 * p)
+    lags = np.concatenate([*C[:0:-1].mT, *C], axis=1)  # the sums of y_k y_{k-lag}' from lag -p on
+    phi = np.concatenate([lags[:, (p - i) * N : (2 * p - i) * N] for i in range(p)])
+    psi, delta, A = C[0], lags[:, (p + 1) * N :], model.transition
+    squares = np.vdot(precision, psi)
+    squares += np.vdot(times(A.T, precision), times(phi, A.T) - 2 * delta.T)
+    return attrs.evolve(
+        ends,
+        psi=ends.psi + psi,
+        delta=ends.delta + delta,
+        phi=ends.phi + phi,
+        n_observed=ends.n_observed + rest,
+        n_steps=S * K,
+        log_likelihood=ends.log_likelihood - 0.5 * (rest * (N * LOG_2PI + log_det) + squares),
+        means=tuple(batch.y.copy()) if keep_means else None,
+    )
+
+
+def _in_full(model: StateSpaceModel, batch: Batch) -> Statistics:
     """Regress z_0 on the shocks of the first p rows, and sum the products of the data."""
     A, (S, K, N), n = model.transition, batch.y.shape, model.transition.shape[1]
     paths, head = Paths(model, [batch]), min(K, model.n_lags)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from graphem_core._checks import Array, is_diagonal
 from graphem_core._kalman.base import Batch
-from graphem_core._linalg import gram
+from graphem_core._linalg import gram, times
 from graphem_core._model import StateSpaceModel
 
 Integers = NDArray[np.intp]
@@ -36,8 +36,8 @@ class Paths:
         b, d = model.transition_offset.reshape(-1, N), model.observation_offset.reshape(-1, m)
         self.b = np.zeros_like(self.x) if b.any() or batches[0].pushes is not None else None
         first = 0
-        for y, pushes in batches:
-            S, K, _ = y.shape
+        for y, pushes, _ in batches:
+            S, K = y.shape[:2]
             rows, first = slice(first, first + S * (p + K)), first + S * (p + K)
             np.subtract(y, d[:K], out=self.x[rows].reshape(S, -1, N)[:, p:, :m])
             if self.b is not None:
@@ -53,7 +53,7 @@ class Paths:
         A, x, p = self.model.transition, self.x, self.model.n_lags
         shocks = x.copy() if self.b is None else x - self.b
         for lag, block in enumerate(np.split(A, p, axis=1), 1):
-            shocks[p:] -= x[p - lag : -lag] @ block.T.copy()
+            shocks[p:] -= times(x[p - lag : -lag], block.T.copy())
         shocks[self.before] = 0
         return shocks
 
@@ -61,7 +61,7 @@ class Paths:
         """The gradient of the log density in x, from the shocks times their precision."""
         slopes, p = -weighted, self.model.n_lags
         for lag, block in enumerate(np.split(self.model.transition, p, axis=1), 1):
-            slopes[p - lag : -lag] += weighted[p:] @ block
+            slopes[p - lag : -lag] += times(weighted[p:], block)
         return slopes
 
     def sums(self) -> tuple[Array, Array, Array]:

@@ -7,11 +7,12 @@ shift is estimated, the means start from it, and the covariances gain terms in t
 which doubling sums. docs/method.md has the formulas.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from graphem_core._checks import Array
+from graphem_core._kalman import digest
 from graphem_core._kalman.base import Batch
 from graphem_core._linalg import LOG_2PI, gram, inverse, symmetric
 from graphem_core._model import StateSpaceModel
@@ -74,13 +75,17 @@ class SteadyState:
             return None
 
         start = self._model.initial_mean
-        head = _inputs(self._system, batch, 0, 2 ** len(limit.powers))
+        head = _inputs(self._system, batch, 0, _horizon(limit))
         adjoint = _run(limit, *head, start).adjoints[:, 0]
         shift = adjoint @ spread
         surprise = np.vdot(shift, adjoint @ unmixing)  # shift' D^-1 shift
         means = np.empty((S, K, N)) if keep_means else None
-        sums = _mean_sums(self._system, limit, batch, start + shift, N, means)
-        psi, delta, phi, omega, squares, initial = sums
+        brief = None if keep_means else self._digest(limit, batch)
+        rows = brief.ends if brief else batch
+        sums, initial = _mean_sums(self._system, limit, rows, start + shift, N, means)
+        if brief:
+            sums = list(map(np.add, sums, _product_sums(limit, H, brief.products)))
+        psi, delta, phi, omega, squares = sums
         now, cross, before = _covariance_sums(limit, spread, F_K, K, N)
         floor = self._model.transition_covariance.diagonal()
         if (K * limit.P.diagonal()[:N] > _MAX_CANCELLATION * (now.diagonal() + floor)).any():
@@ -98,6 +103,21 @@ class SteadyState:
             initial_means=None if means is None else tuple(initial),
             noise_state=-S * H @ now if keep_means else None,
         )
+
+    def _digest(self, limit: _Limit, batch: Batch) -> digest.Digest | None:
+        """The batch's digest, if it leaves less than a quarter of the rows."""
+        # Few lengths serve all the models of a fit, so that few digests are made.
+        reach = next(r for r in (2**j for j in range(8, 22, 2)) if r >= 2 * _horizon(limit))
+        S, K, m = batch.y.shape
+        if 4 * (2 * S * reach + 8 * m * _horizon(limit)) > S * K:
+            return None
+        possible = digest.possible(self._model, batch)
+        return digest.digest(batch, reach, limit.precision.diagonal()) if possible else None
+
+
+def _horizon(limit: _Limit) -> int:
+    """The rows after which the filter has forgotten everything."""
+    return int(2 ** len(limit.powers))
 
 
 def _gain(system: Stacked, predicted: Array) -> tuple[Array, Array, Array]:
@@ -269,12 +289,12 @@ def _inputs(system: Stacked, batch: Batch, start: int, stop: int) -> tuple[Array
 
 def _mean_sums(
     system: Stacked, limit: _Limit, batch: Batch, start: Array, N: int, out: Array | None
-) -> tuple[Array, Array, Array, Array, float, Array]:
-    """The smoothed means' share of psi, delta, phi and omega; the weighted squared errors; E[z_0].
+) -> tuple[list[Any], Array]:
+    """The smoothed means' share of psi, delta, phi and omega and the weighted squared errors; E[z_0].
 
     Rows beyond the horizon say nothing about a state, so each piece only looks that far ahead.
     """
-    (S, K, m), n, horizon = batch.y.shape, len(limit.P), 2 ** len(limit.powers)
+    (S, K, m), n, horizon = batch.y.shape, len(limit.P), _horizon(limit)
     rows = max(_PIECE // (S * n), 16 * horizon)
     psi, delta, phi, omega = np.zeros((N, N)), np.zeros((N, n)), np.zeros((n, n)), np.zeros((m, m))
     squares, Ht = 0.0, system.H[0, :, :N].T.copy()
@@ -299,4 +319,26 @@ def _mean_sums(
         delta += gram(driven, past)
         phi += gram(past, past)
         omega += gram(noise, noise)
-    return psi, delta, phi, omega, squares, initial
+    return [psi, delta, phi, omega, squares], initial
+
+
+def _product_sums(limit: _Limit, H: Array, products: Array) -> list[Any]:
+    """What these lagged products add to `_mean_sums`.
+
+    A sum of products of two filters' outputs pairs the one's response to an impulse in each column
+    with the other's response to the lagged products with that column.
+    """
+    (m, N), reach = H.shape, 2 * _horizon(limit)
+    y = np.zeros((2, m, 2 * reach + 1, m))
+    y[0, :, reach] = np.eye(m)
+    y[1, :, reach:] = products[: reach + 1].transpose(2, 0, 1)
+    y[1, :, :reach] = products[reach:0:-1].transpose(1, 0, 2)
+    responses = []
+    for each in y:
+        filtered, adjoints, errors, weighted = _run(limit, each, None, np.zeros(len(limit.P)))
+        means = filtered + adjoints @ limit.P
+        now = means[:, 1:, :N]
+        responses.append((now, means[:, :-1], now @ H.T - each, errors, weighted))
+    (now, past, noise, errors, _), (now2, past2, noise2, _, weighted) = responses
+    pairs = (now, now2), (now, past2), (past, past2), (noise, noise2)
+    return [*(gram(*pair) for pair in pairs), np.vdot(errors, weighted)]

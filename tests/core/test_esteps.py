@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 
-from graphem_core import NumericalError, StateSpaceModel, e_step, simulate
-from graphem_core._kalman import auto, banded, compiled, steady
+from graphem_core import EStep, NumericalError, StateSpaceModel, e_step, fit, simulate
+from graphem_core._checks import Reused
+from graphem_core._kalman import auto, banded, compiled, digest, steady
 from graphem_core._kalman.base import Batch, Request
 from graphem_core.testing import _dense, check_estep, estep_problems
 from graphem_core.testing._check_estep import require_exact
@@ -300,3 +301,49 @@ def test_a_nearly_constant_level_with_gaps_is_left_to_the_filter():
     y = np.random.default_rng(0).normal(size=(40, 1))
     y[7] = np.nan
     assert_exact(model_of([[1]], transition_covariance=[[1e-12]]), [y], "steady-state")
+
+
+@pytest.fixture
+def digested(monkeypatch):
+    """The lengths of the runs whose lagged products have been taken."""
+    lengths, real = [], digest._products
+    monkeypatch.setattr(digest, "_PIECE", 2000)
+    monkeypatch.setattr(digest, "_products", lambda y, k: lengths.append(y.shape[1]) or real(y, k))
+    return lengths
+
+
+@pytest.mark.parametrize("hidden", [0, 1])
+@pytest.mark.parametrize("noise", [0, 1])
+@pytest.mark.parametrize("lags", [1, 3])
+def test_long_runs_that_come_again_are_read_once(lags, noise, hidden, digested):
+    rng, m = np.random.default_rng(0), 3 - hidden
+    model = model_of(
+        rng.normal(0, 0.2, (3, 3 * lags)),
+        transition_covariance=np.eye(3) + 0.5,
+        observation=np.eye(m, 3),
+        observation_covariance=noise * (np.eye(m) + 0.3),
+        initial_mean=[3, -2, 1],
+    )
+    runs = Reused(rng.normal(size=(2, 12_001, m)) + np.sin(np.arange(12_001) / 50)[:, None])
+    for each in (model, model.replace(transition=0.9 * model.transition)):
+        found, expected = e_step(each, runs), e_step(each, list(runs), "compiled")
+        for name in ("psi", "delta", "phi", "omega", "log_likelihood", "n_observed", "n_steps"):
+            np.testing.assert_allclose(getattr(found, name), getattr(expected, name), 1e-9, 1e-7)
+    assert digested.count(12_001) == 1
+
+
+def test_an_estep_that_wraps_e_step_shares_the_digest_of_its_fit(digested):
+    class Wrapper(EStep):
+        def statistics(self, model, sequences):
+            return e_step(model, sequences)
+
+    model = model_of([[0.5, 0.2], [0, 0.4]])
+    y = np.random.default_rng(0).normal(size=(20_000, 2))
+    assert fit(model, y, estep=Wrapper()).n_esteps > 2
+    assert digested.count(len(y)) == 1
+
+
+def test_a_level_that_dwarfs_the_shocks_is_not_digested():
+    y = 1e7 + np.random.default_rng(0).normal(size=(30, 2))
+    start = {"initial_mean": [1e7, 1e7], "observation_covariance": np.zeros((2, 2))}
+    assert_exact(model_of(np.eye(2), **start), Reused([y]), "auto")
