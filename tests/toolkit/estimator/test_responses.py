@@ -1,0 +1,128 @@
+"""Impulse responses, against statsmodels and against the truth of simulations."""
+
+import attrs
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import norm
+from statsmodels.tsa.api import VAR
+
+from graphem_core import InputError, NumericalError, StateSpaceModel, simulate
+from graphem_toolkit import GraphEM
+from graphem_toolkit._result import system
+from graphem_toolkit._result.responses import impulse_responses
+
+NAMES = ["a", "b", "c"]
+TWO_LAGS = np.array([[0.5, 0, 0, -0.2, 0, 0], [0.4, 0.3, 0, 0, 0, 0], [0, 0, 0.4, 0, 0.4, 0]])
+SHARED = np.array([[1, 0.6, 0.2], [0.6, 2, -0.5], [0.2, -0.5, 1]])
+
+
+def sample(A, Q, R=0.0, n_steps=1000, seed=0):
+    model = StateSpaceModel(
+        transition=A, transition_covariance=Q, observation_covariance=R * np.eye(len(Q))
+    )
+    return pd.DataFrame(simulate(model, n_steps, seed)[1], columns=NAMES[: len(Q)])
+
+
+def cube(table):
+    """The means and the standard errors of a table at level 0.9, as [step, response, shock]."""
+    shape = table["shock"].nunique(), table["response"].nunique(), -1
+    errors = (table["upper"] - table["mean"]) / norm.ppf(0.95)
+    return table["mean"].to_numpy().reshape(shape).T, errors.to_numpy().reshape(shape).T
+
+
+@pytest.fixture(scope="module")
+def shared():
+    data = sample(TWO_LAGS, SHARED, n_steps=4000) * [1e-3, 1, 50]
+    return data, GraphEM(lags=2, penalty=None, noise="shared-state").fit(data)._fitted
+
+
+@pytest.mark.parametrize("first", range(3))
+def test_with_shared_shocks_the_shocked_series_moves_first(shared, first):
+    data, fitted = shared
+    order = np.roll(range(3), -first)
+    peer, sizes = VAR(data.iloc[:, order].to_numpy()).fit(2).irf(6), data.std().to_numpy()[order]
+    table = impulse_responses(fitted, 6, shocks=NAMES[first])
+    means, errors = (part[:, order, 0] / sizes for part in cube(table))
+    np.testing.assert_allclose(means, peer.orth_irfs[..., 0] / sizes, atol=0.004)
+    np.testing.assert_allclose(errors, peer.stderr(orth=True)[..., 0] / sizes, rtol=0.03)
+    assert "as if its series moved first" in table.attrs["notes"][1]
+
+
+def test_the_changes_of_a_differenced_model_are_added_up(shared):
+    data, fitted = shared
+    peer, sizes = VAR(data.to_numpy()).fit(2).irf(6), data.std().to_numpy()
+    table = impulse_responses(fitted, 6, shocks=["a"], differenced=True)
+    means, errors = (part[..., 0] / sizes for part in cube(table))
+    np.testing.assert_allclose(means, peer.orth_cum_effects[..., 0] / sizes, atol=0.01)
+    np.testing.assert_allclose(errors, peer.cum_effect_stderr(orth=True)[..., 0] / sizes, rtol=0.03)
+    assert any("added up" in note for note in table.attrs["notes"])
+
+
+def test_separate_shocks_give_the_plain_responses_times_their_size():
+    data = sample(TWO_LAGS, np.diag([1.0, 4, 0.25]), n_steps=4000)
+    peer = VAR(data.to_numpy()).fit(2)
+    sizes, plain = np.sqrt(np.diagonal(peer.sigma_u)), peer.irf(5)
+    table = impulse_responses(GraphEM(lags=2, penalty=None, noise="state").fit(data)._fitted, 5)
+    assert list(table) == ["shock", "response", "step", "mean", "lower", "upper"]
+    means, errors = cube(table)
+    np.testing.assert_allclose(means, plain.irfs * sizes, atol=0.005)
+    # The size of a shock has a relative error of 1 / sqrt(2 K) of its own.
+    expected = np.hypot(plain.stderr(), plain.irfs / np.sqrt(2 * len(data))) * sizes
+    np.testing.assert_allclose(errors, expected, rtol=0.06)
+
+
+def test_a_large_model_taken_row_by_row_has_about_the_same_intervals(shared, monkeypatch):
+    together = cube(impulse_responses(shared[1], 3))[1]
+    monkeypatch.setattr(system, "_MOST_JOINT", 0)
+    np.testing.assert_allclose(cube(impulse_responses(shared[1], 3))[1], together, rtol=0.3)
+
+
+def test_intervals_cover_the_truth_through_measurement_noise():
+    A, covered = np.array([[0.8, 0], [0.4, 0.6]]), []
+    truth = np.array([np.linalg.matrix_power(A, k) for k in range(5)])
+    for seed in range(40):
+        estimator = GraphEM(penalty=None, noise="state+measurement", forbidden=[("b", "a")])
+        fitted = estimator.fit(sample(A, np.eye(2), 1.0, seed=seed))._fitted
+        means, errors = cube(impulse_responses(fitted, 4))
+        covered.append(np.abs(means - truth) <= norm.ppf(0.95) * errors)
+    assert 0.84 <= np.mean(covered, 0)[truth != 0].mean() <= 0.96
+    assert np.mean(covered, 0)[0].diagonal().min() >= 0.8  # the size of the shocks
+    assert np.all(np.array(covered)[:, truth == 0])
+
+
+def test_a_known_model_has_shocks_of_the_given_size():
+    A, H = np.array([[0.8, 0], [0.4, 0.6]]), np.random.default_rng(0).normal(size=(300, 3, 2))
+    model = StateSpaceModel(
+        transition=A,
+        transition_covariance=np.diag([4.0, 1]),
+        observation=H,
+        observation_covariance=np.eye(3),
+    )
+    fitted = GraphEM(model=model).fit(simulate(model, 300, 0)[1])._fitted
+    means, errors = cube(impulse_responses(fitted, 1))
+    np.testing.assert_allclose([means[0], errors[0]], [np.diag([2, 1]), np.zeros((2, 2))])
+    assert 0 < errors[1, 1, 0] < 0.2
+    assert abs(means[1, 1, 0] - 0.8) < 3 * errors[1, 1, 0]
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"shocks": "z"}, "shocks names 'z', but the series are 'a', 'b', 'c'"),
+        ({"shocks": []}, "shocks is empty"),
+        ({"n_steps": -1}, "n_steps"),
+        ({"n_steps": 10**13}, "memory"),
+        ({"level": 90}, "level is 90"),
+    ],
+)
+def test_bad_arguments_are_named(shared, options, words):
+    with pytest.raises(InputError, match=words):
+        impulse_responses(shared[1], **options)
+
+
+def test_responses_that_overflow_are_refused(shared):
+    model = shared[1].model
+    wild = attrs.evolve(shared[1], model=model.replace(transition=50 * model.transition))
+    with pytest.raises(NumericalError, match="spectral radius"):
+        impulse_responses(wild, 300, shocks="a")
