@@ -29,9 +29,9 @@ def regression(
     """
     M, last = model.n_states, model.n_lags + first - 1
     offsets, parts = model.transition_offset.reshape(-1, M), []
-    for x, w in zip(means, weights or [None] * len(means), strict=True):
+    for k, x in enumerate(means):
         part = np.hstack([lagged(x, first, last), (x - offsets[: len(x)])[last:]])
-        parts += [part if w is None else part * np.sqrt(w[last:, None])]
+        parts += [part if weights is None else part * np.sqrt(weights[k][last:, None])]
         parts += [np.zeros((gap, part.shape[1]))]
     table = np.concatenate(parts)
     return table[:, :-M], table[:, -M:] - table[:, :-M] @ model.transition.T

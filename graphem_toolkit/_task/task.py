@@ -174,8 +174,8 @@ class Task:
         return np.linalg.solve(stats.phi + np.diag(ridge), stats.delta.T).T
 
     def edges(self, model: StateSpaceModel) -> Mask:
-        """Which entries are edges. This is the one test: a result has exact zeros elsewhere."""
-        return np.asarray(np.abs(model.transition * self.units) > _ROUNDING)
+        """Which entries of a model's transition are edges."""
+        return is_edge(model.transition * self.units)
 
     def support(self, model: StateSpaceModel) -> Mask:
         """The required edges and those of a model."""
@@ -260,6 +260,11 @@ class Task:
     def _within(self, priors: Sequence[Prior], support: Mask | None) -> list[Prior]:
         mask = self.allowed if support is None else support
         return [*priors] if mask.all() else [*priors, Support(mask)]
+
+
+def is_edge(weights: Array) -> Mask:
+    """The one test, of weights that are free of units. A result has exact zeros elsewhere."""
+    return np.asarray(np.abs(weights) > _ROUNDING)
 
 
 def first_model(runs: Sequence[Array], known: StateSpaceModel | None, lags: int) -> StateSpaceModel:

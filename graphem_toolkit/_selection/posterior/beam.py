@@ -76,7 +76,7 @@ def posterior(rows: Rows, start: Mask, width: int) -> Posterior:
             spare = np.tile(np.arange(width) > 0, (len(batch), 1))
             beam, moves = _search(some, beam.repeat(width, 1), spare)
         parts.append(_average(some, beam, moves))
-    return Posterior(*map(np.concatenate, zip(*parts, strict=True)))  # type: ignore[arg-type]
+    return Posterior(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _search(rows: Rows, beam: Mask, spare: Mask) -> tuple[Mask, _Moves]:

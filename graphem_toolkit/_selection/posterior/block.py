@@ -14,7 +14,7 @@ class OnBlock(Prior):
     """A prior on the entries `block` of a larger matrix: the lagged edges among the series."""
 
     prior: Prior
-    block: tuple[Any, Any]
+    block: tuple[Any, ...]
     shape: tuple[int, int]
 
     def _placed(self, part: Array | float, rest: Array | float) -> Array:

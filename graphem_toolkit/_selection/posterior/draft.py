@@ -20,7 +20,7 @@ from graphem_toolkit._selection.information import regression
 from graphem_toolkit._selection.posterior.block import OnBlock
 from graphem_toolkit._selection.posterior.structure import MEANS, Structural
 from graphem_toolkit._task.noise import NoiseModel
-from graphem_toolkit._task.task import Task
+from graphem_toolkit._task.task import Task, is_edge
 
 CROSS, OWN, DRIVER = range(3)
 # A hidden driver can mimic any smoothing that a few series share. So beyond its loadings it must
@@ -108,7 +108,7 @@ class Shape:
         """The weights that selection leaves alone."""
         N, held = self.n_series, self._from_task(self.task.required)
         held[:, 0, N:] = held[N:] = True
-        return held & self.allowed
+        return np.asarray(held & self.allowed)
 
     @functools.cached_property
     def variances(self) -> Array:
@@ -128,6 +128,10 @@ class Shape:
     def ridge(self) -> Array:
         """The precision of the weak prior that keeps every fit well posed."""
         return np.asarray((self.units / _SPREAD[self.kinds]) ** 2)
+
+    def edges(self, weights: Array) -> Mask:
+        """Which weights are edges, even if a solver leaves no exact zeros."""
+        return is_edge(weights * self.units)
 
     def model(self, weights: Array, Q: Array, R: Array) -> StateSpaceModel:
         """The model that poses for these parameters."""
@@ -250,7 +254,7 @@ class Draft:
     def improved(self, priors: Sequence[Prior] | None = None, **settings: Any) -> Self:
         """Run EM within the support, or under other priors. The settings are those of `fit`."""
         shape, task = self.shape, self.shape.task
-        defaults = {"solver": task.solver, "tol": task.tol, "max_iter": task.max_iter}
+        settings = {name: getattr(task, name) for name in ("solver", "tol", "max_iter")} | settings
         result = fit(
             shape.model(self.weights * self.support, self.Q, self.R),
             task.runs,
@@ -259,7 +263,7 @@ class Draft:
             estep=Structural(task.estep, shape.first, task.row_weights, task.inputs),
             n_jobs=1,
             warn=False,
-            **defaults | settings,
+            **settings,
         )
         model = result.model
         Q, R = model.transition_covariance, model.observation_covariance

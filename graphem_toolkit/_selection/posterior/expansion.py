@@ -62,9 +62,13 @@ def expand(draft: Draft) -> Expansion:
 
     c = min(int(support.sum(1).max()) + _CANDIDATES, int(allowed.sum(1).max(initial=1)))
     out = Expansion(
-        shape, *np.empty((2, *A.shape)), np.empty((len(A), c), np.intp), np.empty((len(A), c, c)),
-        np.empty((len(A), c)),
-    )  # fmt: skip
+        shape,
+        weights=np.empty(A.shape),
+        errors=np.empty(A.shape),
+        columns=np.empty((len(A), c), np.intp),
+        curvature=np.empty((len(A), c, c)),
+        pull=np.empty((len(A), c)),
+    )
     for i, own in enumerate(map(np.flatnonzero, support)):
         mine, shared = rows == i, np.einsum("ts,tsj->sj", pulls[:, i, rows], sources)
         inner = np.linalg.solve(covariance[mine][:, mine], covariance[mine])

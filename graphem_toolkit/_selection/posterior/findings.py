@@ -34,30 +34,40 @@ def normalised(draft: Draft) -> Draft:
     )
 
 
-def shown(draft: Draft) -> tuple[Array, Mask]:
+def shown(draft: Draft, z: Array, floor: float) -> tuple[Array, Mask]:
     """The weights of the edges among the series, and the links whose direction is unknown.
 
-    Such a link has a weight each way. An echo is no edge, nor is a lagged weight that only makes
-    up for the direction in which such a link happened to be fitted.
+    Such a link has a weight each way. A pair is no edge if little is left beside its echoes. Nor
+    is a weight that only makes up for the direction in which a link happened to be fitted.
     """
     shape, N = draft.shape, draft.shape.n_series
     weights, echo = draft.weights[:N, :, :N].copy(), echoes(draft)[:N, :, :N]
-    weights[np.abs(weights * shape.units[:N, :, :N]) <= 1e-7] = 0
-    weights *= ((weights != 0) & ~echo).any(1, keepdims=True)
+    weights[~shape.edges(draft.weights)[:N, :, :N]] = 0
+    strong = (weights != 0) & ~echo & (z[:N, :, :N] ** 2 * (1 - floor) >= floor * shape.task.n_rows)
+    weights *= (strong.any(1) | ~echo.any(1))[:, None]
     unknown = (weights[:, 0] != 0) & (False if shape.directed is None else ~shape.directed)
+    faint = unknown & ~strong[:, 0] & strong.any(1)
+    weights[:, 0] *= ~faint
+    unknown &= ~faint
     weights[:, 1:] *= ~(echo[:, 1:] & unknown[:, None])
     links, shocks = weights[:, 0] * unknown, np.diagonal(draft.Q)[:N]
     weights[:, 0] += (links * shocks / (links**2 * shocks + shocks[:, None])).T
     return weights, unknown | unknown.T
 
 
+def z_scores(draft: Draft, expansion: Expansion) -> Array:
+    """Each weight over its standard error; outside the support, the weight that it would have."""
+    shape = draft.shape
+    estimates = np.where(draft.support, draft.weights, shape.whole(expansion.weights))
+    return np.asarray(shape.allowed * estimates / np.maximum(shape.whole(expansion.errors), 1e-300))
+
+
 def findings(answer: Answer, pairwise: Array, n_esteps: int) -> Findings:
     """`pairwise` is (N, N): each pair's z-score beside its target's own past alone."""
     draft, beliefs, pruned, floor = answer
     shape, N, expansion = draft.shape, draft.shape.n_series, expand(draft)
-    weights, unknown = shown(draft)
-    estimates = np.where(draft.support, draft.weights, shape.whole(expansion.weights))
-    z = shape.allowed * estimates / np.maximum(shape.whole(expansion.errors), 1e-300)
+    z = z_scores(draft, expansion)
+    weights, unknown = shown(draft, z, floor)
 
     # A link without direction is one finding, and counts for both of its pairs.
     def mirrored(values: Array, links: Array) -> Array:
@@ -70,7 +80,7 @@ def findings(answer: Answer, pairwise: Array, n_esteps: int) -> Findings:
         for each in (np.where(shape.held.any(1), 1.0, beliefs.pairs), pruned.shares)
     )
     kept, own = weights.any(1), np.eye(N, dtype=bool)
-    echo = draft.support[:N, :, :N].any(1) & ~kept & draft.weights[:N, :, :N].any(1)
+    echo = np.asarray(shape.edges(draft.weights)[:N, :, :N].any(1) & ~kept)
     weak = (pruned.shares[:N, :N] > 0) & ~pruned.support[:N, :, :N].any(1) & ~kept
     inputs = slice(N, N + shape.task.n_inputs)
     return Findings(

@@ -13,6 +13,7 @@ import heapq
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 from scipy.special import chdtri
 
@@ -26,6 +27,8 @@ _CLEAR = 3.0
 _LEAD = 4.0
 # Links are looked for once some pair's correlation beats their price by this deviance.
 _MARGIN = 6.0
+# Rows count until a link at the floor gains this many prices, so small flaws decide no direction.
+_FIRMEST = 4.0
 _MOST_NEIGHBOURS, _MOST_ROWS = 10, 20_000
 
 Order = tuple[int, ...]
@@ -92,7 +95,7 @@ def _neighbours(shocks: Array, price: float) -> Mask:
     return np.asarray((near | near.T) & ~np.eye(len(near), dtype=bool))
 
 
-def _innovations(draft: Draft, members: Array) -> tuple[Array, Array]:
+def _innovations(draft: Draft, members: NDArray[np.intp]) -> tuple[Array, Array]:
     """Regress the members' values on all that drives any of them.
 
     Return the residuals, and the log odds that each member leads each other: ``[target, source]``.
@@ -101,10 +104,12 @@ def _innovations(draft: Draft, members: Array) -> tuple[Array, Array]:
     N, task = shape.n_series, shape.task
     used = np.tile(draft.support[members, 1:].any((0, 1)), (shape.lags + 1, 1))
     used[0], used[:, N:] = False, True
-    parts = []
-    for seen, w in zip(draft.seen, task.row_weights or [None] * len(task.runs), strict=True):
-        part = lagged(seen, 0, shape.lags)[:, np.r_[members, np.flatnonzero(used)]]
-        parts.append(part if w is None else part * np.sqrt(w[shape.lags :, None]))
+    columns = np.r_[members, np.flatnonzero(used)]
+    parts = [lagged(seen, 0, shape.lags)[:, columns] for seen in draft.seen]
+    if task.row_weights:
+        parts = [
+            x * np.sqrt(w[shape.lags :, None]) for x, w in zip(parts, task.row_weights, strict=True)
+        ]
     now, past = np.split(np.concatenate(parts)[:_MOST_ROWS], [len(members)], axis=1)
     covariance = np.linalg.inv(past.T @ past + 1e-6 * np.eye(past.shape[1]))
     slopes = now.T @ past @ covariance
@@ -133,8 +138,8 @@ class _Judge:
         self.near, self.children = (
             [frozenset(np.flatnonzero(row).tolist()) for row in each] for each in (near, near.T)
         )
-        # With this many rows a link at the floor just pays, so smaller flaws decide nothing.
-        self.price, self.rows = price, min(self.K, price / max(floor, 1e-9))
+        self.rows = min(self.K, _FIRMEST * price / max(floor, 1e-9))
+        self.price = max(price, floor * self.rows)
         # Normal shocks would give chi-squared with two degrees of freedom for each series.
         departure = sum(_negentropy(x / x.std()) for x in self.residuals if x.any())
         self.trust = 0.0
@@ -205,7 +210,8 @@ class _Judge:
 
     def _explore(self, start: Order) -> tuple[Order | None, set[tuple[int, int]]]:
         """Turn links, cheapest first, until the score rises or each further turn clearly loses."""
-        top, queue, turned = self._total(self._graph(start)), [(0.0, start, (-1, -1))], set()
+        top, queue = self._total(self._graph(start)), [(0.0, start, (-1, -1))]
+        turned: set[tuple[int, int]] = set()
         while queue:
             loss, order, link = heapq.heappop(queue)
             if loss < -1e-6:

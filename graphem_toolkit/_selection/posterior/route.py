@@ -15,7 +15,7 @@ from graphem_toolkit._selection.choice import Choice
 from graphem_toolkit._selection.posterior.aims import Aims
 from graphem_toolkit._selection.posterior.draft import Draft, Shape
 from graphem_toolkit._selection.posterior.expansion import expand
-from graphem_toolkit._selection.posterior.findings import findings, normalised, shown
+from graphem_toolkit._selection.posterior.findings import findings, normalised, shown, z_scores
 from graphem_toolkit._selection.posterior.search import Answer, Search
 from graphem_toolkit._selection.posterior.structure import reduced
 from graphem_toolkit._selection.refusals import admit_noises
@@ -35,9 +35,9 @@ def select_by_posterior(task: Task, aims: Aims, progress: Progress) -> Choice:
     with blas_threads(task.units.shape[1]):
         search, first, answer = _search(task, aims, progress)
         draft, N = answer.draft, len(task.names)
-        alone = expand(first.improved(max_iter=2))
-        pairwise = np.abs(first.shape.whole(alone.weights / alone.errors))[:N, :, :N].max(1)
-        found = findings(answer, pairwise * task.allowed[:, :N], search.n_esteps)
+        first = first.improved(max_iter=2)
+        pairwise = np.abs(z_scores(first, expand(first)))[:N, :, :N].max(1)
+        found = findings(answer, pairwise, search.n_esteps)
     fit, inputs = draft.fitted, slice(N, N + task.n_inputs)
     return Choice(
         model=fit.model if draft.shape.first else reduced(fit.model, inputs),
@@ -75,7 +75,8 @@ def _on_resample(
     with blas_threads(task.units.shape[1]):
         start = draft.reshaped(task=resample(task, draft.fitted.model, rng))
         again = Search(aims, silent).finish(start, floor, reorder=False).draft
-        return shown(_stabilised(again) if aims.stable else again)[0], again.fitted.converged
+        again = _stabilised(again) if aims.stable else again
+        return shown(again, z_scores(again, expand(again)), floor)[0], again.fitted.converged
 
 
 def _search(task: Task, aims: Aims, progress: Progress) -> tuple[Search, Draft, Answer]:

@@ -34,7 +34,7 @@ def believe(draft: Draft, expansion: Expansion, widths: list[int]) -> Beliefs:
     shape, support, at = draft.shape, draft.support, expansion.among
     information = _TRUST / (shape.whole(expansion.errors) ** 2 + ~shape.allowed)
     pull, allowed = shape.whole(expansion.weights) * information, _allowed(shape, expansion)
-    beliefs = Beliefs(support, 1.0 * support, 1.0 * support.any(1))
+    beliefs = Beliefs(support, 1.0 * support, np.max(1.0 * support, axis=1))
     for k, width in enumerate(widths):
         odds, opening = _odds(shape, beliefs)
         odds = np.where(allowed, odds, -np.inf)
@@ -44,7 +44,10 @@ def believe(draft: Draft, expansion: Expansion, widths: list[int]) -> Beliefs:
         rows = beam.Rows(
             _TRUST * expansion.curvature,
             _TRUST * expansion.pull,
-            *map(at, (precision, order, odds, opening)),
+            precision=at(precision),
+            order=at(order),
+            odds=at(odds),
+            opening=at(opening),
             groups=expansion.columns % shape.size[0],
             held=at(shape.held),
         )
