@@ -19,7 +19,7 @@ from graphem_toolkit._adjustments.rows import Indices, Mask, Rows, ratio, zeroed
 from graphem_toolkit._adjustments.scans import Grid
 from graphem_toolkit._adjustments.terms import Terms, owners
 from graphem_toolkit._adjustments.transform import Transform
-from graphem_toolkit._adjustments.volatility import Volatility
+from graphem_toolkit._adjustments.volatility import Volatility, row_weights
 
 _TURNS = 3
 
@@ -33,6 +33,7 @@ class Adjusted:
     adjustments : what predictions and the saved model need.
     runs : transformed, less the baseline, with outliers as gaps. They keep about their means.
     scales : the local size of the shocks, typically 1; None if all is calm.
+    row_weights : (K,) for each run, by how much each row should count; None if all is calm.
     baselines : in the user's units. NaN for a series that has none.
     outliers : a DataFrame of `run`, `row`, `time`, `series` and `value`.
     shifts : a DataFrame of `time`, `series` and `size`, on the scale of the weights.
@@ -44,6 +45,7 @@ class Adjusted:
     adjustments: Adjustments
     runs: list[Array]
     scales: list[Array] | None
+    row_weights: list[Array] | None
     baselines: list[Array]
     outliers: pd.DataFrame
     shifts: pd.DataFrame
@@ -120,6 +122,7 @@ def find(
         adjustments=adjustments,
         runs=rows.split(found.apply(kept, rows)),
         scales=None if scale is None else rows.split(scale),
+        row_weights=None if scale is None else rows.split(row_weights(fit.errors.shocks, scale)),
         baselines=rows.split(baselines),
         outliers=cells,
         shifts=shifts,

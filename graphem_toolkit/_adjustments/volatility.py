@@ -20,6 +20,8 @@ _WIDTHS = (1, 3, 9, 27, 81)
 _SHAPE = 5.5
 # Without a floor, a stretch where a gauge stands still would outweigh all the rest.
 _CALMEST = 0.2
+# Storms of an ordinary kind leave the median root above this share of the mean.
+_TYPICAL = 0.8
 
 
 @attrs.frozen(eq=False)
@@ -84,6 +86,8 @@ class Volatility:
             return found, None
         usual = quantile(np.where(seen, scale, np.nan), 0.5)
         usual = np.where((found.own == 0) & ~found.by_level, np.median(scale, axis=1), usual[:, 0])
+        # A gauge that stands still most of the time has a median of nearly nothing.
+        usual = np.maximum(usual, _TYPICAL * scale.mean(1))
         return found, np.maximum((scale / usual[:, None]) ** 2, _CALMEST)
 
     @property
@@ -144,6 +148,26 @@ class Volatility:
             for key in ("shared", "by_level", "own")
         )
         return cls(shared, by_level > 0, own)
+
+
+def row_weights(shocks: Array, scale: Array) -> Array:
+    """One weight for each row, with a mean of 1, from the (N, T) shocks and their scales.
+
+    It is the power of the series' mean scale under which the shocks are likeliest as Gaussians.
+    The power is -2 where all series share their storms, and nearer 0 where they do not.
+    """
+    squares = zeroed(shocks) ** 2
+    used = squares.any(1)
+    squares, counts, logs = (
+        squares[used],
+        np.sum(~np.isnan(shocks[used]), 0),
+        np.log(scale[used].mean(0)),
+    )
+    sizes = np.sum(~np.isnan(shocks[used]), 1)
+    powers = np.linspace(0, -2, 11)
+    losses = [sizes @ np.log(squares @ np.exp(p * logs)) - p * counts @ logs for p in powers]
+    weights = np.exp(powers[np.argmin(losses)] * logs)
+    return np.asarray(weights / weights.mean())
 
 
 def _clusters(z: Array, seen: Mask, levels: Array, rows: Rows) -> Mask:
