@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 from graphem_core._errors import InputError
 from graphem_core._errors import import_extra as import_extra
 from graphem_core._errors import warn as warn
+from graphem_core._products import is_diagonal as is_diagonal
+from graphem_core._products import times as times
 from graphem_core._resources import require_memory as require_memory
 
 Array = NDArray[np.floating[Any]]
@@ -78,6 +80,8 @@ def frozen_array(name: str, value: Any, *, infinite: bool = False) -> Array:
 def check_covariance(name: str, matrix: Array, *, definite: bool) -> Array:
     """Check a covariance, or a stack of them, in any units. Return it exactly symmetric."""
     variances = np.diagonal(matrix, axis1=-2, axis2=-1)
+    if is_diagonal(matrix) and (variances > 0 if definite else variances >= 0).all():
+        return matrix
     scale = np.sqrt(np.where(variances > 0, variances, 1.0))
     correlation = matrix / scale[..., :, None] / scale[..., None, :]
     if np.abs(correlation - correlation.mT).max() > _ROUNDING:
@@ -144,11 +148,6 @@ def is_several(y: Any) -> bool:
     if isinstance(first, list | tuple):
         return bool(first) and isinstance(first[0], list | tuple | np.ndarray)
     return np.ndim(first) >= 2
-
-
-def is_diagonal(matrix: Array) -> bool:
-    """Whether every entry off the diagonal is exactly zero."""
-    return bool(np.count_nonzero(matrix) == np.count_nonzero(np.diagonal(matrix)))
 
 
 def refuse_infinities(name: str, table: Array) -> None:

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Iterator, Sequence
+from itertools import chain
 
 import attrs
 import numpy as np
@@ -68,7 +69,10 @@ def run_estep(
     request: Request,
 ) -> Statistics:
     """Run an E-step on checked arguments. The result is finite, and has what was requested."""
-    if len(sequences) > 1 and n_workers(n_jobs) > 1 and len(groups := group(sequences)) > 1:
+    count = n_workers(n_jobs) if len(sequences) > 1 else 1
+    if count > 1 and len(alike := group(sequences)) > 1:
+        # One share for each worker, since many short runs cost far less in one call.
+        groups = [list(chain(*alike[i::count])) for i in range(min(count, len(alike)))]
         shares = (
             ([sequences[i] for i in places], inputs and [inputs[i] for i in places])
             for places in groups
@@ -90,7 +94,7 @@ def run_estep(
     unwanted = [] if request.noise_state else ["noise_state"]
     unwanted += [] if request.means else ["means", "initial_means"]
     dropped = {name: None for name in unwanted if getattr(stats, name) is not None}
-    return attrs.evolve(stats, **dropped) if dropped else stats  # type: ignore[arg-type]
+    return stats._with(**dropped) if dropped else stats
 
 
 def _in_worker(

@@ -6,8 +6,6 @@ from scipy.linalg.lapack import dgetrf, dgetri
 from graphem_core._checks import Array, is_diagonal
 
 LOG_2PI = float(np.log(2 * np.pi))
-# Below this share of nonzeros, a sparse product beats BLAS.
-_SPARSE = 0.02
 
 
 def symmetric(matrix: Array) -> Array:
@@ -25,6 +23,14 @@ def inverse(matrix: Array) -> Array:
     return np.asarray(result.T)
 
 
+def inverse_upper(upper: Array) -> Array:
+    """The inverse of an upper triangular matrix, by halves: a quarter of the work."""
+    if (h := len(upper) // 2) <= 32:
+        return inverse(upper)
+    first, last = inverse_upper(upper[:h, :h]), inverse_upper(upper[h:, h:])
+    return np.block([[first, -first @ upper[:h, h:] @ last], [np.zeros((len(last), h)), last]])
+
+
 def precision_of(covariance: Array) -> tuple[Array, float]:
     """The inverse of a positive definite matrix, and the log of that matrix's determinant."""
     variances = covariance.diagonal()
@@ -32,26 +38,8 @@ def precision_of(covariance: Array) -> tuple[Array, float]:
         return np.diag(1 / variances), float(np.log(variances).sum())
     scale = np.sqrt(variances)
     root = np.linalg.cholesky(covariance)
-    whiten = inverse(root / scale[:, None]) / scale
+    whiten = inverse_upper(root.T / scale).T / scale
     return gram(whiten, whiten), float(2 * np.log(root.diagonal()).sum())
-
-
-def times(rows: Array, matrix: Array) -> Array:
-    """rows @ matrix, with less work where that is large, and diagonal or sparse."""
-    if min(matrix.shape) > 32:
-        count = np.count_nonzero(present := matrix != 0)
-        if len(matrix) == matrix.shape[1] and count == np.count_nonzero(present.diagonal()):
-            return rows * matrix.diagonal()
-        if count < _SPARSE * matrix.size and len(rows) > 32:
-            from scipy.sparse import csr_array
-
-            i, j = np.divmod(np.flatnonzero(present), matrix.shape[1])
-            sparse = csr_array((matrix[i, j], (j, i)), shape=matrix.shape[::-1])
-            product = np.empty((len(rows), matrix.shape[1]))
-            for k in range(0, len(rows), 32):  # a few rows at a time stay in the processor's cache
-                product[k : k + 32] = (sparse @ rows[k : k + 32].T).T
-            return product
-    return rows @ matrix
 
 
 def square_root(covariance: Array) -> Array:
@@ -69,8 +57,8 @@ def gram(left: Array, right: Array) -> Array:
     """Sum the outer products of the vectors along the last axis, over all other axes."""
     flat = left.reshape(-1, left.shape[-1])
     if right is left:
-        # BLAS halves the work when it sees one array twice, but by a way that is slow when narrow.
-        return flat.T @ (flat if flat.shape[1] > 24 else flat.copy())
+        # BLAS halves the work when it sees one array twice, but by a way that is slow when small.
+        return flat.T @ (flat if min(flat.shape) > 24 else flat.copy())
     return flat.T @ right.reshape(-1, right.shape[-1])
 
 

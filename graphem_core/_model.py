@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from graphem_core._checks import Array, check_covariance, frozen_array
+from graphem_core._checks import Array, check_covariance, frozen_array, is_diagonal
 from graphem_core._errors import InputError
 
 # The fields that may vary with time, and how many axes each has when it does not.
@@ -136,6 +136,9 @@ class StateSpaceModel:
 
     def _check_innovations(self) -> None:
         H, R = self.observation, self.observation_covariance
+        own_state = H.ndim == 2 and len(H) <= H.shape[1] and H.diagonal().all()
+        if own_state and all(map(is_diagonal, (H, R, self.transition_covariance))):
+            return
         try:
             # The diagonal is lowered, or rounding would let half of all singular matrices pass.
             margin = 1 - 1e-13 * np.eye(self.n_obs)

@@ -8,7 +8,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from graphem_core._checks import Array, is_diagonal
+from graphem_core._checks import Array, is_diagonal, times
 from graphem_core._feasible import make_feasible
 from graphem_core._prior import Entrywise, Prior, total_value
 
@@ -53,12 +53,12 @@ class MStepProblem:
 
     def objective(self, matrix: Array) -> float:
         """f plus the priors."""
-        quadratic = np.vdot(self.precision @ matrix, 0.5 * matrix @ self.phi - self.delta)
+        quadratic = np.vdot(times(self.precision, matrix), times(matrix, self.phi) / 2 - self.delta)
         return float(quadratic) + total_value(self.priors, matrix)
 
     def gradient(self, matrix: Array) -> Array:
         """The gradient of f."""
-        return self.precision @ (matrix @ self.phi - self.delta)
+        return times(self.precision, times(matrix, self.phi) - self.delta)
 
     def prox(self, matrix: Array, step: float) -> Array:
         """The prox of f: a Sylvester equation, solved in the eigenvectors of Q and phi."""

@@ -1,6 +1,7 @@
 """What the E-step hands to the M-step, and the interface of an E-step."""
 
 import abc
+import copy
 import functools
 import operator
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,9 +10,9 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
-from graphem_core._checks import Array, Mask
+from graphem_core._checks import Array, Mask, times
 from graphem_core._errors import InputError
-from graphem_core._linalg import gram, symmetric, times
+from graphem_core._linalg import gram, symmetric
 from graphem_core._model import StateSpaceModel
 from graphem_core._stacked import at, stack
 
@@ -65,8 +66,15 @@ class Statistics:
 
     def scatter(self, transition: Array) -> Array:
         """The sum of E[q_k q_k'] under this transition: for Q what `omega` is for R."""
-        rest = times(self.phi, transition.T).T - 2 * self.delta
+        rest = times(transition, self.phi) - 2 * self.delta
         return symmetric(self.psi + times(rest, transition.T))
+
+    def _with(self, **changes: Any) -> Self:
+        """A copy with some fields changed, which is not made symmetric once more."""
+        stats = copy.copy(self)
+        for name, value in changes.items():
+            object.__setattr__(stats, name, value)
+        return stats
 
     def __add__(self, other: "Statistics") -> "Statistics":
         return total([self, other])
@@ -158,7 +166,7 @@ def in_order(parts: Iterable[Statistics], groups: Iterable[Sequence[int]]) -> St
     means, initial = (
         each and tuple(each[i] for i in order) for each in (stats.means, stats.initial_means)
     )
-    return attrs.evolve(stats, means=means, initial_means=initial)
+    return stats._with(means=means, initial_means=initial)
 
 
 @attrs.frozen(eq=False)

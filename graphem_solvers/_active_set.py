@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from scipy.linalg.lapack import dposv
 
 from graphem_core import Entrywise, MStepProblem, MStepResult, MStepSolver, Prior
-from graphem_core._checks import Array, Mask, is_diagonal
+from graphem_core._checks import Array, Mask, is_diagonal, times
 from graphem_solvers._admm import ADMM
 from graphem_solvers._splitting import iteration_limit
 
@@ -31,8 +31,20 @@ class ActiveSet(MStepSolver):
         problem, A = attrs.evolve(problem, priors=[prior]), problem.start
         curvature = np.outer(np.diagonal(problem.precision), np.diagonal(problem.phi)) + prior.l2
         weights = 1 / np.where(curvature > 0, curvature, np.inf)
-        pull = problem.precision @ problem.delta
+        pull = times(problem.precision, problem.delta)
         enough = problem.tol**2 * 1e-2 * np.vdot(pull, weights * pull)
+
+        free = np.broadcast_to(prior.lower < prior.upper, A.shape)
+        unbounded = np.isinf(prior.lower) & np.isinf(prior.upper)
+        if not np.any(prior.l1) and (unbounded == free).all():
+            # One quadratic on a fixed support: there is no face to find.
+            newton = _rows if is_diagonal(problem.precision) else _coupled
+            new, l2 = A, np.broadcast_to(prior.l2, A.shape)
+            for n_iter in range(min(self.max_iter, 3)):
+                slope = (problem.gradient(new) + l2 * new) * free
+                if np.vdot(slope, weights * slope) <= enough:
+                    return MStepResult(new, True, n_iter)
+                new = new + newton(problem, l2, free, -slope)
 
         value = problem.objective(A)
         for n_iter in range(self.max_iter):
@@ -78,7 +90,7 @@ def _descend(
         # Rows are separate problems under a diagonal Q, and one that stayed inside is finished.
         finished = ~left.any(1, keepdims=True) & by_row
         moved = np.where(left | finished, new, A)
-        slope = slope + problem.precision @ (moved - A) @ problem.phi + l2 * (moved - A)
+        slope = slope + times(problem.precision, times(moved - A, problem.phi)) + l2 * (moved - A)
         A, free = moved, free & ~left & ~finished
     return A
 
@@ -143,7 +155,7 @@ def _conjugate_gradients(problem: MStepProblem, l2: Array, free: Mask, target: A
     direction = precondition(residual)
     size = first = np.vdot(residual, direction)
     for _ in range(1000):
-        product = (precision @ direction @ phi + l2 * direction) * free
+        product = (times(precision, times(direction, phi)) + l2 * direction) * free
         curvature = np.vdot(direction, product)
         if size <= 1e-10 * first or curvature <= 0:
             break

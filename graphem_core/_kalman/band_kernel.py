@@ -123,7 +123,7 @@ def forward(
                 front, carried[shift : shift + old, shift : shift + old], 1.0, ties[:, :size], True
             )
             for i in range(old, size):
-                front[i, i] += band.weights[0, low + i]
+                front[i, i] += band.weights[low + i]
             steady = False
             if band.repeats[t]:
                 steady, watched = _unchanged(front, previous[:size, :size]) and watched == t - 1, t
@@ -170,7 +170,7 @@ def backward(
     rows of the readings, and sums[2] the pairs of readings. Return the sum of the variances'
     inflations where they are not harmless, which is about the condition number.
     """
-    previous, packed = scratch[0], scratch[3:]
+    previous, read, packed = scratch[0], scratch[1], scratch[3:]
     watched, pending, steady, inflation = -2, 0.0, False, 0.0
     for t in range(stop - 1, start - 1, -1):
         if band.ages[t] < 0:
@@ -192,13 +192,15 @@ def backward(
 
         total, worst = packed[0, :size, :size], 0.0
         combine(total, total, pending, front, True)
+        for i in range(old, size):
+            read[0, i] = band.weights[low + i] > 0
         for i in range(size):
             place = band.places[low + i] - (t - band.p) * band.N
             worst = max(worst, item(front, i, i) * item(band.M, place, place))
-            if i >= old and item(band.weights, 1, low + i):
+            if i >= old and item(read, 0, i):
                 for j in range(old, size, LANES):
                     row = fma(pending, load(front, i, j, size - j), 0.0)
-                    seen = load(band.weights, 1, low + j, size - j)
+                    seen = load(read, 0, j, size - j)
                     store(packed[1], i, j, LANES, fma(1.0, row, load(packed[1], i, j, LANES)))
                     store(packed[2], i, j, LANES, fma(seen, row, load(packed[2], i, j, LANES)))
         inflation += pending * worst if worst > _HARMLESS else 0.0

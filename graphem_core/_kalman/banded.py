@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphem_core._checks import Array, Mask
+from graphem_core._checks import Array, Mask, is_diagonal, times
 from graphem_core._kalman.base import Batch
 from graphem_core._kalman.paths import Integers, Paths, sees_states
-from graphem_core._linalg import LOG_2PI, gram, precision_of, times
+from graphem_core._linalg import LOG_2PI, gram, precision_of
 from graphem_core._model import StateSpaceModel
 from graphem_core._resources import require_memory
 from graphem_core._statistics import Statistics
@@ -33,7 +33,7 @@ class Band(NamedTuple):
     p: int
     M: Array  # what one equation adds, over the states of p + 1 rows
     prior: Array  # what the start of a run adds, over the p rows before it
-    weights: Array  # (2, U): what a reading adds, 1 / R; and 1 if there is a reading
+    weights: Array  # (U,), what a reading adds: 1 / R, or zero if there is none
     places: Integers  # (U,), among the T N states
     ends: Integers  # (T + 1,), the unknowns before each row
     ages: Integers  # (T + 1,), negative before each run and after the last
@@ -43,8 +43,7 @@ class Band(NamedTuple):
 
 def applies(model: StateSpaceModel) -> bool:
     """Whether each column reads one state, with noise of its own."""
-    R = model.observation_covariance
-    return sees_states(model) and np.count_nonzero(R) == np.count_nonzero(R.diagonal(0, -2, -1))
+    return sees_states(model) and is_diagonal(model.observation_covariance)
 
 
 def statistics(model: StateSpaceModel, batches: Sequence[Batch]) -> Statistics | None:
@@ -58,56 +57,51 @@ def statistics(model: StateSpaceModel, batches: Sequence[Batch]) -> Statistics |
         precision, log_det = precision_of(model.transition_covariance)
     except np.linalg.LinAlgError:
         return None
-    if (prior.diagonal() * model.initial_covariance.diagonal()).sum() > _MAX_CONDITION:
+    if prior.diagonal() @ model.initial_covariance.diagonal() > _MAX_CONDITION:
         return None
     paths, S = Paths(model, batches), len(batches[0].y) if len(batches) == 1 else 1
-    x, T = paths.x.reshape(S, -1), len(paths.x) // S
-    ages = paths.ages()[:T]
+    T = len(paths.x) // S
+    x, ages = paths.x.reshape(S, T, N), paths.ages()[:T]
+    R = model.observation_covariance.diagonal(0, -2, -1)
+    R = R[None] if R.ndim == 1 else R[np.maximum(ages, 0)]
+    R = np.concatenate([R, np.zeros((len(R), N - m))], axis=1)
+    gaps, real = np.isnan(x[0]), (ages >= 0)[:, None]
+    noisy, safe = ~gaps & real & (R > 0), np.where(R > 0, R, 1)
+    np.copyto(x, 0, where=gaps)
 
-    R = np.zeros((1 if model.observation_covariance.ndim == 2 else T, N))
-    variances = model.observation_covariance.diagonal(0, -2, -1)
-    R[:, :m] = variances if variances.ndim == 1 else variances[np.maximum(ages, 0)]
-    gaps, real = np.isnan(paths.x[:T]), (ages >= 0)[:, None]
-    noisy = ~gaps & real & (R > 0)
-    weights = noisy / np.where(R > 0, R, 1)
-    unknown = gaps | noisy | ~real
-    x[:, np.flatnonzero(gaps)] = 0
-
+    # The log density is quadratic, so one Newton step from the filled data reaches the means.
+    moves = paths.slopes(times(paths.shocks(), precision)).reshape(S, T, N)
     # The stacked state has its newest row first, and the band its oldest.
     order = np.arange(n + N).reshape(-1, N)[::-1].ravel()
     equation = np.concatenate([np.eye(N), -model.transition], axis=1)[:, order]
-    M = times(equation.T, precision) @ equation
-    band = _band(M, prior[np.ix_(order[N:], order[N:])], ages, unknown, weights)
-    slopes = paths.slopes(times(paths.shocks(), precision)).reshape(S, -1)
-    moves = np.ascontiguousarray(slopes.take(band.places, axis=1).T)
-    band_log_det, sums, condition = _solve(band, moves)
-    if not (math.isfinite(band_log_det) and condition < _MAX_CONDITION):
+    M, start = times(equation.T, times(precision, equation)), prior[order[N:]][:, order[N:]]
+    solved = _solve(_band(M, start, ages, gaps | noisy | ~real, noisy / safe), moves.reshape(S, -1))
+    if solved is None:
         return None
+    x += moves
+    shifts = moves.reshape(-1, N)[paths.before].reshape(-1, n)
+    moves *= noisy  # which leaves minus the measurement noise
 
-    moved = np.zeros_like(x)
-    moved[:, band.places] = moves.T
-    x += moved
-    shocks, start = paths.shocks(), moved.reshape(-1, N)[paths.before].reshape(-1, n)
-    errors = (moved.reshape(S, T, N) * noisy)[..., :m]
-    deviance = np.vdot(times(shocks, precision), shocks) + np.vdot(times(start, prior), start)
-    deviance += np.vdot(moves * band.weights[0, :, None], moves)
-    deviance += paths.n_steps * log_det + len(start) * prior_log_det + S * band_log_det
-    log_R, missed = np.log(np.where(R > 0, R, 1)), np.count_nonzero(gaps, axis=0)
-    n_observed = (paths.n_steps - S * missed[:m]).astype(float)
-    deviance += S * (noisy * log_R).sum() + n_observed.sum() * LOG_2PI
+    def total(mask: Mask, values: Array) -> Array:
+        """Each column's sum, over all runs, of the values where the mask is true."""
+        return np.asarray(S * np.einsum("ki,ki->i", mask, values))
 
-    noise_state, noise = S * sums[1:, n : n + m, n:]
-    sums = S * (np.triu(sums[0]) + np.triu(sums[0], 1).T)[np.ix_(order, order)]
+    shocks, n_observed = paths.shocks(), (paths.n_steps - total(gaps, np.ones((1, N))))[:m]
+    deviance = np.vdot(times(shocks, precision), shocks) + np.vdot(times(shifts, prior), shifts)
+    deviance += np.vdot(moves / safe, moves) + total(noisy, np.log(safe)).sum()
+    deviance += paths.n_steps * log_det + len(shifts) * prior_log_det + S * solved[0]
+    states, noise_state, noise = S * solved[1]
+    states = (np.triu(states) + np.triu(states, 1).T)[order][:, order]
     psi, delta, phi = paths.sums()
     return Statistics(
-        psi=psi + sums[:N, :N],
-        delta=delta + sums[:N, N:],
-        phi=phi + sums[N:, N:],
-        omega=gram(errors, errors) + noise[:, :m] + S * np.diag((gaps * R).sum(0)[:m]),
+        psi=psi + states[:N, :N],
+        delta=delta + states[:N, N:],
+        phi=phi + states[N:, N:],
+        omega=(gram(moves, moves) + noise[n:, n:] + np.diag(total(gaps, R)))[:m, :m],
         n_observed=n_observed,
         n_steps=paths.n_steps,
-        log_likelihood=-0.5 * deviance,
-        noise_state=-noise_state,
+        log_likelihood=-0.5 * (deviance + n_observed.sum() * LOG_2PI),
+        noise_state=-noise_state[n : n + m, n:],
         **paths.means(),
     )
 
@@ -127,7 +121,7 @@ def _band(M: Array, prior: Array, ages: Integers, unknown: Mask, weights: Array)
     alike = _repeating(unknown, ages, p)
     repeats, ends = alike & _repeating(weights, ages, p), places.searchsorted(N * np.arange(T + 1))
     M, prior = np.ascontiguousarray(M), np.ascontiguousarray(prior)
-    return Band(N, p, M, prior, np.array([own, own > 0]), places, ends, ages, alike, repeats)
+    return Band(N, p, M, prior, own, places, ends, ages, alike, repeats)
 
 
 def _aligned(make: Callable[[int], Array], *shape: int) -> Array:
@@ -136,15 +130,21 @@ def _aligned(make: Callable[[int], Array], *shape: int) -> Array:
     return flat[-flat.ctypes.data // 8 % 8 :][: len(flat) - 8].reshape(shape)
 
 
-def _solve(band: Band, g: Array) -> tuple[float, Array, float]:
-    """Turn the gradients (U, S) into means. Return the log det, and what `backward` gives."""
+def _solve(band: Band, slopes: Array) -> tuple[float, Array] | None:
+    """Turn the slopes (S, T N) into Newton steps. Return the log det and `backward`'s sums."""
+    from numba import config
+
     from graphem_core._kalman import band_kernel as kernel
 
+    if config.DISABLE_JIT:  # its vectors exist only when compiled
+        return None
+    g = np.ascontiguousarray(slopes.take(band.places, axis=1).T)
     T, w, (U, S) = len(band.alike), len(band.M), g.shape
     # Rows of an odd number of cache lines do not evict each other. Vectors may overshoot by one.
     width = 8 * ((w + 15) // 8 | 1)
     rows = min(U, max(_BLOCK_FLOATS // width, w, math.isqrt(U * w)))
-    require_memory((rows + w * (U // rows + 10)) * width, f"Smoothing {T:,} steps of {w} states")
+    n_floats = (rows + w * (U // rows + 10)) * width + 6 * slopes.size
+    require_memory(n_floats, f"Smoothing {T:,} steps of {w} states")
     square, scratch = _aligned(np.zeros, w, width), _aligned(np.zeros, 6, w, width)
     stored = np.empty(T, np.intp), _aligned(np.empty, rows, width), scratch
     stop, log_det, blocks = 0, 0.0, []
@@ -158,4 +158,6 @@ def _solve(band: Band, g: Array) -> tuple[float, Array, float]:
         if stop < T:
             kernel.forward(band, start, np.empty((U, 0)), checkpoint, *stored)
         condition += kernel.backward(band, start, stop, g, square, *stored, means, sums)
-    return log_det, sums, condition
+    slopes[:] = 0
+    slopes[:, band.places] = g.T
+    return (log_det, sums) if math.isfinite(log_det) and condition < _MAX_CONDITION else None

@@ -11,7 +11,7 @@ import numpy as np
 
 from graphem_core._checks import Array, remembered
 from graphem_core._kalman.base import Batch
-from graphem_core._linalg import gram
+from graphem_core._linalg import gram, symmetric
 from graphem_core._model import StateSpaceModel
 
 # Products lose digits as the data's mean square exceeds the variance of their errors of prediction.
@@ -52,7 +52,7 @@ def _products(y: Array, reach: int) -> Array:
     _, K, m = y.shape
     if reach < _MANY_LAGS:
         later = (gram(y[:, lag:], y[:, :-lag]) for lag in range(1, reach + 1))
-        return np.array([gram(y, y), *later])
+        return np.array([symmetric(gram(y, y)), *later])
     # Each stretch of rows is correlated with itself and the `reach` rows after it.
     size, step = 4 * reach, 3 * reach
     rows = step * (_PIECE // step + 1)

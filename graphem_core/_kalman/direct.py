@@ -1,13 +1,12 @@
 """The E-step for complete data with H = I and R = 0. The states are the data, all but z_0."""
 
-import attrs
 import numpy as np
 
-from graphem_core._checks import Array, is_diagonal
+from graphem_core._checks import Array, is_diagonal, times
 from graphem_core._kalman import digest
 from graphem_core._kalman.base import Batch
 from graphem_core._kalman.paths import Paths, sees_states
-from graphem_core._linalg import LOG_2PI, gram, inverse, precision_of, square_root, times
+from graphem_core._linalg import LOG_2PI, gram, inverse_upper, precision_of, square_root
 from graphem_core._model import StateSpaceModel
 from graphem_core._statistics import Statistics
 
@@ -38,15 +37,14 @@ def statistics(model: StateSpaceModel, batch: Batch, keep_means: bool) -> Statis
     phi = np.concatenate([lags[:, (p - i) * N : (2 * p - i) * N] for i in range(p)])
     psi, delta, A = C[0], lags[:, (p + 1) * N :], model.transition
     squares = np.vdot(precision, psi)
-    squares += np.vdot(times(A.T, precision), times(phi, A.T) - 2 * delta.T)
-    return attrs.evolve(
-        ends,
+    squares += np.vdot(times(precision, A), times(A, phi) - 2 * delta)
+    return ends._with(
         psi=ends.psi + psi,
         delta=ends.delta + delta,
         phi=ends.phi + phi,
         n_observed=ends.n_observed + rest,
         n_steps=S * K,
-        log_likelihood=ends.log_likelihood - 0.5 * (rest * (N * LOG_2PI + log_det) + squares),
+        log_likelihood=ends.log_likelihood - float(rest * (N * LOG_2PI + log_det) + squares) / 2,
         means=tuple(batch.y.copy()) if keep_means else None,
     )
 
@@ -56,18 +54,18 @@ def _in_full(model: StateSpaceModel, batch: Batch) -> Statistics:
     A, (S, K, N), n = model.transition, batch.y.shape, model.transition.shape[1]
     paths, head = Paths(model, [batch]), min(K, model.n_lags)
     noise, prior = _root(model.transition_covariance), _root(model.initial_covariance)
-    whiten = np.diag(1 / noise.diagonal()) if is_diagonal(noise) else inverse(noise).T
+    whiten = np.diag(1 / noise.diagonal()) if is_diagonal(noise) else inverse_upper(noise.T)
     white = times(paths.shocks(), whiten).reshape(S, -1, N)[:, model.n_lags :]
 
     # With z_0 = m_0 + prior u, the first rows' white shocks are W u plus standard noise.
-    blocks, effects = np.zeros((head, N, n)), times(A.T, whiten).T
+    blocks, effects = np.zeros((head, N, n)), times(whiten.T, A)
     for k in range(head):
         blocks[k, :, : n - k * N] = effects[:, k * N :]
     W = times(blocks.reshape(-1, n), prior)
-    curvature = gram(W, W) + np.eye(n)
+    curvature = times(W.T, W) + np.eye(n)
     if curvature.max() < _VAGUE:
         upper = np.linalg.cholesky(curvature).T
-        root = inverse(upper)
+        root = inverse_upper(upper)
         u = white[:, :head].reshape(S, -1) @ W @ root @ root.T
     else:
         basis, upper = np.linalg.qr(np.concatenate([W, np.eye(n)]))
@@ -77,7 +75,7 @@ def _in_full(model: StateSpaceModel, batch: Batch) -> Statistics:
     paths.x[paths.before] += (u @ prior.T).reshape(S, -1, N)
 
     psi, delta, phi = paths.sums()
-    root = times(root.T, prior.T)
+    root = times(prior, root).T
     spread = S * gram(root, root)
     for k in range(0, head * N, N):
         phi[k:, k:] += spread[: n - k, : n - k]

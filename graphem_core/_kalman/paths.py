@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from graphem_core._checks import Array, is_diagonal
+from graphem_core._checks import Array, is_diagonal, times
 from graphem_core._kalman.base import Batch
-from graphem_core._linalg import gram, times
+from graphem_core._linalg import gram
 from graphem_core._model import StateSpaceModel
 
 Integers = NDArray[np.intp]

@@ -25,7 +25,7 @@ _MAX_CANCELLATION = 1e4
 # Means are computed in pieces of about this many numbers, which stay in the processor's cache.
 _PIECE = 2**15
 # A scan halves its length until a level has this few products. Then fewer calls matter more.
-_FEW = 2**18
+_FEW = 2**17
 
 
 class _Limit(NamedTuple):
@@ -290,7 +290,7 @@ def _inputs(system: Stacked, batch: Batch, start: int, stop: int) -> tuple[Array
 def _mean_sums(
     system: Stacked, limit: _Limit, batch: Batch, start: Array, N: int, out: Array | None
 ) -> tuple[list[Any], Array]:
-    """The smoothed means' share of psi, delta, phi and omega and the weighted squared errors; E[z_0].
+    """The means' share of psi, delta, phi and omega, with the weighted squared errors; E[z_0].
 
     Rows beyond the horizon say nothing about a state, so each piece only looks that far ahead.
     """
