@@ -3,9 +3,9 @@
 Four stages, of which a DataFrame needs only the last two:
 
 1. Cells. ``_sources`` tells the format, for ``_text``, ``_workbook`` or ``_arrays``.
-2. Layout. ``_layout`` finds the table among the lines, and ``_header`` its names.
+2. Layout. ``_layout`` finds the table among the lines; ``_header`` and ``_columns`` name it.
 3. Roles. ``_roles`` says what each column is for, from its name (``_vocabulary``) and its values
-   (``_time_columns``, ``_counters``, ``_labels``). ``_shapes`` then gives each series a column.
+   (``_time_columns``, ``_labels``). ``_shapes`` gives each series a column, and ``_values`` floats.
 4. Time. ``_times`` reads it, and ``_calendar`` orders the rows of each run.
 
 ``_series`` is the way in for files and ``_frames`` for DataFrames; both call ``_arrange``.

@@ -1,6 +1,7 @@
 """The regular steps behind a list of times: order, gaps, and the steps that come next."""
 
 from collections.abc import Callable, Iterator
+from datetime import timedelta
 from typing import Any
 
 import attrs
@@ -14,6 +15,7 @@ from graphem_toolkit._reading._log import Log
 from graphem_toolkit._reading._options import MAX_CELLS
 
 Integers = NDArray[np.int64]
+_Advance = Callable[[pd.Index, NDArray[Any]], pd.Index]
 
 # How far from its place on the calendar a time may be, in steps: a Friday holiday moves a weekly
 # close by 1/7. Past _EXACT the user is told.
@@ -35,55 +37,51 @@ class Calendar:
     name: str
     steps: Integers  # from each time to the next
     jitter: float  # the furthest that a time is off, in steps
-    advance: Callable[[pd.Index, Integers], pd.Index]  # each time, moved on by so many steps
+    advance: _Advance  # each time, moved on by so many steps
 
 
 def find_calendar(times: pd.Index) -> Calendar | None:
     """Find the calendar that leaves the fewest gaps; None if the times are irregular."""
-    if len(times) < 2:
-        return None
-    fits = [calendar for calendar in _calendars(times) if calendar is not None]
+    fits = []
+    for calendar in filter(None, _calendars(times) if len(times) > 1 else []):
+        fits.append(calendar)
+        if calendar.steps.max() == 1 and not calendar.jitter:
+            break
     return min(fits, key=lambda fit: (fit.steps.sum(), fit.jitter), default=None)
 
 
 def _calendars(times: pd.Index) -> Iterator[Calendar | None]:
     if isinstance(times, pd.PeriodIndex):
         unit = {"M": "month", "Q": "quarter", "Y": "year"}.get(times.freqstr[0], "period")
-        yield _fit(times.asi8, lambda n: count(n, unit), _add_periods)
+        yield _fit(times.asi8, unit, _add_periods)
     elif isinstance(times, pd.DatetimeIndex):
         wall = times.tz_localize(None)
         if wall.normalize().is_unique:
             yield from _day_calendars(wall)
         yield from _calendars(times - times[0])
     elif isinstance(times, pd.TimedeltaIndex):
-        yield _fit(times.as_unit("us").asi8, _duration, _add_microseconds)
+        yield _fit(times.as_unit("us").asi8, "us", lambda at, n: at + n.astype("m8[us]"))
     elif times.name == COUNTED:
         yield Calendar(PROMPT, np.diff(times), 0, lambda at, n: at + n)
     else:
-        yield _fit(times.to_numpy(), lambda n: f"{n:g}", lambda at, n: at + n)
+        yield _fit(times.to_numpy(), "", lambda at, n: at + n)
 
 
 def _day_calendars(wall: pd.DatetimeIndex) -> Iterator[Calendar | None]:
-    months = np.asarray(12 * wall.year + wall.month)
-    to_end = np.asarray(wall.days_in_month - wall.day)
-    drift = np.ptp(np.asarray(wall.day))
-    # Within a week of one day of the month: "the first Friday", "the last trading day".
-    if np.diff(months).all() and min(drift, np.ptp(to_end)) < 7 and not _four_weekly(wall):
-        add = _add_month_ends if np.ptp(to_end) < drift or not to_end.any() else _add_months
-        yield _fit(months, lambda n: count(n, "month"), add)
+    months, day = np.asarray(12 * wall.year + wall.month), np.asarray(wall.day)
+    to_end = np.asarray(wall.days_in_month) - day
     days = wall.to_numpy().astype("datetime64[D]")
-    yield _fit(days.astype(np.int64), lambda n: count(n, "day"), _add_days)
+    four_weekly = len(days) > 2 and (np.diff(days.astype(np.int64)) == 28).all()
+    # Within a week of one day of the month: "the first Friday", "the last trading day".
+    if np.diff(months).all() and min(np.ptp(day), np.ptp(to_end)) < 7 and not four_weekly:
+        end = {"day": 31} if np.ptp(to_end) < np.ptp(day) or not to_end.any() else {}
+        yield _fit(months, "month", _on_wall_clock(lambda n: pd.DateOffset(months=n, **end)))
+    yield _fit(days.astype(np.int64), "day", _on_wall_clock(lambda n: timedelta(days=n)))
     if np.is_busday(days).all():
-        yield _fit(np.busday_count(days[0], days), lambda n: count(n, "weekday"), _add_weekdays)
+        yield _fit(np.busday_count(days[0], days), "weekday", _on_wall_clock(pd.offsets.BDay))
 
 
-def _four_weekly(wall: pd.DatetimeIndex) -> bool:
-    return len(wall) > 2 and bool((np.diff(wall) == np.timedelta64(28, "D")).all())
-
-
-def _fit(
-    ticks: NDArray[Any], name: Callable[[Any], str], add: Callable[[pd.Index, Any], pd.Index]
-) -> Calendar | None:
+def _fit(ticks: NDArray[Any], unit: str, add: _Advance) -> Calendar | None:
     """Fit a step to ascending numbers; ``add`` moves times on by numbers of ticks."""
     intervals = np.diff(ticks)
     single = intervals[intervals < 1.5 * intervals.min()]
@@ -95,79 +93,59 @@ def _fit(
     jitter = float(np.abs(intervals / step - steps).max())
     if jitter > _TOLERANCE:
         return None
-    return Calendar(name(step), steps, jitter, lambda at, n: add(at, n * step))
+    return Calendar(_spell(step, unit), steps, jitter, lambda at, n: add(at, n * step))
 
 
-def _duration(microseconds: int) -> str:
-    for unit, size in (("day", 86_400), ("hour", 3_600), ("minute", 60)):
-        if microseconds % (size * 10**6) == 0:
-            return count(microseconds // (size * 10**6), unit)
-    return f"{microseconds / 1e6:g} s"
+def _spell(step: Any, unit: str) -> str:
+    if unit != "us":
+        return count(step, unit) if unit else f"{step:g}"
+    for name, size in (("day", 86_400), ("hour", 3_600), ("minute", 60)):
+        if step % (size * 10**6) == 0:
+            return count(step // (size * 10**6), name)
+    return f"{step / 1e6:g} s"
 
 
 def _add_periods(times: pd.Index, n: Integers) -> pd.Index:
     return pd.PeriodIndex.from_ordinals(times.asi8 + n, freq=times.freq)
 
 
-def _add_microseconds(times: pd.Index, n: Integers) -> pd.Index:
-    return times + pd.TimedeltaIndex(n.astype("timedelta64[us]"))
+def _on_wall_clock(offset: Callable[[int], Any]) -> _Advance:
+    """Add days or months on the wall clock, which a change to summer time does not move."""
 
+    def add(times: pd.Index, n: Integers) -> pd.Index:
+        pairs = zip(times.tz_localize(None), n.tolist(), strict=True)
+        wall = pd.DatetimeIndex([time + offset(k) for time, k in pairs]).as_unit(times.unit)
+        first = np.ones(len(n), bool)
+        return wall.tz_localize(times.tz, ambiguous=first, nonexistent="shift_forward")
 
-def _add_days(times: pd.Index, n: Integers) -> pd.Index:
-    """Add days on the wall clock, which a change to summer time does not move."""
-    wall = times.tz_localize(None) + pd.TimedeltaIndex(n.astype("timedelta64[D]"))
-    return wall.tz_localize(times.tz, ambiguous=np.ones(len(n), bool), nonexistent="shift_forward")
-
-
-def _days(times: pd.Index) -> NDArray[np.datetime64]:
-    return np.asarray(times.tz_localize(None), dtype="datetime64[D]")
-
-
-def _add_weekdays(times: pd.Index, n: Integers) -> pd.Index:
-    days = _days(times)
-    return _add_days(times, (np.busday_offset(days, n) - days).astype(np.int64))
-
-
-def _add_months(times: pd.Index, n: Integers, day: int | None = None) -> pd.Index:
-    days = _days(times)
-    one_day, one_month = np.timedelta64(1, "D"), np.timedelta64(1, "M")
-    months = days.astype("datetime64[M]") + n * one_month
-    wanted = months.astype("datetime64[D]") + ((day or np.asarray(times.day)) - 1) * one_day
-    last = (months + one_month).astype("datetime64[D]") - one_day
-    return _add_days(times, (np.minimum(wanted, last) - days).astype(np.int64))
-
-
-def _add_month_ends(times: pd.Index, n: Integers) -> pd.Index:
-    return _add_months(times, n, day=31)
+    return add
 
 
 def place_rows(
-    times: pd.Index, seen: NDArray[np.bool_], n_series: int, log: Log
-) -> tuple[pd.Index, Integers, str | None]:
-    """Put times in order and fill their calendar. ``seen`` says which rows have a value.
+    series: pd.DataFrame, times: pd.Index, log: Log
+) -> tuple[pd.DataFrame, Integers, str | None]:
+    """Index float series by their times, in order and with a row of NaN for each skipped step.
 
-    Returns the full index, the position in it of each of ``times``, and the name of the step.
+    Also returns where each row went, and the name of the step.
     """
     order = _sort(times, log)
-    ordered = times[order]
-    is_new = ~ordered.duplicated()
-    _report_repeats(ordered, is_new, log)
-    calendar = _usable_calendar(ordered[is_new], n_series, log)
+    index, values = times[order], series.to_numpy()
+    is_new = ~index.duplicated()
+    _report_repeats(index, is_new, log)
+    calendar = _usable_calendar(index[is_new], series.shape[1], log)
     steps = np.ones(len(times), dtype=np.int64)
     if calendar:
         steps[np.flatnonzero(is_new)[1:]] = calendar.steps
     else:
-        steps[1:] += _nights(ordered, seen[order], log)
-    positions = np.cumsum(steps) - 1
-    rows = np.empty_like(positions)
-    rows[order] = positions
-    if calendar and steps.max() > 1:
-        ordered = _fill(ordered, positions, calendar, log)
-    elif steps.max() > 1:
-        mornings = np.flatnonzero(steps > 1)
-        evenings = ordered[mornings - 1]
-        ordered = ordered.append(evenings + (ordered[mornings] - evenings) / 2).sort_values()
-    return ordered, rows, calendar.name if calendar else None
+        steps[1:] += _nights(index, ~np.isnan(values).all(axis=1)[order], log)
+    rows = (np.cumsum(steps) - 1)[np.argsort(order)]
+    if steps.max() > 1:
+        index = _fill(index, steps, calendar, log)
+    if not np.array_equal(rows, np.arange(len(index))):
+        values = np.full((len(index), series.shape[1]), np.nan)
+        values[rows] = series.to_numpy()
+    placed = pd.DataFrame(values, index, series.columns, copy=False)
+    return placed, rows, calendar.name if calendar else None
 
 
 def _sort(times: pd.Index, log: Log) -> Integers:
@@ -190,19 +168,12 @@ def _report_repeats(times: pd.Index, is_new: NDArray[np.bool_], log: Log) -> Non
         return
     found = f"time is repeated in {count(n_repeats, 'row')}, first at {show(times[~is_new][0])}"
     if n_repeats > max(1, MAX_REPEATS * len(times)):
+        run = "as one more label" if "run" in log.given else "with --run"
+        time = "as one more part of the time" if "time" in log.given else "last in --time"
+        names = log.unless_given("names", ", with --names for series")
         advice = log.advice(
-            flag="name the column that tells those rows apart: "
-            + (
-                "as one more label of the runs"
-                if "run" in log.given
-                else "with --run for runs or subjects"
-            )
-            + log.unless_given("names", ", with --names for series")
-            + (
-                ", or as one more part of the time"
-                if "time" in log.given
-                else ", or with --time, after the day, for an hour or a prompt"
-            ),
+            flag=f"name the column that tells those rows apart: {run} for subjects{names}, or "
+            f"{time} for an hour, a prompt or a season",
             python="pass a list with one DataFrame for each run, or name the column that tells "
             "the rows apart 'run', 'variable' or 'prompt'",
         )
@@ -250,17 +221,20 @@ def _usable_calendar(times: pd.Index, n_series: int, log: Log) -> Calendar | Non
     return None
 
 
-def _fill(times: pd.Index, positions: Integers, calendar: Calendar, log: Log) -> pd.Index:
-    everywhere = np.arange(positions[-1] + 1)
-    before = np.searchsorted(positions, everywhere, side="right") - 1
-    beyond = everywhere - positions[before]
-    full = times[before].where(beyond == 0, calendar.advance(times[before], beyond))
-    n_gaps = len(full) - len(times)
-    (log.warnings if n_gaps > len(times) else log.notes).append(
-        f"Inserted {count(n_gaps, 'empty row')} for skipped times, the first at "
-        f"{show(full[np.argmax(beyond > 0)])} (the step is {calendar.name})."
-    )
-    return full.rename(times.name)
+def _fill(times: pd.Index, steps: Integers, calendar: Calendar | None, log: Log) -> pd.Index:
+    """Add the times that ``steps`` skip. With no calendar they are nights, and lie halfway."""
+    after = np.repeat(np.arange(len(times)), steps - 1)
+    if calendar is None:
+        gaps = times[after - 1] + (times[after] - times[after - 1]) / 2
+    else:
+        beyond = np.arange(len(after)) - np.searchsorted(after, after) + 1
+        gaps = calendar.advance(times[after - 1], beyond)
+        skipped = f"skipped times, the first at {show(gaps[0])} (the step is {calendar.name})"
+        (log.warnings if len(gaps) > len(times) else log.notes).append(
+            f"Inserted {count(len(gaps), 'empty row')} for "
+            f"{'nights and missed prompts' if calendar.name == PROMPT else skipped}."
+        )
+    return times.append(gaps).sort_values().rename(times.name)
 
 
 def show(time: object) -> str:

@@ -1,42 +1,53 @@
-"""Name the columns of a table, and convert those that are series."""
+"""Give the columns of a table plain types and names of their own, and find them by name."""
 
 import unicodedata
-from collections.abc import Hashable, Sequence
-from decimal import Decimal
+from collections.abc import Sequence
 from difflib import get_close_matches
-from numbers import Real
+from itertools import count
 
+import attrs
 import numpy as np
 import pandas as pd
 
 from graphem_core import InputError
 from graphem_toolkit._common.words import quote, some
-from graphem_toolkit._reading._dates import CLOCK, DATE, MONTHS
+from graphem_toolkit._reading._calendar import MAX_REPEATS
+from graphem_toolkit._reading._dates import MONTH, MONTHS, holds_dates
 from graphem_toolkit._reading._log import Log
-from graphem_toolkit._reading._numbers import (
-    MISSING,
-    check_finite,
-    is_text,
-    parse_number,
-    refuse_strays,
-    to_numbers,
-)
+from graphem_toolkit._reading._numbers import MISSING, is_numeric, is_text
 from graphem_toolkit._reading._options import Options
-from graphem_toolkit._reading._text import Cells
-from graphem_toolkit._reading._vocabulary import role_of
+from graphem_toolkit._reading._times import coded_dates, read_part
+from graphem_toolkit._reading._vocabulary import Columns
+
+_UNNAMED_PARTS = [["quarter"], ["month"], ["week"], ["day_of_year"], ["month", "day"]]
+_UNNAMED_PARTS += [["day_of_year", "hour"], ["month", "day", "hour"]]
 
 
-def flatten(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[Hashable]]:
+@attrs.frozen(eq=False)
+class Cells:
+    """A table as its file has it. Columns are positions, and the index is the place in the file."""
+
+    frame: pd.DataFrame
+    names: list[str] | None
+    decimal: str = "."
+    typed: bool = False  # the format stores types, so a row of NaN is never mere spacing
+    n_levels: int = 0  # the first columns that were an index
+    turned: bool = False  # time is known to run down the rows
+
+
+def flatten(frame: pd.DataFrame) -> tuple[pd.DataFrame, Columns]:
     """Give a DataFrame NumPy's types, and its index as its first columns. Return their names too.
 
     Plain row numbers stay out.
     """
     index, columns = frame.index, frame.columns.to_flat_index()
-    table = frame.set_axis(columns, axis=1).set_axis(index.set_names([None] * index.nlevels))
+    table = frame.set_axis(columns, axis=1)
+    unlabelled = index.nlevels == 1 and index.hasnans  # a message could not name such a row
+    table.index = (
+        pd.RangeIndex(len(index)) if unlabelled else index.set_names([None] * index.nlevels)
+    )
     table.attrs = {}
-    if index.nlevels == 1 and index.hasnans:  # a message cannot name a row by its missing label
-        table.index = pd.RangeIndex(len(table))
-    levels: list[Hashable] = []
+    levels: Columns = []
     for i, name in enumerate(index.names if index.name or index.dtype.kind not in "iuf" else []):
         values = pd.Series(index.get_level_values(i), table.index)
         if name in columns and name not in levels and values.equals(table[name]):
@@ -46,46 +57,38 @@ def flatten(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[Hashable]]:
         table.insert(i, name, values, allow_duplicates=True)
         levels.append(name)
     for j, kind in enumerate(table.dtypes):
-        if isinstance(kind, pd.ArrowDtype):
-            table.isetitem(j, table.iloc[:, j].array.__arrow_array__().to_pandas().array)
-        if (
-            isinstance(kind, pd.ArrowDtype | pd.CategoricalDtype)
-            and table.iloc[:, j].dtype == "category"
-        ):
-            table.isetitem(j, pd.Series(table.iloc[:, j].to_numpy(object)).infer_objects().array)
-        elif kind.kind in "iuf" and not isinstance(kind, np.dtype):
-            column = table.iloc[:, j]
-            whole = kind.kind != "f" and not column.hasnans
-            table.isetitem(
-                j, column.to_numpy(np.int64) if whole else column.to_numpy(float, na_value=np.nan)
-            )
+        if kind.kind == "f" and not isinstance(kind, np.dtype):
+            table.isetitem(j, table.iloc[:, j].to_numpy(float, na_value=np.nan))
+        elif isinstance(kind, pd.ArrowDtype | pd.CategoricalDtype) or hasattr(kind, "numpy_dtype"):
+            cells = table.iloc[:, j].astype(object)
+            table.isetitem(j, cells.where(cells.notna(), np.nan).infer_objects().array)
     return table, levels
 
 
-def named_frame(
-    cells: Cells, missing: Sequence[str], log: Log, *, find_time: bool = True
-) -> pd.DataFrame:
+def named_frame(cells: Cells, options: Options, log: Log) -> pd.DataFrame:
     """Trim the text, mark what is missing, and give each column a name of its own."""
     frame = cells.frame.copy(deep=False)
-    words = MISSING | {word.lower() for word in missing}
+    words = MISSING | {word.lower() for word in options.missing}
     for j, kind in enumerate(frame.dtypes):
         if kind.kind in "OU" and not isinstance(kind, pd.PeriodDtype):
             frame.isetitem(j, _trimmed(frame[j], words))
-    names = [tidy_name(name) for name in cells.names or [""] * frame.shape[1]]
     # A separator at the start or the end of every line makes a column that is not there.
-    filled = frame.notna().any().to_numpy()
-    keep = [j for j, name in enumerate(names) if name or filled[j] or _inside(j, filled, cells)]
-    frame, names = frame.iloc[:, keep], [names[j] for j in keep]
+    filled = np.flatnonzero(frame.notna().any())
+    if filled.size == 0:
+        raise InputError("every cell in it is missing.")
     if cells.names is None:
-        time = _unnamed_time(frame) if find_time else []
-        names = time + [f"x{j + 1}" for j in range(len(names) - len(time))]
+        frame = frame.iloc[:, filled[0] : filled[-1] + 1]
+        names = [] if options.across and not cells.turned else _unnamed_time(frame)
+        if not (cells.turned or options.given & {"across", "columns", "time"}):
+            names = _unnamed_months(frame, log) or names
+        names += [f"x{j + 1}" for j in range(frame.shape[1] - len(names))]
         log.notes.append(f"There is no header, so the columns are called {some(names)}.")
+    else:
+        kept = [j for j, name in enumerate(cells.names) if name.strip() or j in filled]
+        frame, names = frame.iloc[:, kept], [tidy_name(cells.names[j]) for j in kept]
+        if not names[0] and _are_years(frame.iloc[:, 0]) and any(map(MONTH.fullmatch, names)):
+            names[0] = "year"
     return frame.set_axis(unique_names(names, log), axis=1)
-
-
-def _inside(j: int, filled: np.ndarray[tuple[int], np.dtype[np.bool_]], cells: Cells) -> bool:
-    """Whether an empty column of a table with no header has to keep its place in the count."""
-    return cells.names is None and bool(filled[:j].any() and filled[j:].any())
 
 
 def _trimmed(column: pd.Series, missing: frozenset[str]) -> pd.Series:
@@ -102,39 +105,51 @@ def tidy_name(name: str) -> str:
     return " ".join(unicodedata.normalize("NFC", name).split())
 
 
+def _are_years(column: pd.Series) -> bool:
+    return bool(column.isin(range(1000, 2200)).all() and (abs(np.diff(column)) <= 1).all())
+
+
 def _unnamed_time(frame: pd.DataFrame) -> list[str]:
     """Names for the first columns of a table with no header, if they are plainly the time."""
-    first = frame.iloc[:, 0].dropna()
-    if frame.shape[1] < 2 or len(first) < 4:
+    frame = frame.iloc[:, : min(4, frame.shape[1] - 1)].dropna(how="all")
+    if frame.shape[1] == 0 or len(first := frame.iloc[:, 0].dropna()) < 4:
         return []
-    if first.dtype.kind not in "iuf":
-        return ["date"] if DATE.fullmatch(str(first.iloc[0])) else []
+    if not is_numeric(first):
+        return ["date"] if holds_dates(first) else []
     moves = np.diff(first)
     if moves[0] and np.allclose(moves, moves[0], rtol=1e-3, atol=0):
         return ["time"]
-    second = frame.iloc[:, 1].dropna()
-    if first.isin(range(1000, 2200)).all() and np.isin(moves, (-1, 0, 1)).all():
-        for name, n in (("quarter", 4), ("month", 12)):
-            if set(second) == set(range(1, n + 1)):
-                daily = frame.shape[1] > 3 and set(frame.iloc[:, 2].dropna()) == set(range(1, 32))
-                return ["year", name, "day"] if daily else ["year", name]
+    if (moves.min() > 0 or moves.max() < 0) and coded_dates(first) is not None:
+        return ["date"]
+    # A year that repeats is followed by ever smaller parts, until the rows differ.
+    for form in _UNNAMED_PARTS if _are_years(first) and not first.is_unique else []:
+        parts = frame.iloc[:, : len(form) + 1].set_axis(["year", *form][: frame.shape[1]], axis=1)
+        fits = all(role in parts and read_part(parts[role], role).notna().all() for role in form)
+        if fits and parts.duplicated().mean() < MAX_REPEATS:
+            return ["year", *form]
     return []
+
+
+def _unnamed_months(frame: pd.DataFrame, log: Log) -> list[str]:
+    """Climate indices come as a year, its twelve months, and at times their mean."""
+    years = frame.iloc[:, 0]
+    if frame.shape[1] not in (13, 14) or not (years.is_unique and _are_years(years)):
+        return []
+    log.warnings.append(
+        "Each row was read as a year and the twelve months of one series. If the columns are "
+        "separate series, pass --no-across."
+    )
+    return ["year", *map(str.title, MONTHS), "annual"][: frame.shape[1]]
 
 
 def unique_names(names: list[str], log: Log) -> list[str]:
     """Name the blanks, and number the repeats."""
-    names = [
-        name or ("Unnamed: 0" if j == 0 else f"column {j + 1}") for j, name in enumerate(names)
-    ]
-    taken, seen, renamed = set(names), set(), []
-    for j, name in enumerate(names):
-        if name in seen:
-            names[j] = next(
-                new for n in range(2, len(names) + 2) if (new := f"{name}_{n}") not in taken
-            )
-            taken.add(names[j])
-            renamed.append(quote(names[j]))
-        seen.add(name)
+    names = [name or (f"column {j + 1}" if j else "Unnamed: 0") for j, name in enumerate(names)]
+    taken, renamed = set(names), []
+    for j in np.flatnonzero(pd.Index(names).duplicated()):
+        names[j] = next(new for n in count(2) if (new := f"{names[j]}_{n}") not in taken)
+        taken.add(names[j])
+        renamed.append(quote(names[j]))
     if renamed:
         log.notes.append(f"Repeated names were numbered: {some(renamed)}.")
     return names
@@ -147,103 +162,22 @@ def listed_in(wanted: str | Sequence[str], frame: pd.DataFrame) -> list[str]:
     return [tidy_name(name) for name in wanted]
 
 
-def look_up(wanted: str | Sequence[str], frame: pd.DataFrame, flag: str = "") -> list[Hashable]:
+def look_up(wanted: str | Sequence[str], frame: pd.DataFrame, flag: str = "") -> Columns:
     """Find columns by name; case may differ. One that is not there is refused, given a ``flag``."""
-    known = list(frame.columns)
-    found: list[Hashable] = []
+    known, found = list(frame.columns), []
     for name in listed_in(wanted, frame):
         matches = [name] if name in known else [k for k in known if str(k).lower() == name.lower()]
-        if flag and len(matches) != 1:
-            close = "".join(
-                f" Did you mean {quote(k)}?" for k in get_close_matches(name, map(str, known), 1)
-            )
+        if len(matches) == 1:
+            found += matches
+        elif flag:
+            close = get_close_matches(name, map(str, known), 1)
             raise InputError(
-                f"{flag} names {quote(name)}, but the columns are "
-                f"{some(map(quote, known), 30)}.{close}"
+                f"{flag} names {quote(name)}, but the columns are {some(map(quote, known), 30)}."
+                + (f" Did you mean {quote(close[0])}?" if close else "")
             )
-        found += matches
     return list(dict.fromkeys(found))
 
 
 def has_columns(wanted: str | Sequence[str], frame: pd.DataFrame) -> bool:
     """Whether an option names columns as they stand, and not the series of a reshaped table."""
-    try:
-        return bool(look_up(wanted, frame, "--columns"))
-    except InputError:
-        return False
-
-
-def to_series(frame: pd.DataFrame, options: Options, log: Log, *, chosen: bool) -> pd.DataFrame:
-    """Convert to floats. A file's columns of text are set aside, unless they were ``chosen``."""
-    frame, decimal = frame.copy(deep=False), options.decimal or "."
-    texts, strays = [], []
-    for j, (name, kind) in enumerate(frame.dtypes.items()):
-        if kind.kind in "biuf":
-            continue
-        column = frame.iloc[:, j]
-        if kind.kind == "m":
-            log.notes.append(f"{quote(name)} holds durations, and was read in seconds.")
-            frame.isetitem(j, column.dt.total_seconds())
-        elif not log.from_file:
-            frame.isetitem(j, _object_numbers(column, log))
-        elif (numbers := to_numbers(column, decimal)) is not None:
-            strays += [column[numbers.isna() & column.notna()]]
-            frame.isetitem(j, numbers)
-        elif chosen:
-            raise InputError(f"{quote(name)} was chosen as a series, but holds no numbers.")
-        else:
-            texts.append(name)
-            _report_text(column, log)
-    refuse_strays([cells for cells in strays if len(cells)], log)
-    frame = frame.drop(columns=texts)
-    if frame.shape[1] == 0:
-        raise InputError(
-            log.advice(
-                flag="no column is left as a series, beside the time, the labels and text."
-                + log.unless_given("separator", " If the numbers are there, check --separator."),
-                python="the DataFrame has only time columns or labels; it needs a series.",
-            )
-        )
-    values = frame.to_numpy(dtype=np.float64, na_value=np.nan, copy=bool(options.missing))
-    for word in options.missing:
-        code = parse_number(word, "." if "," not in word else decimal)
-        if code is not None:
-            # The tolerance is for codes that were stored in single precision.
-            low, high = sorted((code * (1 - 6e-8), code * (1 + 6e-8)))
-            values[np.isinf(values) if np.isinf(code) else (values >= low) & (values <= high)] = (
-                np.nan
-            )
-    series = pd.DataFrame(values, index=frame.index, columns=frame.columns, copy=False)
-    check_finite(series, log)
-    return series
-
-
-def _object_numbers(column: pd.Series, log: Log) -> pd.Series:
-    cells = column.astype(object).where(column.notna(), np.nan)
-    bad = cells[[not isinstance(cell, Real | Decimal | np.bool_) for cell in cells]]
-    if bad.empty:
-        return cells.astype(float)
-    # Where one word has turned a whole column into text, that word is the one to show.
-    i = pd.to_numeric(bad.astype(str), errors="coerce").isna().argmax()
-    raise InputError(
-        f"{log.place(bad.index[i], column.name)}: {quote(bad.iloc[i])} is a "
-        f"{type(bad.iloc[i]).__name__}, not a real number; drop the column, or convert it with "
-        "pandas.to_numeric."
-    )
-
-
-def _report_text(column: pd.Series, log: Log) -> None:
-    cell = str(column.dropna().iloc[0])
-    if role_of(column.name) in ("date", "time", "month") and not (
-        DATE.match(cell) or CLOCK.match(cell) or cell[:3].lower() in MONTHS
-    ):
-        log.warnings.append(
-            f"Set aside {quote(column.name)}: {quote(cell)} is not a known form of time, so it "
-            "did not order the rows. Write dates like 2024-01-31."
-        )
-        return
-    # A cell like "<0.5" or "3.2*" is a measurement, and leaving it out deserves more than a note.
-    numeric = cell.lstrip("<>~+-")[:1].isdigit() and not (DATE.match(cell) or CLOCK.match(cell))
-    (log.warnings if numeric else log.notes).append(
-        f"Set aside {quote(column.name)}: it holds no numbers, but cells like {quote(cell)}."
-    )
+    return all(look_up([name], frame) for name in listed_in(wanted, frame))

@@ -11,6 +11,8 @@ from graphem_toolkit._reading._calendar import find_calendar
 from graphem_toolkit._reading._log import Log
 
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+# Means of three months, each of which stands for the month in its middle.
+SEASONS = tuple("djfmamjjasondj"[i : i + 3] for i in range(12))
 
 _MONTH = rf"(?:{'|'.join(MONTHS)})(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
 _CLOCK = r"(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?"
@@ -28,6 +30,7 @@ DATE = re.compile(
 )
 CLOCK = re.compile(_CLOCK, re.IGNORECASE)
 MONTH = re.compile(_MONTH, re.IGNORECASE)
+SEASON = re.compile("|".join(SEASONS), re.IGNORECASE)
 _DOTTED = r"([01]?\d|2[0-4])\.([0-5]\d)\.([0-5]\d)"
 
 _ORDERS = {
@@ -40,8 +43,8 @@ _WHOLE_MONTHS = ("%Y-%m", "%Y-m-%m", "%m-%Y", "%b-%Y", "%Y-%b", "%b-%y")
 
 
 def _sample(column: pd.Series) -> list[str]:
-    cells = column.dropna() if column.dtype.kind in "OU" else column[:0]
-    return [str(cell).strip() for cell in cells.iloc[:50]]
+    cells = column.dropna().iloc[:50] if column.dtype.kind in "OU" else []
+    return [str(cell).strip() for cell in cells]
 
 
 def holds_dates(column: pd.Series) -> bool:
@@ -82,13 +85,6 @@ def parse_dates(column: pd.Series, order: str | None, log: Log) -> pd.Index:
     if isinstance(readings[name], pd.PeriodIndex) or not text.str.contains(":").any():
         return readings[name]
     return readings[name] + _time_of_day(text).fillna(pd.Timedelta(0))
-
-
-def parse_clock(column: pd.Series, log: Log) -> pd.TimedeltaIndex:
-    """Read a column of times of day, such as ``14:30`` or ``2:30:15 PM``."""
-    times = time_of_day(column)
-    check_read(times, column, "a time of day", log)
-    return times
 
 
 def time_of_day(column: pd.Series) -> pd.TimedeltaIndex:
@@ -164,8 +160,13 @@ def _read(days: pd.Index, formats: tuple[str, ...]) -> pd.DatetimeIndex:
     dates = tries[form]
     if "%y" not in form or dates.hasnans:
         return dates
-    parts = {"year": with_century(pd.Series(dates.year)), "month": dates.month, "day": dates.day}
-    return pd.DatetimeIndex(pd.to_datetime(pd.DataFrame(parts), errors="coerce"))
+    return from_parts(with_century(pd.Series(dates.year)), dates.month, dates.day)
+
+
+def from_parts(year: pd.Series, month: object, day: object) -> pd.DatetimeIndex:
+    """Dates from numbers, with NaT for a day that there is not."""
+    parts = pd.DataFrame({"year": year, "month": month, "day": day})
+    return pd.DatetimeIndex(pd.to_datetime(parts, errors="coerce"))
 
 
 def _choose(readings: dict[str, pd.Index], column: pd.Series, log: Log) -> str:

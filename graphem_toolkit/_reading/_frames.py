@@ -3,17 +3,19 @@
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-import attrs
 import numpy as np
 import pandas as pd
 
 from graphem_core import InputError
 from graphem_toolkit._common.words import quote
-from graphem_toolkit._reading._arrange import Arranged, arrange, split
-from graphem_toolkit._reading._columns import flatten, to_series
+from graphem_toolkit._reading._arrange import Arranged, arrange, one_run
+from graphem_toolkit._reading._columns import flatten
 from graphem_toolkit._reading._log import Log
 from graphem_toolkit._reading._options import Options
-from graphem_toolkit._reading._vocabulary import kind_of, names_time
+from graphem_toolkit._reading._shapes import time_heads
+from graphem_toolkit._reading._time_columns import count_up
+from graphem_toolkit._reading._values import to_series, warn_of_oddities
+from graphem_toolkit._reading._vocabulary import kind_of, names_time, role_of
 
 # The key in DataFrame.attrs of a run from a file. It holds the names of the time and the series, as
 # the user's options decided them. It says nothing of the rows, which may since have been sorted.
@@ -67,44 +69,56 @@ def arrange_frame(frame: pd.DataFrame, known: Sequence[Hashable] = ()) -> list[A
     The levels of the index are tried first. With no time, the rows and their index stay as they
     are. The input is not modified.
     """
-    log = Log(from_file=False)
+    log, index = Log(from_file=False), frame.index
     if frame.empty:
         raise InputError(f"the DataFrame has shape {frame.shape}; it needs rows and columns.")
     if not frame.columns.is_unique:
         repeated = frame.columns[frame.columns.duplicated()][0]
         raise InputError(f"several columns are named {quote(repeated)}; give each its own name.")
     time, *settled = str(frame.attrs.get(_SETTLED, "")).split("\n")
-    is_plain = frame.index.name is None and frame.index.dtype.kind in "iu"
-    as_read = is_plain or (frame.index.name is not None and frame.index.name == time)
-    if as_read and set(frame.columns) <= set(settled):
-        runs = _arrange_again(frame, log, timed=not is_plain)
-    else:
-        table, levels = flatten(frame)
-        known = [name for name in [*known, *settled] if name not in levels]
-        runs = arrange(table, _OPTIONS, log, levels=levels, known=known)
-        for run in runs:
-            run.frame.index = _as_given(run.frame.index, frame.index, levels)
-    return [attrs.evolve(run, notes=log.notes, warnings=log.warnings) for run in runs]
+    numbered = index.name is None and index.dtype.kind in "iu"
+    as_read = (numbered or (index.name and index.name == time)) and set(frame) <= set(settled)
+    dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and index.is_unique
+    is_plain = as_read or ((numbered or dated) and _only_series(frame, known))
+    if is_plain and not index.hasnans:
+        return [_plain_run(frame, log, timed=not numbered, as_read=bool(as_read))]
+    table, levels = flatten(frame)
+    known = [name for name in [*known, *settled] if name not in levels]
+    runs = arrange(table, levels, known, _OPTIONS, log)
+    for run in runs:  # a time gets back the name of its level, and rows with no time their index
+        own = run.frame.index
+        if own.name in levels:
+            run.frame.index = own.rename(index.names[levels.index(own.name)])
+        elif own.name is None and own.equals(index):
+            run.frame.index = index
+    return runs
 
 
-def _as_given(index: pd.Index, given: pd.Index, levels: list[Hashable]) -> pd.Index:
-    """Give a time the name that its level had, if any, and rows with no time their own index."""
-    if index.name in levels:
-        return index.rename(given.names[levels.index(index.name)])
-    return given if index.name is None and index.equals(given) else index
+def _only_series(frame: pd.DataFrame, known: Sequence[Hashable]) -> bool:
+    """Whether no column has a type, a name or a way of counting that is worth a closer look."""
+    names = frame.columns.tolist()
+    if frame.columns.nlevels > 1 or any(kind.kind not in "biuf" for kind in frame.dtypes):
+        return False
+    if not (unknown := set(names) - set(known)):
+        return True
+    heads = time_heads(names)
+    if known or (heads and heads.sure) or any(role_of(n) or kind_of(n) for n in unknown):
+        return False
+    return not count_up(frame.to_numpy(float, na_value=np.nan)).any()
 
 
-def _arrange_again(frame: pd.DataFrame, log: Log, *, timed: bool) -> list[Arranged]:
-    """Order a run from a file. Its warnings were given, unless its rows have since been changed."""
-    series = to_series(frame, _OPTIONS, log, chosen=True)
-    source = np.arange(len(frame))
-    runs = split(series, series[[]], frame.index if timed else None, source, _OPTIONS, log)
-    if len(runs) == 1 and np.array_equal(runs[0].rows, source):
+def _plain_run(frame: pd.DataFrame, log: Log, *, timed: bool, as_read: bool) -> Arranged:
+    """Order a table of series. That of a file has had its warnings, unless its rows were moved."""
+    series, source = to_series(frame, _OPTIONS, log, chosen=True), np.arange(len(frame))
+    run = one_run(series, frame.index if timed else None, source, log)
+    if not as_read:
+        warn_of_oddities(series, log)
+    elif timed and np.array_equal(run.rows, source):
         log.notes.clear()
         log.warnings.clear()
-    if not timed and frame.index.is_unique and not frame.index.is_monotonic_increasing:
+    elif not timed and frame.index.is_unique and not frame.index.is_monotonic_increasing:
         log.warnings.append(
             "The rows are not in the order of their file, which has no time. They were taken as "
             "they stand; reset the index if that is right, and sort by it if not."
         )
-    return runs
+    return run

@@ -1,13 +1,13 @@
 """The names of the columns, from a header of one line or of several."""
 
 import re
+from itertools import takewhile
 
 import numpy as np
 
 from graphem_core import InputError
 from graphem_toolkit._common.words import count
-from graphem_toolkit._reading._grid import Grid
-from graphem_toolkit._reading._lines import split
+from graphem_toolkit._reading._lines import Grid, split
 from graphem_toolkit._reading._log import Log
 from graphem_toolkit._reading._numbers import is_number
 from graphem_toolkit._reading._vocabulary import kind_of, names_time, role_of
@@ -27,16 +27,9 @@ def best_heading(grid: Grid, headings: list[int]) -> int:
         adjacent = grid.numbers[headings[-1]] - grid.numbers[i] == headings[-1] - i
         fits = grid.separator != " " or len(cells) == grid.width or i == headings[-1]
         # Of the rows that name the time, the lower ones give its format.
-        timed = len(cells) == grid.width and any(
-            role_of(c) in ("date", "time") and len(c) > 2 for c in cells
-        )
-        return (
-            adjacent and fits,
-            not units,
-            min(len(set(cells)), grid.width),
-            timed,
-            -i if timed else i,
-        )
+        timed = any(role_of(cell) in ("date", "time") and len(cell) > 2 for cell in cells)
+        rank = len(grid.lines) * 2 - i if timed and len(cells) == grid.width else i
+        return adjacent and fits, not units, min(len(set(cells)), grid.width), rank
 
     return max(headings, key=merit)
 
@@ -50,12 +43,9 @@ def join_names(
     """
     n = len(names)
     rows = {i: grid.cells(i) for i in lines}
-    rows = {
-        i: row + [""] * (n - len(row))
-        for i, row in rows.items()
-        if len(row) == n or (len(row) < n and grid.separator != " ")
-    }
-    rows[at] = names
+    if grid.separator != " ":
+        rows = {i: row + [""] * (n - len(row)) for i, row in rows.items()}
+    rows = {i: row for i, row in rows.items() if len(row) == n} | {at: names}
     series = [j for j in grid.value_columns if 0 < j < n or n == len(grid.value_columns)]
 
     def distinct(names: list[str]) -> int:
@@ -69,19 +59,11 @@ def join_names(
     if distinct(joined) < len(series):
         used, joined = [at], list(names)
     # The time and the labels come first. They keep a name of their own, on whichever line it is.
-    for j in range(n):
-        own = [
-            i
-            for i in sorted(rows, key=lambda i: i not in used)
-            if names_time(rows[i][j]) or kind_of(rows[i][j]) == "run"
-        ]
-        own = [
-            i for i in own if i in used or not joined[j] or (i > at and not any(rows[i][j + 1 :]))
-        ]
-        if not own or any(rows[i].count(rows[i][j]) > 1 for i in own):
-            break
-        joined[j] = rows[own[0]][j]
-        used.append(own[0])
+    for i, row in sorted(rows.items(), reverse=True):
+        leading = list(takewhile(lambda cell: names_time(cell) or kind_of(cell) == "run", row))
+        alone = (i > at and not any(row[len(leading) :])) or not any(joined[: len(leading)])
+        if leading and (i in used or alone) and row.count(leading[-1]) == 1:
+            joined[: len(leading)], used = leading, [*used, i]
     return joined, used
 
 
@@ -89,12 +71,8 @@ def _joined(rows: list[list[str]]) -> list[str]:
     """Join rows of names. An empty cell above a name is merged with the cell to its left."""
     names, above = [], [""] * len(rows)
     for j, cells in enumerate(zip(*rows, strict=True)):
-        merged = [
-            j > 1 and any(cells[i + 1 :]) and not any(cells[: i + 1]) for i in range(len(rows))
-        ]
-        above = [
-            left if empty else cell for left, cell, empty in zip(above, cells, merged, strict=True)
-        ]
+        top = next((i for i, cell in enumerate(cells) if cell), 0) if j > 1 else 0
+        above = [*above[:top], *cells[top:]]
         names.append(" ".join(dict.fromkeys(filter(None, above))))
     return names
 
@@ -109,11 +87,12 @@ def fit_names(grid: Grid, line: str, start: int) -> list[str] | None:
         return _names_by_position(line, [grid.lines[i] for i in rows], grid.width)
     if grid.separator != " " and not any(any(grid.cells(i)[len(names) :]) for i in rows):
         return names + [""] * (grid.width - len(names))
-    # R gives no name to its column of row names.
+    # R gives no name to its column of row names, and tables of months none to their years.
     labels = [grid.cells(i)[0] for i in rows]
-    counts = ([str(first + i) for i in range(len(labels))] for first in (0, 1))
-    counted = labels in counts and not _maybe_one_column(grid, start)
-    if len(names) == grid.width - 1 and (counted or not any(map(is_number, labels))):
+    counted = all(map(str.isdecimal, labels)) and (np.diff([*map(int, labels)]) == 1).all()
+    counted = counted and (len(labels) > 2 or labels[:1] in (["0"], ["1"]))
+    labelled = (counted and not _maybe_one_column(grid, start)) or not any(map(is_number, labels))
+    if len(names) == grid.width - 1 and labelled:
         return ["", *names]
     return None
 
@@ -143,7 +122,7 @@ def _names_by_position(line: str, rows: list[str], width: int) -> list[str] | No
 def refuse_names(grid: Grid, at: int, log: Log) -> None:
     """Stop at names that do not match the columns, unless they are plainly a title."""
     n_names = sum(map(bool, grid.cells(at)))
-    adjacent = grid.numbers[at + 1] == grid.numbers[at] + 1
+    adjacent = grid.numbers[at + 1] == grid.numbers[at] + 1 and not grid.is_stub(at)
     if adjacent and (n_names > 1 or _maybe_one_column(grid, at + 1)):
         raise InputError(
             f"{log.unit} {grid.numbers[at]} has {count(n_names, 'name')}, but the rows below have "

@@ -6,17 +6,16 @@ import attrs
 import numpy as np
 
 from graphem_toolkit._common.words import count, quote
-from graphem_toolkit._reading._dates import CLOCK, DATE
-from graphem_toolkit._reading._grid import Grid
+from graphem_toolkit._reading._dates import DATE
 from graphem_toolkit._reading._header import best_heading, fit_names, join_names, refuse_names
+from graphem_toolkit._reading._lines import Grid, is_value
 from graphem_toolkit._reading._log import Log
-from graphem_toolkit._reading._numbers import parse_number
 from graphem_toolkit._reading._options import Options
+from graphem_toolkit._reading._shapes import time_heads
 
 _MAX_PREAMBLE = 1000
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|mean|average|avg|median)\b.*", re.IGNORECASE)
 _MAX_HEADER = 6
-_WHOLE = re.compile(r"\d+")
 
 
 @attrs.frozen
@@ -65,6 +64,7 @@ def _first_row(grid: Grid) -> int:
     for i in range(min(len(grid.lines), _MAX_PREAMBLE)):
         n_values, n_words = grid.tally(i)
         clean = n_values and not n_words and len(grid.cells(i)) >= min(grid.width, 2)
+        clean = clean and not grid.is_stub(i)
         if clean and (n_values == len(grid.value_columns) or not _names_follow(grid, i)):
             return i
     return next((i for i in range(len(grid.lines)) if grid.tally(i)[0]), 0)
@@ -99,9 +99,7 @@ def _find_header(grid: Grid, start: int, header: bool | None, log: Log) -> tuple
 
 def _could_be_data(grid: Grid, i: int) -> bool:
     n_values, n_words = grid.tally(i)
-    if len(grid.cells(i)) != grid.width:
-        return False
-    return not n_words or 2 * n_values >= n_words
+    return len(grid.cells(i)) == grid.width and 2 * n_values >= n_words
 
 
 def _is_heading(grid: Grid, i: int) -> bool:
@@ -124,34 +122,24 @@ def _continues_header(grid: Grid, names: list[str], i: int) -> bool:
 def _lists_times(grid: Grid, i: int) -> bool:
     """Whether a line of values is a header of times: dates, or numbers above labelled rows."""
     rows = [grid.cells(k) for k in range(i, min(i + 6, len(grid.lines)))]
-    if len(rows) < 2 or len(rows[0]) < grid.width - 1:
+    heads, *below = (time_heads([*dict.fromkeys(filter(is_value, row))]) for row in rows)
+    if not heads or not below or len(rows[0]) < grid.width - 1:
         return False
-    dates = [sum(bool(DATE.fullmatch(c) or CLOCK.fullmatch(c)) for c in row) for row in rows[:2]]
-    if any(dates):
-        return dates[0] > max(2, grid.width / 2 - 2) and dates[1] <= 1
-    words = {j for row in rows[1:] for j, c in enumerate(row) if c and not grid.is_value(c)}
+    numbers = [time for time in heads.times.values() if isinstance(time, float)]
+    if not numbers:
+        return 2 * len(heads.times) > grid.width - 4 and not (below[0] and below[0].sure)
+    words = {j for row in rows[1:] for j, cell in enumerate(row) if cell and not is_value(cell)}
     if words <= set(grid.value_columns) or any(_is_heading(grid, k) for k in range(i)[-4:]):
         return False
-    parsed = ([parse_number(cell.replace(",", "."), ".") for cell in row] for row in rows)
-    return _are_times(*([n for n in row if n is not None and n < np.inf] for row in parsed))
-
-
-def _are_times(first: list[float], *below: list[float]) -> bool:
-    """Whether numbers go one way, and are years, or evenly spaced, or unlike the rows below."""
-    times = np.array(list(dict.fromkeys(first)))  # replicates repeat their times
-    moves = np.diff(times)
-    if len(times) < 3 or len(first) % len(times) or abs(np.sign(moves).sum()) < len(moves):
-        return False
-    if np.isin(times, range(1700, 2200)).all():
-        return True
-    rounder = any(n % 0.25 for row in below for n in row) and not (times % 0.25).any()
     # Eight measurements are in order by chance once in 20,000 rows.
-    alone = len(times) > 7 and not any((np.diff(row) * moves[0] > 0).all() for row in below if row)
-    return len(times) > 3 and bool(rounder or alone or np.allclose(moves, moves[0]))
+    alone = len(numbers) > 7 and not any(below)
+    rounder = _only_whole_numbers(grid, i) and not _only_whole_numbers(grid, i + 1)
+    even = np.allclose(np.diff(numbers, 2), 0)
+    return heads.sure or (len(numbers) > 3 and (even or rounder or alone))
 
 
 def _only_whole_numbers(grid: Grid, i: int) -> bool:
-    return all(_WHOLE.fullmatch(cell) for cell in grid.cells(i) if grid.is_value(cell))
+    return all(cell.isdecimal() for cell in grid.cells(i) if is_value(cell))
 
 
 def _is_numbered(grid: Grid, i: int, log: Log) -> bool:
@@ -161,7 +149,7 @@ def _is_numbered(grid: Grid, i: int, log: Log) -> bool:
     if cells == ["", "0"]:
         return True
     below = range(i + 1, min(i + 6, len(grid.lines)))
-    if len(set(labels)) < max(2, len(labels)) or not all(map(_WHOLE.fullmatch, labels)):
+    if len(set(labels)) < max(2, len(labels)) or not all(map(str.isdecimal, labels)):
         return False
     if cells[0] and all(_only_whole_numbers(grid, row) for row in below):
         return False
@@ -181,10 +169,10 @@ def _last_row(grid: Grid, start: int) -> int:
         cells = grid.cells(i)
         filled = [cell for cell in cells if cell]
         n_values, n_words = grid.tally(i)
-        if not filled or _is_total(grid, cells, grid.cells(start)):
+        if not filled or grid.is_stub(i) or _is_total(grid, cells, grid.cells(start)):
             continue
         is_text = n_words and not n_values and grid.width > 1
-        prose = n_words and not grid.is_value(filled[0]) and len(filled) != grid.width
+        prose = n_words and not is_value(filled[0]) and len(filled) != grid.width
         if not (is_text or prose):
             return i
     return start

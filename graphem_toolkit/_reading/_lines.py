@@ -1,26 +1,22 @@
-"""From bytes to numbered lines, and from a line to its cells."""
+"""From bytes to numbered lines, and from lines to cells."""
 
-import codecs
 import csv
 import io
 import re
 from itertools import islice
+from statistics import mode
 from typing import BinaryIO
 
+import attrs
+
 from graphem_core import InputError
-from graphem_toolkit._reading._dates import DATE
+from graphem_toolkit._reading._dates import CLOCK, DATE
 from graphem_toolkit._reading._log import Log
 from graphem_toolkit._reading._numbers import is_number
 from graphem_toolkit._reading._options import MAX_ROWS, check_size
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
+_UNICODE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
 # Fixed-width columns leave no room for a minus sign: "0.71-99.90". A date has no point after it.
 _TOUCHING = re.compile(r"-(?<=\d-)(?=\d*\.\d)")
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t| ])"(?:[^"]|"")*$')
@@ -47,23 +43,19 @@ def read_lines(stream: BinaryIO, encoding: str | None, log: Log) -> list[str]:
             check_size(len(lines), 1)
         lines[:1] = [line.lstrip("\ufeff") for line in lines[:1]]
         return _join_quoted(lines)
-    raise InputError(
-        f"the file is not valid {known}"
-        + ("; try another encoding." if encoding else "; name its encoding with --encoding.")
-    )
+    advice = "try another encoding" if encoding else "name its encoding with --encoding"
+    raise InputError(f"the file is not valid {known}; {advice}.")
 
 
 def _marked_encoding(start: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
+    for encoding in _UNICODE:
+        if start.startswith("\ufeff".encode(encoding)):
             return encoding
     even, odd = start[::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 > 10 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
     if even or odd:
-        raise InputError(
-            "this is not text, xlsx, Parquet, npy or MATLAB; save the table as one of those."
-        )
+        raise InputError("this is not text, xlsx, Parquet, npy or MATLAB; save it as one of those.")
     return None
 
 
@@ -114,3 +106,50 @@ def find_separator(sample: list[str]) -> str:
 def _run_together(cell: str) -> bool:
     several = re.search(r"\d[ \t,]", cell) and not cell.strip("+-.eE0123456789 \t,")
     return bool(several) and not (is_number(cell) or DATE.fullmatch(cell))
+
+
+def is_value(cell: str) -> bool:
+    """Whether a cell is a number or a time."""
+    return bool(is_number(cell) or DATE.fullmatch(cell) or CLOCK.fullmatch(cell))
+
+
+@attrs.frozen
+class Grid:
+    """The lines that are neither blank nor comments, and what most of them look like."""
+
+    lines: list[str]
+    numbers: list[int]  # of the lines, in the file
+    separator: str
+    missing: frozenset[str]
+    width: int = 0
+    value_columns: tuple[int, ...] = ()
+
+    def cells(self, i: int) -> list[str]:
+        """The cells of a line."""
+        return split(self.lines[i], self.separator)
+
+    def tally(self, i: int) -> tuple[int, int]:
+        """Count the values and the words that a line has where the table has values."""
+        cells = self.cells(i)
+        found = [cells[j] for j in self.value_columns if j < len(cells)]
+        values = [is_value(cell) for cell in found if cell.lower() not in self.missing]
+        return values.count(True), values.count(False)
+
+    def is_stub(self, i: int) -> bool:
+        """Whether a line is a few numbers beside a wide table, such as its span of years."""
+        is_short = self.separator == " " and 4 * len(self.cells(i)) < self.width
+        return is_short and not self.tally(i)[1]
+
+    def measured(self, sample: list[str], log: Log) -> "Grid":
+        """Learn the width and the columns of values from some lines."""
+        rows = [row for line in sample if any(map(is_value, row := split(line, self.separator)))]
+        if not rows:
+            advice = " If there are some, name what stands between them with --separator."
+            raise InputError("found no rows of numbers." + log.unless_given("separator", advice))
+        # A tie goes to the lower lines, since the upper ones may be a preamble.
+        width, columns = mode(map(len, reversed(rows))), []
+        for j, cells in enumerate(zip(*(row for row in rows if len(row) == width), strict=True)):
+            filled = [cell for cell in cells if cell.lower() not in self.missing]
+            if filled and 2 * sum(map(is_value, filled)) >= len(filled):
+                columns.append(j)
+        return attrs.evolve(self, width=width, value_columns=tuple(columns))

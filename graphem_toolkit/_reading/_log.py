@@ -55,9 +55,8 @@ class Log:
         """Add messages under a name, each once; or once for all that differ only in numbers."""
         for messages, told in ((own.notes, self.notes), (own.warnings, self.warnings)):
             for message in messages:
-                key = f"{told is self.notes}" + (
-                    re.sub(r"\d[\d,]*|s\b", "", message) if alike else message
-                )
+                gist = re.sub(r"\d[\d,]*|s\b", "", message) if alike else message
+                key = f"{told is self.notes} {gist}"
                 if key in self._heard:
                     at, merged = self._heard[key]
                     told[at] = merged

@@ -2,15 +2,16 @@
 
 from typing import NamedTuple
 
+import attrs
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from graphem_core import InputError
-from graphem_toolkit._reading._columns import named_frame, to_series
+from graphem_toolkit._reading._columns import named_frame
 from graphem_toolkit._reading._log import Log, blaming
 from graphem_toolkit._reading._options import Options
 from graphem_toolkit._reading._sources import Source, name_of, read_cells
+from graphem_toolkit._reading._values import to_series
 
 
 class Matrix(NamedTuple):
@@ -28,9 +29,14 @@ def read_matrix(path: Source) -> Matrix:
         cells = read_cells(path, Options(blank_rows="skip"), log)
         if cells.n_levels > 1:
             raise InputError("it has three axes; a matrix has two.")
-        frame = named_frame(cells, (), log, find_time=False).dropna(how="all")
+        frame = named_frame(attrs.evolve(cells, turned=False), Options(across=True), log)
+        frame = frame.dropna(how="all")
         unnamed = int(frame.columns[0] == "Unnamed: 0")
-        matrix = _to_floats(frame.iloc[:, unnamed:], cells.decimal, log)
+        matrix = to_series(
+            frame.iloc[:, unnamed:], Options(decimal=cells.decimal), log, chosen=False
+        )
+        if len(texts := frame.columns[1 + unnamed :].difference(matrix.columns)):
+            raise InputError(f"column {texts[0]!r} holds no numbers; only the first may be labels.")
         if cells.names and all(name.isdigit() for name in cells.names):
             # In a matrix, "0 1" is likelier a row than the header of one.
             matrix.loc[0] = [float(name) for name in cells.names]
@@ -42,10 +48,3 @@ def read_matrix(path: Source) -> Matrix:
     rows = frame.iloc[:, 0] if frame.shape[1] > matrix.shape[1] else []
     columns = matrix.columns if cells.names and len(frame) == len(matrix) else []
     return Matrix(np.array(matrix, dtype=np.float64), [str(row) for row in rows], list(columns))
-
-
-def _to_floats(frame: pd.DataFrame, decimal: str, log: Log) -> pd.DataFrame:
-    matrix = to_series(frame, Options(decimal=decimal), log, chosen=False)
-    if len(texts := frame.columns[1:].difference(matrix.columns)):
-        raise InputError(f"column {texts[0]!r} holds no numbers; only the first may hold labels.")
-    return matrix

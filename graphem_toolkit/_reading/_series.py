@@ -110,9 +110,7 @@ def read_files(paths: Source | Sequence[Source], *, keep: Names = None, **given:
 
 def _read_file(source: Source, options: Options, log: Log) -> list[Arranged]:
     cells = read_cells(source, options, log)
-    frame = named_frame(cells, options.missing, log, find_time=not options.across or cells.turned)
-    if frame.isna().all(axis=None):
-        raise InputError("every cell in it is missing.")
+    frame = named_frame(cells, options, log)
     options = attrs.evolve(
         options,
         decimal=cells.decimal,
@@ -123,7 +121,7 @@ def _read_file(source: Source, options: Options, log: Log) -> list[Arranged]:
     if options.columns and options.keep:
         wanted = [*listed_in(options.columns, frame), *listed_in(options.keep, frame)]
         options = attrs.evolve(options, columns=wanted)
-    return arrange(frame, options, log, levels=list(frame.columns[: cells.n_levels]), known=known)
+    return arrange(frame, list(frame.columns[: cells.n_levels]), known, options, log)
 
 
 def _joining(

@@ -4,8 +4,8 @@ The first kind is stacked into the second, and that is spread.
 """
 
 import re
-from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
+from statistics import mode
 from typing import Any, NamedTuple
 
 import attrs
@@ -15,14 +15,15 @@ import pandas as pd
 from graphem_core import InputError
 from graphem_toolkit._common.words import count, quote, some
 from graphem_toolkit._reading._calendar import Integers, show
-from graphem_toolkit._reading._columns import has_columns, tidy_name, to_series, unique_names
-from graphem_toolkit._reading._dates import CLOCK, DATE, MONTH
-from graphem_toolkit._reading._labels import group, label_texts, repeats, size
+from graphem_toolkit._reading._columns import has_columns, tidy_name, unique_names
+from graphem_toolkit._reading._dates import CLOCK, DATE, MONTH, SEASON
+from graphem_toolkit._reading._labels import Groups, label_texts
 from graphem_toolkit._reading._log import Log
 from graphem_toolkit._reading._numbers import is_text
 from graphem_toolkit._reading._options import Options, check_size
 from graphem_toolkit._reading._time_columns import named_time
-from graphem_toolkit._reading._vocabulary import kind_of, names_time, role_of
+from graphem_toolkit._reading._values import to_series
+from graphem_toolkit._reading._vocabulary import Columns, kind_of, names_time, role_of
 
 _MINUTES = {"s": 1 / 60, "sec": 1 / 60, "min": 1, "mins": 1, "h": 60, "hr": 60, "hrs": 60}
 _MINUTES |= {"hpi": 60, "hours": 60, "d": 1440, "day": 1440, "days": 1440}
@@ -31,10 +32,11 @@ _NUMBERED = re.compile(
     rf"(\D*?)(-?\d+(?:[.,]\d+)?) ?({'|'.join(_MINUTES)})?(?: \[.*\])?"
     r"(?:[ _.-](?i:r|rep)[ _]?(\d+)|[ _]([1-9A-D]))?"
 )
-_SPELT = {"date": DATE, "time": CLOCK, "month": MONTH, "quarter": re.compile("[Qq][1-4]")}
+_SPELT = {DATE: "date", CLOCK: "time", MONTH: "month", SEASON: "month"}
+_SPELT[re.compile("[Qq][1-4]")] = "quarter"
 
 
-class _Heads(NamedTuple):
+class Heads(NamedTuple):
     """The columns whose names may be times, with those times. ``sure`` names are nothing else."""
 
     times: dict[Hashable, Any]
@@ -43,65 +45,66 @@ class _Heads(NamedTuple):
     runs: dict[Hashable, str] | None = None
 
 
-def _heads(names: Sequence[Hashable]) -> _Heads | None:
+def time_heads(names: Columns) -> Heads | None:
     """Read the names of most columns as times."""
     enough = max(3, len(names) / 2 - 2)
     texts = {name: re.sub(r"^X(?=\d)", "", str(name)) for name in names}
-    for role, pattern in _SPELT.items():
-        found = {name: text for name, text in texts.items() if pattern.fullmatch(text)}
+    for pattern, role in _SPELT.items():
+        found = {
+            n: t if isinstance(n, str) else n for n, t in texts.items() if pattern.fullmatch(t)
+        }
         if len(found) >= enough:
-            return _Heads({n: t if isinstance(n, str) else n for n, t in found.items()}, role, True)
+            return Heads(found, role, True)
     matches = {name: m for name, text in texts.items() if (m := _NUMBERED.fullmatch(text))}
-    prefixes = Counter(match[1] for match in matches.values()).most_common(1)
-    if not prefixes or prefixes[0][1] < enough:
-        return None
-    prefix = prefixes[0][0]
+    prefix = mode([match[1] for match in matches.values()] or [""])
     matches = {name: match for name, match in matches.items() if match[1] == prefix}
     units = {match[3] for match in matches.values()} - {None}
     scale = _MINUTES if len(units) > 1 else {}
     times = {n: float(m[2].replace(",", ".")) * scale.get(m[3], 1) for n, m in matches.items()}
     runs = {name: match[4] or match[5] or "1" for name, match in matches.items()}
-    distinct = np.array(list(dict.fromkeys(times.values())))
-    moves, n_runs = np.diff(distinct), len(set(runs.values()))
-    if len(distinct) < 3 or not ((moves > 0).all() or (moves < 0).all()):
+    distinct = list(dict.fromkeys(times.values()))
+    ordered = sorted(distinct)
+    if len(times) < enough or len(distinct) < 3 or distinct not in (ordered, ordered[::-1]):
         return None
-    years = ((distinct >= 1700) & (distinct <= 2200)).all() and (len(prefix) < 3 or role_of(prefix))
+    years = ordered[0] >= 1700 and ordered[-1] <= 2200 and (len(prefix) < 3 or role_of(prefix))
     # T1, T2 and T3 are likelier thermometers.
-    timed = names_time(prefix) and (prefix != "T" or (moves != 1).any())
-    sure = bool(years or units or timed)
-    return _Heads(times, "year" if years else "time", sure, runs if n_runs > 1 else None)
+    timed = names_time(prefix) and (prefix != "T" or (np.diff(distinct) != 1).any())
+    replicates = runs if len(set(runs.values())) > 1 else None
+    return Heads(times, "year" if years else "time", bool(years or units or timed), replicates)
 
 
-def _runs_across(frame: pd.DataFrame, heads: _Heads, down: list[Hashable]) -> bool:
+def _runs_across(frame: pd.DataFrame, heads: Heads, down: Columns) -> bool:
     """Whether names that may be times are: each row then has a label, and no time of its own."""
     first = str(next(iter(heads.times)))
-    if down:
-        parts = heads.role in ("month", "quarter") and [role_of(name) for name in down] == ["year"]
-        return parts or (bool(CLOCK.fullmatch(first)) and len(down) == 1)
-    others = [name for name in frame.columns if name not in heads.times]
-    labels = [name for name in others if kind_of(name) or is_text(frame[name])]
-    named = any(kind_of(n) in ("variable", "item") or role_of(n) == "time" for n in labels)
-    # A flag or a subject beside hundreds of rows labels no series.
-    repeated = repeats(group(frame, labels)) if labels else 1
-    labelled = repeated < (0.8 if named else 0.1)
+    bare = first.lstrip("X-")[:1].isdigit()
+    if down:  # but a year may have its months across, and a day its hours
+        months = bare and list(heads.times.values()) == list(range(1, 13))
+        if [role_of(name) for name in down] == ["year"]:
+            return months or heads.role in ("month", "quarter")
+        return bool(CLOCK.fullmatch(first)) and len(down) == 1
+    labels = [n for n in frame if n not in heads.times and (kind_of(n) or is_text(frame[n]))]
     if heads.role in ("date", "year"):
         return bool(labels) or heads.role == "date" or len(heads.times) > len(frame)
+    named = any(kind_of(n) in ("variable", "item") or role_of(n) == "time" for n in labels)
+    # A flag or a subject beside hundreds of rows labels no series.
+    if not labels or Groups.of(frame, labels).repeats >= (0.8 if named else 0.1):
+        return False
     if heads.sure:  # Q1 to Q4 are likelier questions
-        return labelled and heads.role != "quarter"
+        return heads.role != "quarter"
     times = np.unique(list(heads.times.values()))
-    bare, numbering = first.lstrip("X-")[:1].isdigit(), (np.diff(times) == 1).all()
+    numbering = (np.diff(times) == 1).all()
     # Times start near zero, unlike wavelengths.
     from_zero = bare and not numbering and times[0] <= 5 * np.diff(times).min()
-    return bool(labelled and (from_zero or (named and (bare or not numbering))))
+    return bool(from_zero or (named and (bare or not numbering)))
 
 
 def _warn_if_sideways(frame: pd.DataFrame, log: Log) -> None:
     """Rows with names, no time, and columns numbered other than 1, 2, 3 are likely series."""
-    first = frame.iloc[:, 0]
     numbers = [int(m[0]) for name in frame.columns[1:] if (m := re.search(r"\d+", str(name)))]
     if len(numbers) < max(4, frame.shape[1] - 3) or (np.diff(numbers) == 1).all():
         return
-    if is_text(first) and first.is_unique and not named_time(frame, group(frame, [])):
+    first = frame.iloc[:, 0]
+    if is_text(first) and first.is_unique and not named_time(Groups.of(frame), list(frame)):
         advice = log.advice(flag="pass --across", python="transpose the table")
         log.warnings.append(
             f"The columns {some(frame.columns[1:], 3)} were read as series, and the rows as steps. "
@@ -114,20 +117,17 @@ def stack(frame: pd.DataFrame, options: Options, log: Log) -> tuple[pd.DataFrame
     down_given = options.time or (options.columns and has_columns(options.columns, frame))
     if options.across is False or (down_given and not options.across):
         return None
-    heads = _heads(list(frame.columns))
+    heads, down = time_heads(list(frame)), []
     if options.across and not heads:
-        numbers = [name for name in frame.columns if not is_text(frame[name]) and not kind_of(name)]
-        heads = _Heads({name: i + 1 for i, name in enumerate(numbers)}, "step", True)
-    if not heads:
+        numbers = [n for n in frame if not (is_text(frame[n]) or kind_of(n) or role_of(n))]
+        heads = Heads({name: i + 1 for i, name in enumerate(numbers)}, "step", True)
+    if heads:
+        down = named_time(Groups.of(frame), [name for name in frame if name not in heads.times])
+        down = down if len(Groups.of(frame, down)) > 1 else []
+    if not heads or not (options.across or _runs_across(frame, heads, down)):
         _warn_if_sideways(frame, log)
         return None
-    rows = frame[[name for name in frame.columns if name not in heads.times]]
-    down = named_time(rows, group(rows, [])) if len(rows.columns) else []
-    down = down if size(group(rows, down)) > 1 else []
-    if not (options.across or _runs_across(frame, heads, down)):
-        _warn_if_sideways(frame, log)
-        return None
-    down = down if heads.role != "year" and heads.role != "date" else []
+    down = [] if heads.role in ("year", "date") else down
     cells = to_series(frame[list(heads.times)], options, log, chosen=False)
     span = " to ".join(quote(show(name)) for name in cells.columns[[0, -1]])
     log.notes.append(f"Time runs across the columns, from {span}.")
@@ -136,12 +136,13 @@ def stack(frame: pd.DataFrame, options: Options, log: Log) -> tuple[pd.DataFrame
         raise InputError("every value in it is missing.")
     if not filled.all():
         log.notes.append(f"Set aside {count(int((~filled).sum()), 'row')} with no values.")
-    rows, cells = _row_labels(rows[filled], down, options, log), cells[filled]
+    rows = _row_labels(frame[filled].drop(columns=list(heads.times)), down, options, log)
     # Month names with no year count in the order in which they stand.
     counted = heads.role in ("month", "quarter") and not down
     times = pd.Index([i if counted else heads.times[n] for i, n in enumerate(cells.columns, 1)])
-    row, column = np.indices(cells.shape).reshape(2, -1)
-    long = rows.iloc[row].assign(**{heads.role: times[column]}, value=cells.to_numpy().ravel())
+    row, column = np.indices((len(rows), len(times))).reshape(2, -1)
+    values = cells.to_numpy()[filled].ravel()
+    long = rows.iloc[row].assign(**{heads.role: times[column]}, value=values)
     if heads.runs:
         long["replicate"] = np.array([heads.runs[name] for name in cells.columns])[column]
     names, first = options.names, rows.columns[0]
@@ -151,9 +152,7 @@ def stack(frame: pd.DataFrame, options: Options, log: Log) -> tuple[pd.DataFrame
     return long, attrs.evolve(options, time=time, names=names, values=None, across=True)
 
 
-def _row_labels(
-    rows: pd.DataFrame, down: list[Hashable], options: Options, log: Log
-) -> pd.DataFrame:
+def _row_labels(rows: pd.DataFrame, down: Columns, options: Options, log: Log) -> pd.DataFrame:
     """The columns that say what each row is. No two rows are left with the same labels."""
     keep = [n for n in rows.columns if n in down or is_text(rows[n]) or kind_of(n)]
     if not keep and rows.shape[1] and rows.iloc[:, 0].is_unique:
@@ -178,7 +177,7 @@ def _series_of_rows(names: pd.DataFrame, log: Log) -> tuple[Integers, list[str]]
     if (nameless := names.isna().all(axis=1)).any():
         place = log.place(nameless.idxmax(), names.columns[0])
         raise InputError(f"{place}: the name of the series is missing; every row needs one.")
-    spellings = group(names, names.columns)
+    spellings = Groups.of(names, names.columns).codes
     texts = label_texts(names.iloc[np.unique(spellings, return_index=True)[1]], " ")
     numbers, heads = pd.factorize(pd.Index(map(tidy_name, texts)))
     alike = heads.str.normalize("NFKC").str.casefold().str.rstrip(".").duplicated(keep=False)
@@ -195,7 +194,7 @@ def spread(
     """Give each name its columns. Return the series, and the run and the time of each new row."""
     column, heads = _series_of_rows(names, log)
     order = np.zeros(len(values), int) if times is None else times.factorize(sort=True)[0]
-    cell = pd.DataFrame({"run": group(runs, runs.columns), "time": order})
+    cell = pd.DataFrame({"run": Groups.of(runs, runs.columns).codes, "time": order})
     cell["turn"] = cell.groupby(["run", "time", column]).cumcount()
     row = cell.groupby(["run", "time", "turn"]).ngroup().to_numpy()
     first, width = np.unique(row, return_index=True)[1], np.bincount(row)

@@ -14,11 +14,11 @@ from graphem_core import GraphEMError, InputError
 from graphem_core._checks import import_extra
 from graphem_toolkit._common.words import quote, some
 from graphem_toolkit._reading._arrays import read_matlab, read_npy
-from graphem_toolkit._reading._columns import flatten
+from graphem_toolkit._reading._columns import Cells, flatten
 from graphem_toolkit._reading._lines import read_lines
 from graphem_toolkit._reading._log import Log
 from graphem_toolkit._reading._options import MAX_BYTES, MAX_WORKBOOK_BYTES, Options, check_size
-from graphem_toolkit._reading._text import Cells, read_text
+from graphem_toolkit._reading._text import read_text
 from graphem_toolkit._reading._workbook import read_workbook
 
 Source = str | os.PathLike[str]
@@ -48,14 +48,13 @@ def read_cells(source: Source, options: Options, log: Log) -> Cells:
             _check_bytes(stream, MAX_WORKBOOK_BYTES, "a workbook; save it as CSV or Parquet")
             with _decoding("an xlsx workbook"):
                 return read_workbook(stream, options, log)
-        for mark, kind, read in (
-            (b"PAR1\x15", "Parquet", _read_parquet),
-            (b"\x93NUMPY", "an npy array of numbers", read_npy),
-            (b"MATLAB 5.0 MAT", "a MATLAB file", read_matlab),
-        ):
-            if start.startswith(mark):
-                with _decoding(kind):
-                    return _frame_cells(read(stream, options, log), array=read is not _read_parquet)
+        if start.startswith(b"PAR1\x15"):
+            with _decoding("Parquet"):
+                return _frame_cells(_read_parquet(stream, log), array=False)
+        if (is_npy := start.startswith(b"\x93NUMPY")) or start.startswith(b"MATLAB 5.0 MAT"):
+            with _decoding("an npy array of numbers" if is_npy else "a MATLAB file"):
+                read = read_npy if is_npy else read_matlab
+                return _frame_cells(read(stream, options, log), array=True)
         log.unit = "line"
         return read_text(read_lines(stream, options.encoding, log), options, log)
 
@@ -87,7 +86,7 @@ def _decoding(kind: str) -> Iterator[None]:
         raise InputError(f"cannot read it as {kind} ({error}); save it again.") from error
 
 
-def _read_parquet(stream: BinaryIO, options: Options, log: Log) -> pd.DataFrame:
+def _read_parquet(stream: BinaryIO, log: Log) -> pd.DataFrame:
     pyarrow = import_extra("pyarrow", "parquet", "Reading Parquet")
     from pyarrow import parquet
 

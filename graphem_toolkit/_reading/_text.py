@@ -4,15 +4,14 @@ import io
 import re
 from collections.abc import Iterator
 
-import attrs
 import numpy as np
 import pandas as pd
 
 from graphem_core import InputError
 from graphem_toolkit._common.words import count
-from graphem_toolkit._reading._grid import Grid
+from graphem_toolkit._reading._columns import Cells
 from graphem_toolkit._reading._layout import Layout, find_layout
-from graphem_toolkit._reading._lines import find_separator, opens_quote, part_touching, split
+from graphem_toolkit._reading._lines import Grid, find_separator, opens_quote, part_touching, split
 from graphem_toolkit._reading._log import Log
 from graphem_toolkit._reading._numbers import MISSING, find_decimal
 from graphem_toolkit._reading._options import Options, check_size
@@ -24,19 +23,8 @@ _COMMENT = re.compile(
 _BARE = re.compile(r'[,;|"\s]*')
 _CHUNK_CELLS = 1_000_000
 _SAMPLE_CHARACTERS = 200_000
-_LOSES_DIGITS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
-
-
-@attrs.frozen(eq=False)
-class Cells:
-    """A table as its file has it. Columns are positions, and the index is the place in the file."""
-
-    frame: pd.DataFrame
-    names: list[str] | None
-    decimal: str = "."
-    typed: bool = False  # the format stores types, so a row of NaN is never mere spacing
-    n_levels: int = 0  # the first columns that were an index
-    turned: bool = False  # time is known to run down the rows
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
 
 def read_text(lines: list[str], options: Options, log: Log) -> Cells:
@@ -47,8 +35,7 @@ def read_text(lines: list[str], options: Options, log: Log) -> Cells:
     separator = separator or find_separator(sample)
     words = [word for word in options.missing if not re.fullmatch(r"[-+\d.,e]*\d", word)]
     grid = Grid(content, numbers, separator, MISSING | {word.lower() for word in words})
-    rows = [split(line, separator) for line in sample]
-    grid = grid.measured(rows, log)
+    grid = grid.measured(sample, log)
     check_size(len(content) - 1, grid.width)
     layout = find_layout(grid, options, comment, log)
     body = (split(line, separator) for line in _sample(content[layout.start : layout.stop]))
@@ -103,9 +90,8 @@ def _parse(grid: Grid, layout: Layout, decimal: str, log: Log) -> Iterator[pd.Da
     if layout.start >= layout.stop or layout.start >= len(grid.lines):
         raise InputError("there are names in it, but no rows of data.")
     size = max(1, _CHUNK_CELLS // layout.width)
-    spellings = {form for word in grid.missing for form in (word, word.upper(), word.title())} - {
-        "Na"
-    }
+    # "Na" is left for later, since it may be sodium.
+    spellings = {form for word in grid.missing for form in (word, word.upper(), word.title())}
     short = []
     for start in range(layout.start, layout.stop, size):
         rows = range(start, min(start + size, layout.stop))
@@ -113,22 +99,19 @@ def _parse(grid: Grid, layout: Layout, decimal: str, log: Log) -> Iterator[pd.Da
         short += [rows[i] for i in np.flatnonzero(np.array(widths) < grid.width)]
         if short and grid.separator == " ":
             raise InputError(_ragged(grid, short[0], log) + " Write NA for each missing value.")
+        # The quick parser of older pandas counts leading zeros among its 17 digits.
+        exact = _EXACT if f"{decimal}000" in text else {}
         chunk = pd.read_csv(
             io.BytesIO(text.encode()),
             sep=r"\s+" if grid.separator == " " else grid.separator,
             names=range(max(layout.width, *widths)),
             decimal=decimal,
-            na_values=[*spellings, "NaN"],
+            na_values=[*spellings - {"Na"}, "NaN"],
             keep_default_na=False,
             skipinitialspace=True,
             skip_blank_lines=False,
             low_memory=False,
-            # The quick parser of older pandas counts leading zeros among its 17 digits.
-            **(
-                {"float_precision": "round_trip"}
-                if _LOSES_DIGITS and f"{decimal}000" in text
-                else {}
-            ),
+            **exact,
         )
         yield chunk.iloc[:, : layout.width].set_axis(grid.numbers[rows.start : rows.stop])
     if short:
@@ -150,11 +133,9 @@ def _chunk(grid: Grid, rows: range, width: int, log: Log) -> tuple[str, list[int
             cells = grid.cells(i)
             n = len(cells)
             if any(cells[width:]):
-                raise InputError(
-                    _ragged(grid, i, log)
-                    + f" Correct it{log.unless_given('separator', ', or check --separator')}. "
-                    "A cell with the separator in it needs quotes."
-                )
+                advice = log.unless_given("separator", ", or check --separator")
+                advice += ". A cell with the separator in it needs quotes."
+                raise InputError(f"{_ragged(grid, i, log)} Correct it{advice}")
             if opens_quote(line):
                 raise InputError(f"{log.unit} {grid.numbers[i]} opens a quote and never closes it.")
         if "\0" in line:

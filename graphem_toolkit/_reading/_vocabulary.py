@@ -4,17 +4,19 @@ import functools
 import re
 from collections.abc import Hashable
 
+Columns = list[Hashable]
+
 _TIMES = {
     "year": "year yr yyyy yy jahr annee année año ano anno",
     "quarter": "quarter qtr q quartal trimestre",
-    "month": "month mon mo mm mth mnth monat mois mes mese",
-    "week": "week wk epiweek isoweek",
+    "month": "month mon mo mm mth mnth monat mois mes mese seas",
+    "week": "week wk epiweek isoweek yearweek",
     "day_of_year": "dayofyear doy",
     "day": "day dd dy tag jour dia día studyday",
     "hour": "hour hr hh",
     "minute": "minute min mn",
     "second": "second sec ss",
-    "date": "date dates datetime timestamp datum fecha yearmonth yyyymm yyyymmdd",
+    "date": "date dates datetime timestamp datum fecha yearmonth yyyymm yyyymmdd decimaldate",
     "time": "time times t timepoint timeperiod elapsed zeit temps tiempo seconds minutes hours "
     "days ms clock hhmm timeofday",
     "step": "step timestep k tick frame sample period epoch iteration trial wave visit",
@@ -50,19 +52,15 @@ def _meaning(name: Hashable, meanings: dict[str, str]) -> str | None:
 @functools.lru_cache(maxsize=2**15)
 def role_of(name: Hashable) -> str | None:
     """A part of a date, "date", "time", "step", "prompt", "cycle", "counter" (of rows) or None."""
-    return (
-        "counter" if re.fullmatch(r"Unnamed: \d+([._]\d+)?", str(name)) else _meaning(name, _ROLES)
-    )
+    is_unnamed = re.fullmatch(r"Unnamed: \d+([._]\d+)?", str(name))
+    return "counter" if is_unnamed else _meaning(name, _ROLES)
 
 
 @functools.lru_cache(maxsize=2**15)
 def kind_of(name: Hashable) -> str | None:
     """What a column may label or hold: "run", "place", "variable", "item", "value" or "unit"."""
-    return (
-        "value"
-        if re.search("(?i:^(obs|data|result).*value$)", str(name))
-        else _meaning(name, _KINDS)
-    )
+    is_value = re.fullmatch("(obs|data|result).*value", str(name), re.IGNORECASE)
+    return "value" if is_value else _meaning(name, _KINDS)
 
 
 def names_time(name: Hashable) -> bool:

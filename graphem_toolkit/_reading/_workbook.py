@@ -8,10 +8,11 @@ import attrs
 
 from graphem_core import InputError
 from graphem_toolkit._common.words import count, quote, some
+from graphem_toolkit._reading._columns import Cells
 from graphem_toolkit._reading._log import Log
 from graphem_toolkit._reading._numbers import find_decimal
 from graphem_toolkit._reading._options import Options, check_size
-from graphem_toolkit._reading._text import Cells, read_text
+from graphem_toolkit._reading._text import read_text
 
 
 def read_workbook(stream: BinaryIO, options: Options, log: Log) -> Cells:

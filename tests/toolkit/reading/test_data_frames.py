@@ -62,6 +62,9 @@ STACKS = {
     "named levels": stacked,
     "time first": lambda f: stacked(f).swaplevel().sort_index(),
     "dates": lambda f: stacked(f.set_axis(DAYS), (7, 9), (None, None)).swaplevel().sort_index(),
+    "dates and numbers": lambda f: (
+        stacked(f.set_axis(DAYS), (0, 1), ("pen", "on")).swaplevel().sort_index()
+    ),
     "unnamed levels": lambda f: stacked(f, (1, 2), (None, None)),
     "unnamed, time first": lambda f: stacked(f, names=(None, None)).swaplevel().sort_index(),
     "row numbers and dates": lambda f: pd.concat({k: (k * f).assign(on=DAYS) for k in (1, 2)}),

@@ -55,6 +55,13 @@ def test_a_plain_index_and_labels_that_are_not_text_are_left_as_they_are(index, 
     assert arranged.notes == arranged.warnings == []
 
 
+@pytest.mark.parametrize("index", [range(30), DAYS, MONTHS])
+def test_a_frame_of_plain_numbers_is_not_searched_for_roles(index, clean, monkeypatch):
+    monkeypatch.delattr(_frames, "arrange")
+    given = clean.set_axis(index)
+    pd.testing.assert_frame_equal(arrange_frame(given).frame, given, check_freq=False)
+
+
 def test_every_kind_of_missing_becomes_nan():
     given = pd.DataFrame(
         {

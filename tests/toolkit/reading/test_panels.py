@@ -54,6 +54,8 @@ DIARIES = {
     "words for people": {"who": np.array(list("_abc"))[PERSON], "day": DAY, "ask": PROMPT},
     "dates": {"pid": PERSON, "date": DATE, "beepno": PROMPT, "beeptime": CLOCK.time},
     "time stamps too": {"pid": PERSON, "sent": CLOCK, "day": DAY, "beep": PROMPT},
+    "time stamps and prompts": {"pid": PERSON, "sent": CLOCK, "beep": PROMPT},
+    "parts of dates": {"pid": PERSON, "year": 2022, "month": 3, "day": DATE.day, "beep": PROMPT},
     "prompts counted on": {"pid": PERSON, "day": DAY, "beep": STEP},
     "traits": {
         "age": 20 + 3 * PERSON,
@@ -110,6 +112,7 @@ def test_a_panel_is_runs_whichever_way_it_is_sorted(form, rows, moods, both):
     "labels",
     [
         {"engine": PERSON, "cycle": STEP},
+        {"engine": PERSON.astype("u1"), "cycle": STEP.astype("u1")},
         {"id": PERSON},
         {"subject": PERSON, "born": DATE[19::20].repeat(20), "t": STEP},
     ],
@@ -163,3 +166,41 @@ def test_the_rows_to_give_back_are_those_of_the_diary(form, moods, read):
     table = read(given.assign(**DIARIES[form]))
     back = [run.iloc[rows] for run, rows in zip(table.runs, table._rows, strict=True)]
     np.testing.assert_array_equal(pd.concat(back), given)
+
+
+ROW, RANDOM = np.arange(60), np.random.default_rng(0)
+DAILY = {"date": pd.date_range("2020", periods=60)}
+LOOKALIKES = {
+    "a stimulus and its ramp": ({}, {"on": ROW // 10 % 2, "level": ROW % 10}),
+    "days since an event": (DAILY, {"dry": ROW % 17}),
+    "a running total": (DAILY, {"cases": np.cumsum(ROW % 15 > 0)}),
+    "a count of runs": (DAILY, {"run": RANDOM.poisson(3, 60)}),
+    "a latency": ({"day": ROW // 24, "hour": ROW % 24}, {"ping": RANDOM.integers(10, 60, 60)}),
+    "yearly rain": ({"year": 1950 + ROW}, {"mm": RANDOM.integers(1, 13, 60)}),
+    "the day of a first flower": ({"year": 1950 + ROW}, {"doy": RANDOM.integers(80, 120, 60)}),
+}
+
+
+@pytest.mark.parametrize("form", LOOKALIKES)
+def test_series_that_look_like_labels_or_times_stay_series(form, moods, both):
+    time, columns = LOOKALIKES[form]
+    series = moods.assign(**columns)
+    np.testing.assert_array_equal(both(time, series), [series])
+
+
+def test_a_guess_from_numbers_alone_is_a_warning_whose_advice_works(moods, read, same):
+    given = moods.assign(dry=STEP, storms=PERSON)
+    assert "--time none" in read(given).warnings[0]
+    same(read(given, time="none"), given)
+
+
+def test_labels_that_take_turns_may_be_a_part_of_the_time(moods, read, same):
+    given = moods.assign(date=DAILY["date"][:30].repeat(2), shift=["morning", "evening"] * 30)
+    assert "--time" in read(given).warnings[0]
+    same(read(given, time="date,shift"), moods)
+
+
+def test_the_notes_of_a_diary_count_its_rows_and_explain_its_nights(moods, read):
+    notes = " ".join(read(moods.assign(**DIARIES["usual names"])).notes)
+    for words in ("60 rows are taken in order, with no calendar", "4 empty rows for nights"):
+        assert words in notes

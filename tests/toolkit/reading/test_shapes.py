@@ -282,3 +282,25 @@ def test_a_row_of_codes_is_set_aside_in_memory_too(clean):
 def test_the_rows_of_the_header_can_be_given(clean, read, same):
     table = read("temp,temp,salt\n5,20,5\n" + body(clean), header_rows=2)
     same(table, clean.set_axis(["temp 5", "temp 20", "salt 5"], axis=1))
+
+
+SEASONS = ["DJF", "JFM", "FMA", "MAM", "AMJ", "MJJ", "JJA", "JAS", "ASO", "SON", "OND", "NDJ"]
+FOLDED = {
+    "bare": ("", ""),
+    "span and trailer": (" 2000 2004\n", "  -99.99\n An index\n 1981-2010 base period\n"),
+    "months over no year": ("Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec\n", ""),
+    "numbered months": ("Year 1 2 3 4 5 6 7 8 9 10 11 12\n", ""),
+    "seasons": (" ".join(["Year", *SEASONS]) + "\n", ""),
+}
+
+
+@pytest.mark.parametrize("form", FOLDED)
+def test_a_climate_index_with_a_row_for_each_year_is_one_series(form, read):
+    values = np.random.default_rng(0).normal(size=(5, 12)).round(2)
+    above, below = FOLDED[form]
+    text = above + body(pd.DataFrame(values), " ", year=range(2000, 2005)) + below
+    table = read(text)
+    np.testing.assert_array_equal(table.runs, values.reshape(1, 60, 1))
+    assert list(table.runs[0].index) == list(pd.period_range("2000-01", "2004-12", freq="M"))
+    assert ("--no-across" in str(table.warnings)) == (form in ("bare", "span and trailer"))
+    np.testing.assert_array_equal(read(text, across=False).runs, [values])

@@ -51,6 +51,15 @@ FORMS = {
     "two-digit year and month": ({"yy": MONTHS.year % 100, "mm": MONTHS.month}, MONTHS),
     "year and quarter": ({"year": QUARTERS.year, "quarter": QUARTERS.strftime("Q%q")}, QUARTERS),
     "year and week": (dict(WEEKS.isocalendar()[["year", "week"]].reset_index(drop=True)), WEEKS),
+    "year and week as one": ({"epiweek": WEEKS.strftime("%G%V")}, WEEKS),
+    "seasons of three months": (
+        {"SEAS": ["DJFMAMJJASONDJ"[m - 1 : m + 2] for m in MONTHS.month], "YR": MONTHS.year},
+        MONTHS,
+    ),
+    "a decimal date too": (
+        {"year": STARTS.year, "month": STARTS.month, "decimal date": 1998 + STEPS**1.1 / 12},
+        MONTHS,
+    ),
     "year and day of year": ({"year": DAYS.year, "doy": DAYS.day_of_year}, DAYS),
     "year to hour": ({p: getattr(HOURS, p) for p in ("year", "month", "day", "hour")}, HOURS),
     "date and clock": ({"Date": HOURS.date, "Time": HOURS.time}, HOURS),
@@ -107,7 +116,17 @@ def test_dates_and_clocks_split_by_spaces_are_joined(clean, read, same):
 
 
 @pytest.mark.parametrize(
-    "columns", [{"a": DAYS}, {"a": STEPS}, {"a": MONTHS.year, "b": MONTHS.month}]
+    "columns",
+    [
+        {"a": DAYS},
+        {"a": STEPS},
+        {"a": DAYS.strftime("%Y%m%d")},
+        {"a": MONTHS.year, "b": MONTHS.month},
+        {"a": QUARTERS.year, "b": QUARTERS.quarter},
+        {"a": DAYS.year, "b": DAYS.month, "c": DAYS.day},
+        {"a": HOURS.year, "b": HOURS.day_of_year, "c": HOURS.hour},
+        {"a": HOURS.year, "b": HOURS.month, "c": HOURS.day, "d": HOURS.hour},
+    ],
 )
 def test_a_plain_time_is_found_without_a_header(columns, clean, read, same):
     table = read(timed(clean, **columns).to_csv(index=False, header=False))
