@@ -4,13 +4,14 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from graphem_toolkit._estimator import GraphEM
+    from graphem_toolkit._estimator import AutoGraphEM, GraphEM
     from graphem_toolkit._reading import read_series
     from graphem_toolkit._result.prediction import Estimate
     from graphem_toolkit._saving import load_model, save_model
 
 # Loaded on use, because plugin discovery and `graphem --help` import this package too.
 _HOMES = {
+    "AutoGraphEM": "_estimator",
     "Estimate": "_result.prediction",
     "GraphEM": "_estimator",
     "load_model": "_saving",
@@ -18,7 +19,7 @@ _HOMES = {
     "save_model": "_saving",
 }
 
-__all__ = ["Estimate", "GraphEM", "load_model", "read_series", "save_model"]
+__all__ = ["AutoGraphEM", "Estimate", "GraphEM", "load_model", "read_series", "save_model"]
 
 
 def __getattr__(name: str) -> Any:

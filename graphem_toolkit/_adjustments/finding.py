@@ -133,10 +133,13 @@ def find(
 
 
 def notice(
-    runs: Sequence[Array], times: Sequence[Any] | None, names: Sequence[Hashable]
+    runs: Sequence[Array],
+    times: Sequence[Any] | None,
+    names: Sequence[Hashable],
+    inputs: Sequence[Array] | None = None,
 ) -> dict[str, str]:
     """A warning for each kind of trait, for a fit that takes the series as they are."""
-    return telling.traits(find(runs, times, names).table)
+    return telling.traits(find(runs, times, names, inputs=inputs).table)
 
 
 def _regressors(inputs: Sequence[Array] | None, rows: Rows) -> Array:

@@ -4,25 +4,43 @@ Each takes one run, (K, N), and its index or None. The model's offsets may vary 
 effects of inputs do; they then cover the run and the steps ahead.
 """
 
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import ndtri
 
-from graphem_core import InputError, NumericalError, StateSpaceModel, smooth
+from graphem_core import InputError, NumericalError, StateEstimates, StateSpaceModel, smooth
 from graphem_core._checks import Array
 from graphem_toolkit._adjustments.adjustments import Adjustments
 from graphem_toolkit._adjustments.errors import FEWEST, fit_errors, standard
 from graphem_toolkit._adjustments.outliers import find_codes, find_outliers, varied
 from graphem_toolkit._adjustments.rows import Mask, Rows, zeroed
+from graphem_toolkit._adjustments.transform import Transform
 from graphem_toolkit._adjustments.volatility import Volatility
 from graphem_toolkit._reading import future_index
 
 # The variances of an unknown level, and of the steps of a constant one, in units of a shock's.
 _VAGUE, _JITTER = 1e6, 1e-9
+
+
+class _Posterior(NamedTuple):
+    """Of the transformed series, each (N, K + n_ahead), and the smoothing that it comes from."""
+
+    values: Array  # with outliers as gaps
+    means: Array
+    signal: Array  # the variances of the means
+    noise: Array  # those of the measurements
+    states: StateEstimates
+    model: StateSpaceModel
+    unknown: Mask  # (N,): the series whose level only their first value tells
+
+
+def _gaussian(model: StateSpaceModel, y: Array) -> StateEstimates:
+    states: StateEstimates = smooth(model, y, covariances=False)
+    return states
 
 
 @attrs.frozen(eq=False)
@@ -32,23 +50,53 @@ class Predictor:
     adjustments: Adjustments
     model: StateSpaceModel
     names: Sequence[Hashable]
+    smoother: Callable[[StateSpaceModel, Array], StateEstimates] = _gaussian
 
     def forecast(self, run: Array, index: Any, n_steps: int, level: float) -> tuple[Array, ...]:
         """The next observations' means and the ends of their intervals, each (n_steps, N)."""
-        means, signal, noise = (
-            part[:, len(run) :] for part in self._posterior(run, index, n_steps)
-        )
-        return self._undo(means, signal + noise, level)
+        found, K = self._posterior(run, index, n_steps), len(run)
+        return self._undo(found.means[:, K:], (found.signal + found.noise)[:, K:], level)
 
     def smooth(self, run: Array, index: Any, level: float) -> tuple[Array, ...]:
         """The series without measurement noise and outliers, and their intervals, each (K, N)."""
-        means, signal, _ = self._posterior(run, index, 0)
-        return self._undo(means, signal, level)
+        found = self._posterior(run, index, 0)
+        return self._undo(found.means, found.signal, level)
 
     def impute(self, run: Array, index: Any) -> Array:
         """The run with each gap replaced by its expectation. Readings stay, also outliers."""
-        means, signal, noise = self._posterior(run, index, 0)
-        return np.where(np.isnan(run), self._undo(means, signal + noise, 0)[0], run)
+        found = self._posterior(run, index, 0)
+        shared = shared_noise((found.values - found.means).T, found.model.observation_covariance)
+        expected = self._undo(found.means + shared.T, found.signal + found.noise, 0)[0]
+        return np.where(np.isnan(run), expected, run)
+
+    def states(self, run: Array, index: Any) -> StateEstimates:
+        """The adjusted series, then any levels, then the model's further states.
+
+        The residuals are in units of the present volatility.
+        """
+        states = self._posterior(run, index, 0).states
+        return attrs.evolve(states, residuals=states.residuals / self._storms(states) ** 0.5)
+
+    def log_likelihood(self, run: Array, index: Any) -> tuple[float, int]:
+        """That of the run in its own units, and the number of values that it covers.
+
+        It leaves out the outliers, and the values that only tell an unknown level.
+        """
+        found = self._posterior(run, index, 0)
+        counted, total = ~np.isnan(found.values), found.states.log_likelihood
+        levels = np.flatnonzero(found.unknown)
+        counted[levels, counted[levels].argmax(1)] = False
+        vague = np.diagonal(found.model.initial_covariance)[levels]
+        total += np.log(2 * np.pi * vague).sum() / 2
+        if self.adjustments.volatility.series.any():
+            z, factors = zeroed(found.states.residuals), self._storms(found.states)
+            total += np.sum(counted.T * (z**2 * (1 - 1 / factors) - np.log(factors))) / 2
+        slopes = _log_slopes(self.adjustments.transform, np.where(counted, run.T, np.nan))
+        return float(total + slopes[counted].sum()), int(counted.sum())
+
+    def _storms(self, states: StateEstimates) -> Array:
+        """By what the variance of each one-step error is off, judged from the rows before it."""
+        return np.ones(states.residuals.shape)
 
     def _undo(self, means: Array, variances: Array, level: float) -> tuple[Array, ...]:
         undo, margin = self.adjustments.transform.undo, ndtri((1 + level) / 2) * np.sqrt(variances)
@@ -58,8 +106,7 @@ class Predictor:
             raise NumericalError("The prediction overflows in the series' units; use fewer steps.")
         return parts
 
-    def _posterior(self, run: Array, index: Any, n_ahead: int) -> tuple[Array, Array, Array]:
-        """The transformed series' means, their variances and the noise's, (N, K + n_ahead)."""
+    def _posterior(self, run: Array, index: Any, n_ahead: int) -> _Posterior:
         done, (K, N) = self.adjustments, run.shape
         y = run.T
         if done.outliers:
@@ -90,11 +137,12 @@ class Predictor:
         model = _with_levels(
             self.model, x, steps, done.levels.between_runs, unknown, done.levels.differenced
         )
-        posterior = smooth(model, np.ascontiguousarray(x.T), covariances=False)
+        posterior = self.smoother(model, np.ascontiguousarray(x.T))
         factors = done.volatility.apply(posterior.residuals.T, K)
         means = (posterior.means[:, :N] + model.observation_offset).T + baseline
         noise = np.diagonal(model.observation_covariance)[:, None]
-        return means, posterior.variances[:, :N].T * factors, noise * factors
+        signal = posterior.variances[:, :N].T * factors
+        return _Posterior(x + baseline, means, signal, noise * factors, posterior, model, unknown)
 
     def _clock(self, run: Array, index: Any, n_ahead: int) -> tuple[Array, bool]:
         """The rows and the steps ahead on the fit's clock, and whether their place is known."""
@@ -130,6 +178,30 @@ class Predictor:
         return np.asarray(
             bad & ~np.logical_and.accumulate((bad | np.isnan(x))[:, ::-1], 1)[:, ::-1]
         )
+
+
+def shared_noise(errors: Array, covariance: Array) -> Array:
+    """The measurement noise expected in each gap of (K, m) errors, from the rest of its row."""
+    expected, gaps = np.zeros(errors.shape), np.isnan(errors)
+    if np.any(covariance * (1 - np.eye(errors.shape[1]))):
+        for k in np.flatnonzero(gaps.any(1) & ~gaps.all(1)):
+            R = covariance[k] if covariance.ndim == 3 else covariance
+            used = ~gaps[k] & (np.diagonal(R) > 0)
+            scale = np.sqrt(np.diagonal(R)[used])
+            correlation = R[used][:, used] / np.outer(scale, scale)
+            pull = np.linalg.lstsq(correlation, errors[k, used] / scale)[0] / scale
+            expected[k, gaps[k]] = R[gaps[k]][:, used] @ pull
+    return expected
+
+
+def _log_slopes(transform: Transform, y: Array) -> Array:
+    """The logarithm of the transform's derivative at each value, (N, K)."""
+    slopes, logs, roots = np.zeros(y.shape), transform.powers == 0, transform.powers == 0.5
+    slopes[logs] = -np.log(y[logs] + transform.offsets[logs, None])
+    # A zero stands for the values up to half the least one, over which a root's slope is finite.
+    least = np.fmin.reduce(np.where(y[roots] > 0, y[roots], np.nan), axis=1, keepdims=True)
+    slopes[roots] = -np.log(4 * np.maximum(y[roots], np.nan_to_num(least, nan=1) / 8)) / 2
+    return slopes
 
 
 def _with_levels(

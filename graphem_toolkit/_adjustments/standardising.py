@@ -6,7 +6,7 @@ from typing import Self
 import attrs
 import numpy as np
 
-from graphem_core import StateSpaceModel
+from graphem_core import InputError, StateSpaceModel
 from graphem_core._checks import Array
 from graphem_toolkit._runs import screening
 from graphem_toolkit._runs.panel import Panel
@@ -24,10 +24,13 @@ class Standardising:
     aside: dict[int, str] = attrs.Factory(dict)
 
     @classmethod
-    def find(cls, panel: Panel) -> Self:
-        """Measure the series, and find those that can have no edges."""
+    def find(cls, panel: Panel, aside: dict[int, str] | None = None) -> Self:
+        """Measure the series, and find those that can have no edges, beyond any set `aside`."""
         mean, scale = screening.moments(panel)
-        return cls(mean, scale, screening.unusable(panel, (np.vstack(panel.values) - mean) / scale))
+        aside = screening.faults(panel, (np.vstack(panel.values) - mean) / scale, aside)
+        if len(aside) == len(panel.names):
+            raise InputError(f"data has no usable series: column {panel.names[0]!r} {aside[0]}.")
+        return cls(mean, scale, aside)
 
     def apply(self, runs: Sequence[Array]) -> list[Array]:
         """The runs as the fits see them."""
@@ -49,18 +52,21 @@ class Standardising:
         return [f"Column {names[j]!r} {why}, so it gets no edges." for j, why in self.aside.items()]
 
 
-def weight_units(scale: Array, lags: int) -> Array:
-    """What a transition is multiplied by when each series is multiplied by its `scale`."""
-    return np.asarray(scale[:, None] / np.tile(scale, lags))
-
-
 def rescaled(model: StateSpaceModel, scale: Array, mean: Array) -> StateSpaceModel:
-    """The model of `scale` times the series of a learned model, now centred on `mean`."""
-    variances, stacked = np.outer(scale, scale), np.tile(scale, model.n_lags)
+    """The model of `scale` times the series of a learned model, now centred on `mean`.
+
+    The series are its first states. Any others keep their units.
+    """
+    states = np.r_[scale, np.ones(model.n_states - len(scale))]
+    stacked = np.tile(states, model.n_lags)
     return StateSpaceModel(
-        transition=model.transition * weight_units(scale, model.n_lags),
-        transition_covariance=model.transition_covariance * variances,
-        observation_covariance=model.observation_covariance * variances,
+        transition=model.transition * (states[:, None] / stacked),
+        transition_covariance=model.transition_covariance * np.outer(states, states),
+        transition_offset=model.transition_offset * states,
+        transition_input=model.transition_input * states[:, None],
+        observation=model.observation,
+        observation_covariance=model.observation_covariance * np.outer(scale, scale),
         observation_offset=mean,
+        initial_mean=model.initial_mean * stacked,
         initial_covariance=model.initial_covariance * np.outer(stacked, stacked),
     )

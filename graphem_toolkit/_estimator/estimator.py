@@ -12,7 +12,6 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
 from graphem_core import (
-    ConvergenceWarning,
     EStep,
     InputError,
     MStepSolver,
@@ -22,15 +21,25 @@ from graphem_core import (
 )
 from graphem_core._checks import check_count, warn
 from graphem_toolkit._common.progress import progress_bar
-from graphem_toolkit._estimator.pipeline import fit_panel, refit_resamples
+from graphem_toolkit._estimator.bootstrap import bootstrap_table
+from graphem_toolkit._estimator.pipeline import fit_data
 from graphem_toolkit._result.fitted import Fitted
-from graphem_toolkit._result.prediction import check_level, forecast_run, impute_run, smooth_run
+from graphem_toolkit._result.prediction import (
+    check_level,
+    drivers_run,
+    forecast_run,
+    impute_run,
+    interval_table,
+    smooth_run,
+)
 from graphem_toolkit._result.smoother import Smoother
-from graphem_toolkit._runs.panel import Panel, as_panel
+from graphem_toolkit._runs.panel import Panel
 from graphem_toolkit._task.noise import is_named
 from graphem_toolkit._task.settings import Settings
 
 Edges = Sequence[tuple[Hashable, Hashable]] | None
+# The attributes that not every fit has.
+_OCCASIONAL = ("feature_names_in_", "edge_probabilities_", "expected_false_edges_", "min_share_")
 
 
 class _NotFittedError(InputError, NotFittedError):  # type: ignore[misc]
@@ -41,16 +50,19 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
     """Find which series help to predict which, through a sparse state-space model.
 
     With no arguments it standardises the series, chooses a noise model and a penalty, and reports
-    in the data's own units.
+    in the data's own units. It changes nothing in the data, and warns of the traits that
+    `AutoGraphEM` would handle.
 
     Parameters
     ----------
     lags : int or "auto"
     priors : list of Prior or of registered names
         Used as they are, on the standardised transition.
-    penalty : "auto", "adaptive", a Prior, a registered name, or None
+    penalty : "auto", "adaptive", "spike-slab", a Prior, a registered name, or None
         The penalty whose weight is chosen. "adaptive" is the adaptive lasso. "auto" is the same,
-        unless `priors` hold a penalty, and then None.
+        unless `priors` hold a penalty, and then None. "spike-slab" selects by each pair's posterior
+        probability instead; so does "auto" with `min_share`, `fdr`, `volatility`, `hidden`,
+        `same_step` or `inputs`, which no other penalty serves.
     weight : float
         The factor on `penalty`, in place of choosing it.
     criterion : "auto", "bic" or "cv"
@@ -58,6 +70,18 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
         a penalty with exact zeros.
     refit : bool
         Fit the edges that `penalty` keeps again without it. False keeps its own, shrunk weights.
+    min_share : float or "auto"
+        What a pair must explain of its target to be an edge.
+    fdr : float
+        The false discovery rate to keep to, in place of keeping what is more likely than not.
+    transform, baseline, outliers, volatility : "auto", None or a forced choice
+        Skew; cycles, trends and levels; bad readings; stormy stretches. See docs/adjustments.md.
+    hidden : int or "auto"
+        The number of drivers that were not measured.
+    same_step : bool or "auto"
+        Look for links inside one step, at lag 0.
+    inputs : list of column names, or of positions in an array
+        The columns that drive the others and are not modelled.
     noise : str, an Update, or a dict
         "auto", "state", "shared-state", "state+measurement", "shared-state+measurement" or
         "state+shared-measurement". An update, or its registered name, learns Q, with or without
@@ -80,14 +104,30 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
     ----------
     edges_ : DataFrame
         source, target, lag, weight and score of each edge, self-links included, by falling score.
+        Spike-slab adds the pair's probability, z, and directed.
     transition_ : (N, N * p)
         ``[target, source]``, lag 1 first, in the data's own units.
+    same_step_ : (N, N)
+        The links at lag 0. One without direction has a weight each way.
+    edge_probabilities_, expected_false_edges_, min_share_
+        With spike-slab only: (N, N), at any lag; how many linked pairs are false; the floor used.
+    weak_edges_ : DataFrame
+        source, target, probability, share and reason of the probable pairs that are no edges.
+    adjustments_, outliers_ : DataFrame
+        series, kind and detail of what was done to the data; run, time, series and value.
+    weight_scales_ : list of str
+        The scale that each series' weights are on, such as "x" or "log(x)".
+    n_hidden_ : int
+    hidden_loadings_, input_effects_ : DataFrame
+        driver or input, then target, lag, weight and z.
     edge_scores_ : (N, N)
         ``[target, source]``: the evidence for each pair, kept or not, at its best lag.
     names_ : list
         The series, in the order of those matrices.
     model_ : StateSpaceModel
-        In the data's own units, with the series' means as its observation offset.
+        In the data's own units, with the series' means as its observation offset. It describes the
+        adjusted series, with links folded in and hidden drivers as its last states. Its inputs
+        are the last p + 1 rows of `inputs`, latest first.
     lags_, noise_, weight_
         What was chosen. Passing them as `lags`, `noise` and `weight` gives the same model.
     path_ : DataFrame
@@ -97,8 +137,10 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
     n_iter_ : int
     warnings_ : list of str
     n_features_in_, feature_names_in_
-        The number of series, and their names if all are text.
+        The number of columns, and their names if all are text.
     """
+
+    _kind = "GraphEM"
 
     def __init__(
         self,
@@ -108,7 +150,16 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
         penalty: Prior | str | None = "auto",
         weight: float | None = None,
         criterion: str = "auto",
-        refit: bool = True,
+        refit: bool | str = True,
+        min_share: float | str | None = None,
+        fdr: float | str | None = None,
+        transform: str | Mapping[Any, str | None] | bool | None = None,
+        baseline: str | float | Sequence[str | float] | None = None,
+        outliers: str | bool | None = None,
+        volatility: str | bool | None = None,
+        hidden: int | str | None = None,
+        same_step: bool | str | None = False,
+        inputs: Sequence[Hashable] | Hashable | None = None,
         noise: str | Update | Mapping[str, str | Update] = "auto",
         model: StateSpaceModel | str | None = None,
         required: Edges = None,
@@ -127,6 +178,15 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
         self.weight = weight
         self.criterion = criterion
         self.refit = refit
+        self.min_share = min_share
+        self.fdr = fdr
+        self.transform = transform
+        self.baseline = baseline
+        self.outliers = outliers
+        self.volatility = volatility
+        self.hidden = hidden
+        self.same_step = same_step
+        self.inputs = inputs
         self.noise = noise
         self.model = model
         self.required = required
@@ -153,10 +213,9 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
         gap. A frame's time, in its index or its columns, orders the rows and is no series. `y` is
         ignored. `progress` shows a bar on a terminal. `X` is scikit-learn's name for `data`.
         """
-        panel = as_panel(_given(data, X))
         with progress_bar(progress) as report:
-            fitted, warnings = fit_panel(panel, Settings.of(self), report)
-        self._adopt(fitted)
+            fitted, warnings = fit_data(_given(data, X), Settings.of(self), report)
+        self._adopt(attrs.evolve(fitted, estimator=self._kind))
         for warning in warnings:
             warn(str(warning), type(warning))
         return self
@@ -164,13 +223,22 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
     def _adopt(self, fitted: Fitted) -> None:
         model, N = fitted.model, len(fitted.names)
         self._result = fitted
-        self.model_, self.transition_ = model, model.transition.copy()
-        self.edges_ = fitted.edge_table()
+        for name in _OCCASIONAL:
+            self.__dict__.pop(name, None)
+        self.model_, self.transition_ = model, fitted.transition.copy()
+        self.edges_, self.same_step_ = fitted.edge_table(), fitted.weights[:, 0].copy()
         self.edge_scores_ = fitted.scores.reshape(N, model.n_lags, N).max(1)
-        self.names_, self.n_features_in_ = list(fitted.names), len(fitted.columns)
-        self.__dict__.pop("feature_names_in_", None)
-        if all(isinstance(name, str) for name in fitted.columns):
-            self.feature_names_in_ = np.array(fitted.columns, dtype=object)
+        if found := fitted.findings:
+            self.edge_probabilities_, self.min_share_ = found.probabilities.copy(), found.min_share
+            self.expected_false_edges_ = fitted.expected_false_edges
+        self.weak_edges_, self.weight_scales_ = fitted.weak_table(), fitted.weight_scales
+        self.adjustments_ = fitted.treatment.table.copy()
+        self.outliers_ = fitted.treatment.outliers.drop(columns="row")
+        self.n_hidden_, self.hidden_loadings_ = len(fitted.drivers), fitted.loading_table()
+        self.input_effects_ = fitted.input_table()
+        self.names_, self.n_features_in_ = list(fitted.names), len(fitted.all_columns)
+        if all(isinstance(name, str) for name in fitted.all_columns):
+            self.feature_names_in_ = np.array(fitted.all_columns, dtype=object)
         self.lags_, self.weight_ = model.n_lags, fitted.weight
         given = fitted.settings.noise
         self.noise_ = fitted.noise if is_named(given) else given
@@ -182,7 +250,7 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
     @property
     def _fitted(self) -> Fitted:
         if not hasattr(self, "_result"):
-            raise _NotFittedError("This GraphEM is not fitted yet; call fit(data) first.")
+            raise _NotFittedError(f"This {self._kind} is not fitted yet; call fit(data) first.")
         if self._result.approximate:  # its E-step may have been lost in saving, and passed again
             return attrs.evolve(self._result, settings=self._fit_settings())
         return self._result
@@ -196,17 +264,29 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
         return Smoother.of(self._fitted), self._fitted.panel(data)
 
     def score(self, data: Any = None, y: None = None, *, X: Any = None) -> float:
-        """The log-likelihood of the data per observed value, in their own units."""
-        smoother, panel = self._prepare(_given(data, X))
-        if not (n_values := sum(np.count_nonzero(~np.isnan(run)) for run in panel.values)):
-            raise InputError("data has no observed value; every entry is NaN.")
-        return float(smoother.log_likelihood(panel.values) / n_values)
+        """The log-likelihood of the data per observed value, in their own units.
 
-    def forecast(self, data: Any, n_steps: int = 1, *, level: float = 0.9) -> Any:
-        """Predict the `n_steps` rows after the data, as an `Estimate`, or one for each run."""
+        Outliers do not count, nor does the first value of a series whose level is unknown.
+        """
+        smoother, panel = self._prepare(_given(data, X))
+        total, n_values = smoother.log_likelihood(panel.runs)
+        if not n_values:
+            raise InputError("data has no observed value to score.")
+        return total / n_values
+
+    def forecast(
+        self, data: Any, n_steps: int = 1, *, level: float = 0.9, inputs: Any = None
+    ) -> Any:
+        """Predict the `n_steps` rows after the data, as an `Estimate`, or one for each run.
+
+        `inputs` are their values at those steps: a table, or a list with one for each run.
+        """
         (smoother, panel), n_steps = self._prepare(data), check_count("n_steps", n_steps)
+        futures = zip(
+            panel.runs, self._fitted.inputs.ahead(inputs, panel.runs, n_steps), strict=True
+        )
         return panel.unwrap(
-            [forecast_run(smoother, run, panel.names, n_steps, level) for run in panel.runs]
+            [forecast_run(smoother, run, panel.names, n_steps, level, u) for run, u in futures]
         )
 
     def smooth(self, data: Any, *, level: float = 0.9) -> Any:
@@ -224,12 +304,22 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
         smoother, panel = self._prepare(data)
         return panel.unwrap([impute_run(smoother, run, panel.names) for run in panel.runs])
 
+    def hidden_drivers(self, data: Any) -> Any:
+        """Estimate the course of each hidden driver, in its standard deviations."""
+        (smoother, panel), names = self._prepare(data), self._fitted.drivers
+        return panel.unwrap([drivers_run(smoother, run, names) for run in panel.runs])
+
+    def intervals(self, level: float = 0.9) -> pd.DataFrame:
+        """`edges_` with `lower` and `upper`, from each weight's z. It needs spike-slab."""
+        return interval_table(self._fitted, level)
+
     def bootstrap(
         self, data: Any, n_resamples: int = 100, *, level: float = 0.9, progress: bool = True
     ) -> pd.DataFrame:
         """Select and fit again on resamples of the data, at the chosen lags, noise and weight.
 
-        The settings are those of the fit, but for `n_jobs` and `random_state`.
+        The settings are those of the fit, but for `n_jobs` and `random_state`. Adjustments come
+        before the resampling, and the number of hidden drivers stays.
 
         Return the columns of `edges_` with `frequency`, the share of resamples that keep the edge,
         and `lower` and `upper`, an interval for its weight. Every edge that this fit or any
@@ -237,28 +327,12 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
         """
         check_level(level)
         check_count("n_resamples", n_resamples, 2)
-        fitted, draws, failures = self._fitted, [], 0
-        fits = refit_resamples(fitted.panel(data), self._fit_settings(), fitted, n_resamples)
+        panel, settings = self._fitted.panel(data), self._fit_settings()
         with progress_bar(progress) as report:
-            report("Bootstrapping", 0, n_resamples)
-            for transition, converged in fits:
-                draws.append(transition)
-                failures += not converged
-                report("Bootstrapping", len(draws), n_resamples)
-        if failures:
-            warn(
-                f"EM did not converge on {failures} of {n_resamples} resamples; raise max_iter.",
-                ConvergenceWarning,
-            )
-        frequency = np.mean(np.not_equal(draws, 0), axis=0)
-        lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], 0, method="weibull")
-        shown = (frequency > 0) | fitted.edges
-        table = fitted.edge_table(shown, frequency=frequency, lower=lower, upper=upper)
-        table.attrs["level"] = level
-        return table
+            return bootstrap_table(panel, settings, self._fitted, n_resamples, level, report)
 
     def to_networkx(self, *, self_links: bool = False) -> nx.DiGraph:
-        """The graph, with the `weight`, `score` and `lag` of each pair's best-scoring edge."""
+        """The graph, with the columns of each pair's best edge. An undirected link is two edges."""
         return self._fitted.graph(self_links=self_links)
 
 

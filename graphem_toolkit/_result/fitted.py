@@ -1,6 +1,6 @@
 """Everything that a fit found, as plain data, and the tables made from it."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import attrs
@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from graphem_core import StateSpaceModel
-from graphem_core._checks import Array, Mask
+from graphem_core._checks import Array, Mask, warn
+from graphem_toolkit._result.treatment import Treatment
+from graphem_toolkit._runs.inputs import Inputs
 from graphem_toolkit._runs.panel import Panel, as_panel
 from graphem_toolkit._selection import Choice, Point
 from graphem_toolkit._task.noise import KNOWN
@@ -22,15 +24,20 @@ class Fitted(Choice):
     """The outcome of `GraphEM.fit`: a `Choice` in the data's own units, and all else that is shown.
 
     The series' means are the model's observation offset, and `warnings` holds all of the fit's.
+    After adjustments, the units are those of the adjusted series. Hidden drivers have variance 1.
+    Of the `findings`, `z` is zero where there is no weight, and a saved model has no `courses`.
 
     Attributes
     ----------
+    estimator : "GraphEM" or "AutoGraphEM"
     settings : Settings
         Those that the fit was made with. Only they can refer to a plugin.
     columns, names : list
-        The names of the data's series and of the states. They differ only under a known H.
+        The names of the data's series and of the N nodes. They differ only under a known H.
+    inputs : Inputs
+    treatment : Treatment
     scales : (N,)
-        Each state's standard deviation: the data's, or under a known model that of its noise.
+        Each node's standard deviation: the data's, or under a known model that of its noise.
     aside : list of int
         The columns that the fit did not use.
     measurement_shares : (N,) or None
@@ -42,9 +49,12 @@ class Fitted(Choice):
     notes : list of str
     """
 
+    estimator: str = "GraphEM"
     settings: Settings
     columns: list[Hashable]
     names: list[Hashable]
+    inputs: Inputs = attrs.Factory(Inputs)
+    treatment: Treatment = attrs.Factory(Treatment)
     scales: Array
     aside: list[int]
     measurement_shares: Array | None
@@ -58,6 +68,31 @@ class Fitted(Choice):
         return self.noise == KNOWN
 
     @property
+    def drivers(self) -> list[str]:
+        """The names of the hidden drivers, which are the model's last states."""
+        return [f"hidden {i + 1}" for i in range(self.model.n_states - len(self.names))]
+
+    @property
+    def all_columns(self) -> list[Hashable]:
+        """The series and the inputs, in the data's order."""
+        return self.inputs.among(self.columns)
+
+    @property
+    def weights(self) -> Array:
+        """(N, p + 1, N). The edges as ``[target, lag, source]``, from lag 0. Zero is no edge."""
+        return self.findings.weights if self.findings else by_lag(self.model.transition)
+
+    @property
+    def transition(self) -> Array:
+        """(N, N * p). The lagged edges, each given the links inside a step."""
+        return self.weights[:, 1:].reshape(len(self.names), -1)
+
+    @property
+    def edges(self) -> Mask:
+        """(N, N * p). Where `transition` has an edge."""
+        return np.asarray(self.transition != 0)
+
+    @property
     def own(self) -> Mask:
         """(N, N * p). The entries that link a series to its own past."""
         return np.tile(np.eye(len(self.names), dtype=np.bool_), self.model.n_lags)
@@ -66,28 +101,99 @@ class Fitted(Choice):
     def strengths(self) -> Array:
         """(N, N * p). The weights free of units: weight * sd(source) / sd(target)."""
         sources = np.tile(self.scales, self.model.n_lags)
-        return np.asarray(self.model.transition * sources / self.scales[:, None])
+        return np.asarray(self.transition * sources / self.scales[:, None])
+
+    @property
+    def pairs(self) -> Mask:
+        """(N, N). The linked pairs of different series. A link without direction counts once."""
+        pairs = self.weights.any(1) & ~np.eye(len(self.names), dtype=np.bool_)
+        if not self.findings:
+            return np.asarray(pairs)
+        only_link = self.findings.undirected & ~self.weights[:, 1:].any(1)
+        return np.asarray(pairs & ~(only_link & ~np.triu(only_link.T)))
+
+    @property
+    def expected_false_edges(self) -> float | None:
+        """How many of `pairs` are false, by their own probabilities."""
+        return float(np.sum(1 - self.findings.probabilities[self.pairs])) if self.findings else None
+
+    @property
+    def weight_scales(self) -> list[str]:
+        """The scale that each node's weights are on, such as "x" or "changes of log(x)"."""
+        done = self.treatment.adjustments
+        return done.scales if done else ["x"] * len(self.names)
 
     def panel(self, data: Any) -> Panel:
-        """Check that data have the fit's series, and put them in its order."""
-        panel = as_panel(data, self.columns)
+        """Check that data have the fit's columns, put them in its order, and split off inputs."""
+        whole = as_panel(data, self.all_columns)
+        panel = self.inputs.split(whole)
         check_sizes(self.model, panel)
+        for message in self.inputs.gaps(whole):
+            warn(message)
         return panel
 
     def edge_table(self, chosen: Mask | None = None, **columns: Array) -> pd.DataFrame:
-        """One row for each edge, or for each chosen entry of the transition, by falling score."""
-        targets, places = np.nonzero(self.edges if chosen is None else chosen)
-        order = np.argsort(-self.scores[targets, places], kind="stable")
-        targets, places = targets[order], places[order]
-        lags, sources = np.divmod(places, len(self.names))
-        columns = {"weight": self.model.transition, "score": self.scores} | columns
+        """One row for each edge, or for each chosen entry of `weights`, by falling score."""
+        weights, found = self.weights, self.findings
+        shown: dict[str, Any] = {"weight": weights, "score": by_lag(self.scores)}
+        if found:
+            lagged = np.arange(weights.shape[1])[:, None] > 0
+            shown |= {
+                "score": found.scores[:, None],
+                "probability": found.probabilities[:, None],
+                "z": found.z,
+                "directed": lagged | ~found.undirected[:, None],
+            }
+        chosen = weights != 0 if chosen is None else chosen
+        return self._table("source", self.names, chosen, shown | columns, shown["score"])
+
+    def loading_table(self) -> pd.DataFrame:
+        """driver, target, lag, weight and z of each effect of a hidden driver, surest first."""
+        found = self.findings
+        return self._effects("driver", self.drivers, found and (found.loadings, found.loading_z))
+
+    def input_table(self) -> pd.DataFrame:
+        """input, target, lag, weight and z of each effect of an input, surest first."""
+        found, names = self.findings, self.inputs.names
+        return self._effects("input", names, found and (found.input_weights, found.input_z))
+
+    def weak_table(self) -> pd.DataFrame:
+        """The probable pairs that are no edges, and why not, by falling share."""
+        if not (found := self.findings):
+            return pd.DataFrame(columns=["source", "target", "probability", "share", "reason"])
+        columns = {
+            "probability": found.probabilities[:, None],
+            "share": found.shares[:, None],
+            "reason": np.where(found.echoes, "echo", "weak")[:, None],
+        }
+        chosen = (found.weak | found.echoes)[:, None]
+        table = self._table("source", self.names, chosen, columns, columns["share"])
+        return table.drop(columns="lag")
+
+    def _effects(
+        self, kind: str, sources: Sequence[Hashable], found: tuple[Array, Array] | None
+    ) -> pd.DataFrame:
+        weights, z = found or np.zeros((2, len(self.names), 1, 0))
+        return self._table(kind, sources, weights != 0, {"weight": weights, "z": z}, np.abs(z))
+
+    def _table(
+        self,
+        kind: str,
+        sources: Sequence[Hashable],
+        chosen: Mask,
+        columns: dict[str, Any],
+        rank: Array,
+    ) -> pd.DataFrame:
+        """The chosen entries of arrays over ``[target, lag, source]``, by falling rank."""
+        order = np.argsort(-np.broadcast_to(rank, chosen.shape)[chosen], kind="stable")
+        at = tuple(axis[order] for axis in np.nonzero(chosen))
         return pd.DataFrame(
             {
-                "source": [self.names[j] for j in sources],
-                "target": [self.names[i] for i in targets],
-                "lag": lags + 1,
+                kind: [sources[j] for j in at[2]],
+                "target": [self.names[i] for i in at[0]],
+                "lag": at[1],
             }
-            | {name: matrix[targets, places] for name, matrix in columns.items()}
+            | {name: np.broadcast_to(array, chosen.shape)[at] for name, array in columns.items()}
         )
 
     def path_table(self) -> pd.DataFrame:
@@ -96,13 +202,23 @@ class Fitted(Choice):
         return table.assign(chosen=table["weight"] == self.weight)
 
     def graph(self, *, self_links: bool) -> nx.DiGraph:
-        """The graph, with the `weight`, `score` and `lag` of each pair's best-scoring edge."""
-        graph = nx.DiGraph()
+        """The graph, with the columns of each pair's best edge. An undirected link is two edges."""
+        graph, table = nx.DiGraph(), self.edge_table()
+        if self.findings:  # the lags of a pair share one score
+            table = table.assign(sure=table["z"].abs())
+            table = table.sort_values(["score", "sure"], ascending=False).drop(columns="sure")
         graph.add_nodes_from(self.names)
-        for source, target, lag, weight, score in self.edge_table().itertuples(index=False):
+        for row in table.to_dict("records"):
+            source, target, lag = row.pop("source"), row.pop("target"), row.pop("lag")
             if (self_links or source != target) and not graph.has_edge(source, target):
-                graph.add_edge(source, target, weight=weight, score=score, lag=lag)
+                graph.add_edges_from([(source, target, row | {"lag": lag})])
         return graph
+
+
+def by_lag(transition: Array) -> Array:
+    """An (N, N * p) matrix as ``[target, lag, source]``, with zeros at lag 0."""
+    N = len(transition)
+    return np.pad(transition.reshape(N, -1, N), [(0, 0), (1, 0), (0, 0)])
 
 
 def noise_scales(model: StateSpaceModel) -> Array:

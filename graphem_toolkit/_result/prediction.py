@@ -9,7 +9,9 @@ from scipy.special import ndtri
 
 from graphem_core import InputError, NumericalError
 from graphem_core._checks import Array, check_number, require_memory
+from graphem_toolkit._adjustments.predicting import shared_noise
 from graphem_toolkit._reading import future_index
+from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.smoother import Smoother
 from graphem_toolkit._runs.panel import Run
 
@@ -34,46 +36,78 @@ def _with_interval(means: Array, variances: Array, level: float) -> tuple[Array,
     return means, means - margin, means + margin
 
 
+def interval_table(fitted: Fitted, level: float) -> pd.DataFrame:
+    """The edges, with the `lower` and `upper` ends of an interval for each weight."""
+    if not fitted.findings:
+        raise InputError(
+            "This fit has no standard errors; use bootstrap(data), or fit with "
+            "penalty='spike-slab'."
+        )
+    weights, z = fitted.weights, fitted.findings.z
+    _, lower, upper = _with_interval(weights, (weights / np.where(z == 0, 1, z)) ** 2, level)
+    table = fitted.edge_table(lower=lower, upper=upper)
+    table.attrs["level"] = level
+    return table
+
+
+def drivers_run(smoother: Smoother, run: Run, names: Sequence[Hashable]) -> Any:
+    """The expected course of the hidden drivers, which are the last states."""
+    means = smoother.states(run).means
+    return run.label(means[:, means.shape[1] - len(names) :], names)
+
+
 def smooth_run(
     smoother: Smoother, run: Run, names: Sequence[Hashable], level: float, *, direct: bool
 ) -> Estimate:
     """The states. Where they are the series themselves, `direct` puts the means back."""
-    posterior = smoother.states(run.values)
-    means = posterior.means + smoother.model.observation_offset if direct else posterior.means
-    parts = _with_interval(means, posterior.variances, level)
+    if predictor := smoother.predictor(run):
+        parts = predictor.smooth(run.values, run.times, check_level(level))
+    else:
+        posterior, N = smoother.states(run), len(names)
+        offset = smoother.model.observation_offset if direct else 0
+        parts = _with_interval(posterior.means[:, :N] + offset, posterior.variances[:, :N], level)
     return Estimate(*(run.label(part, names) for part in parts))
 
 
 def impute_run(smoother: Smoother, run: Run, columns: Sequence[Hashable]) -> Any:
     """The data, with each gap replaced by its expectation."""
-    model, y, gaps = smoother.model, run.values, np.isnan(run.values)
-    (K, m), states = y.shape, smoother.states(y).means
+    if predictor := smoother.predictor(run):
+        return run.label(predictor.impute(run.values, run.times), columns)
+    model, y = smoother.model, run.values
+    (K, m), states = y.shape, smoother.states(run).means
     H = model.observation.reshape(-1, m, model.n_states)[:K]
     signal = (H @ states[..., None])[..., 0] + model.observation_offset.reshape(-1, m)[:K]
-    filled, noise = np.where(gaps, signal, y), model.observation_covariance
-    if np.any(noise * (1 - np.eye(m))):
-        # Shared measurement noise shows in the rest of the row.
-        for k in np.flatnonzero(gaps.any(1) & ~gaps.all(1)):
-            R, seen = noise[k] if noise.ndim == 3 else noise, ~gaps[k]
-            used = seen & (np.diagonal(R) > 0)
-            scale = np.sqrt(np.diagonal(R)[used])
-            correlation = R[used][:, used] / np.outer(scale, scale)
-            pull = np.linalg.lstsq(correlation, (y[k] - signal[k])[used] / scale)[0] / scale
-            filled[k, ~seen] += R[~seen][:, used] @ pull
-    return run.label(filled, columns)
+    expected = signal + shared_noise(y - signal, model.observation_covariance)
+    return run.label(np.where(np.isnan(y), expected, y), columns)
 
 
 def forecast_run(
-    smoother: Smoother, run: Run, columns: Sequence[Hashable], n_steps: int, level: float
+    smoother: Smoother,
+    run: Run,
+    columns: Sequence[Hashable],
+    n_steps: int,
+    level: float,
+    future: Array | None = None,
 ) -> Estimate:
-    """The next observations, measurement noise included."""
+    """The next observations, measurement noise included. `future` holds the inputs ahead."""
     if (model := smoother.model).n_steps is not None:
         raise InputError(
             "The model varies with time and ends with the data, so it cannot forecast; extend "
             "its arrays, add rows of NaN to the data, and smooth."
         )
     require_memory(8 * n_steps * model.n_obs, f"A forecast of n_steps={n_steps:,}")
-    posterior = smoother.states(run.values)
+    if predictor := smoother.predictor(run, future):
+        parts = predictor.forecast(run.values, run.times, n_steps, check_level(level))
+    else:
+        parts = _with_interval(*_ahead(smoother, run, n_steps, future), level)
+    if run.times is None:
+        return Estimate(*parts)
+    index = future_index(run.times, n_steps)
+    return Estimate(*(pd.DataFrame(part, index=index, columns=columns) for part in parts))
+
+
+def _ahead(smoother: Smoother, run: Run, n_steps: int, future: Array | None) -> tuple[Array, Array]:
+    model, posterior = smoother.driven(run, future), smoother.states(run)
     mean, P = posterior.final_mean, posterior.final_covariance
     if mean is None or P is None:
         raise InputError(
@@ -81,11 +115,12 @@ def forecast_run(
             "so there is nothing to forecast from; add rows of NaN to the data, and smooth."
         )
     T, H, N = model.companion, model.observation, model.n_states
+    offsets = np.broadcast_to(model.transition_offset, (len(run.values) + n_steps, N))[-n_steps:]
     means, variances = np.empty((2, n_steps, model.n_obs))
     with np.errstate(over="ignore", invalid="ignore"):
         for k in range(n_steps):
             mean, P = T @ mean, T @ P @ T.T
-            mean[:N] += model.transition_offset
+            mean[:N] += offsets[k]
             P[:N, :N] += model.transition_covariance
             means[k] = H @ mean[:N] + model.observation_offset
             variances[k] = (H @ P[:N, :N] * H).sum(1) + np.diagonal(model.observation_covariance)
@@ -94,8 +129,4 @@ def forecast_run(
             f"The forecast overflows, as the spectral radius is {model.spectral_radius:.3g}; "
             "use fewer steps, or fit with stable=True."
         )
-    parts = _with_interval(means, variances, level)
-    if run.arranged is None:
-        return Estimate(*parts)
-    index = future_index(run.arranged.frame.index, n_steps)
-    return Estimate(*(pd.DataFrame(part, index=index, columns=columns) for part in parts))
+    return means, variances

@@ -1,6 +1,6 @@
 """A fitted model together with the E-step that may speak for it."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Self
 
 import attrs
@@ -8,9 +8,14 @@ import numpy as np
 
 from graphem_core import EStep, InputError, StateEstimates, StateSpaceModel, create, e_step, smooth
 from graphem_core._checks import Array
+from graphem_toolkit._adjustments.adjustments import Adjustments
+from graphem_toolkit._adjustments.predicting import Predictor
 from graphem_toolkit._adjustments.standardising import rescaled
 from graphem_toolkit._common.plugins import is_lost
 from graphem_toolkit._result.fitted import Fitted
+from graphem_toolkit._runs.inputs import Inputs
+from graphem_toolkit._runs.panel import Run
+from graphem_toolkit._selection import with_history
 
 # The parts of a model that can vary with time, and their axes when they do not.
 _AXES = {
@@ -32,12 +37,17 @@ class Smoother:
     model: StateSpaceModel
     estep: EStep | str = "auto"
     scales: Array | None = None
+    inputs: Inputs = attrs.Factory(Inputs)
+    adjustments: Adjustments | None = None
+    names: Sequence[Hashable] = ()
 
     @classmethod
     def of(cls, fitted: Fitted) -> Self:
         """The smoother of a fit. After an exact E-step it needs no plugin."""
+        done = fitted.treatment.adjustments
+        exact = cls(fitted.model, inputs=fitted.inputs, adjustments=done, names=fitted.columns)
         if not fitted.approximate:
-            return cls(fitted.model)
+            return exact
         choice = fitted.settings.estep
         if is_lost("estep", choice) or not (estep := create("estep", choice)).approximate:
             raise InputError(
@@ -45,18 +55,63 @@ class Smoother:
                 f"for, and estep {choice!r} does not give it here; install its plugin, or pass it "
                 "again with set_params(estep=...)."
             )
-        return cls(fitted.model, estep, None if fitted.known else fitted.scales)
+        return attrs.evolve(exact, estep=estep, scales=None if fitted.known else fitted.scales)
 
-    def states(self, y: Array) -> StateEstimates:
-        """Smooth one run, which may be shorter than a model that varies with time."""
+    def driven(self, run: Run, future: Array | None = None) -> StateSpaceModel:
+        """The model of one run and of any steps ahead, with the inputs' effects as its offset."""
+        model, means = self.model, self.inputs.means
+        if not self.inputs.names:
+            return model
+        assert run.inputs is not None
+        u = run.inputs if future is None else np.vstack([run.inputs, future])
+        # The model's own offset only takes the inputs' means away.
+        effects = with_history(u - means, model.n_lags) @ model.transition_input.T
+        return model.replace(
+            transition_offset=effects, transition_input=None, observation_input=None
+        )
+
+    def predictor(self, run: Run, future: Array | None = None) -> Predictor | None:
+        """What answers for a run if the series were adjusted."""
+        if self.adjustments is None:
+            return None
+        return Predictor(self.adjustments, self.driven(run, future), self.names, self._states)
+
+    def states(self, run: Run) -> StateEstimates:
+        """Smooth one run. If it is adjusted, only the residuals and hidden drivers are its own."""
+        if predictor := self.predictor(run):
+            return predictor.states(run.values, run.times)
+        return self._states(self.driven(run), run.values)
+
+    def log_likelihood(self, runs: Sequence[Run]) -> tuple[float, int]:
+        """That of all the runs, and the number of values that it covers."""
+        values = [run.values for run in runs]
+        if self.adjustments is None and not self.inputs.names:
+            return self._log_likelihood(values), sum(int(np.sum(~np.isnan(y))) for y in values)
+        parts = [
+            predictor.log_likelihood(run.values, run.times)
+            if (predictor := self.predictor(run))
+            else (self.states(run).log_likelihood, int(np.sum(~np.isnan(run.values))))
+            for run in runs
+        ]
+        return float(sum(total for total, _ in parts)), sum(n for _, n in parts)
+
+    def _log_likelihood(self, runs: Sequence[Array]) -> float:
         if (scales := self.scales) is None:
-            return self._smooth(_first_steps(self.model, len(y)), y)
-        model, (y,) = self._standardised(scales, [y])
+            return float(e_step(self.model, runs, self.estep, n_jobs=1).log_likelihood)
+        stats = e_step(*_standardised(self.model, scales, runs), self.estep, n_jobs=1)
+        return float(stats.log_likelihood - stats.n_observed @ np.log(scales))
+
+    def _states(self, model: StateSpaceModel, y: Array) -> StateEstimates:
+        """The run may be shorter than a model that varies with time."""
+        if (scales := self.scales) is None:
+            return self._smooth(_first_steps(model, len(y)), y)
+        model, (y,) = _standardised(model, scales, [y])
         found = self._smooth(model, y)
-        stacked = np.tile(scales, model.n_lags)
+        states = np.r_[scales, np.ones(model.n_states - len(scales))]
+        stacked = np.tile(states, model.n_lags)
         factors = {
-            "means": scales,
-            "variances": scales**2,
+            "means": states,
+            "variances": states**2,
             "final_mean": stacked,
             "final_covariance": np.outer(stacked, stacked),
         }
@@ -67,22 +122,16 @@ class Smoother:
             log_likelihood=found.log_likelihood - np.sum(~np.isnan(y) * np.log(scales)),
         )
 
-    def log_likelihood(self, runs: Sequence[Array]) -> float:
-        """That of all the runs."""
-        if (scales := self.scales) is None:
-            return e_step(self.model, runs, self.estep, n_jobs=1).log_likelihood
-        stats = e_step(*self._standardised(scales, runs), self.estep, n_jobs=1)
-        return float(stats.log_likelihood - stats.n_observed @ np.log(scales))
-
     def _smooth(self, model: StateSpaceModel, y: Array) -> StateEstimates:
         states: StateEstimates = smooth(model, y, estep=self.estep, covariances=False)
         return states
 
-    def _standardised(
-        self, scales: Array, runs: Sequence[Array]
-    ) -> tuple[StateSpaceModel, list[Array]]:
-        mean = self.model.observation_offset
-        return rescaled(self.model, 1 / scales, 0 * mean), [(y - mean) / scales for y in runs]
+
+def _standardised(
+    model: StateSpaceModel, scales: Array, runs: Sequence[Array]
+) -> tuple[StateSpaceModel, list[Array]]:
+    mean = model.observation_offset
+    return rescaled(model, 1 / scales, 0 * mean), [(y - mean) / scales for y in runs]
 
 
 def _first_steps(model: StateSpaceModel, n_steps: int) -> StateSpaceModel:

@@ -18,7 +18,7 @@ class Run:
     """One recording, (K, n_series), in time order. A DataFrame's own `index` is kept beside it.
 
     `part` is the place in the user's list of the table that it came from, and `stacked` says that
-    this was an array of runs.
+    this was an array of runs. `inputs` is (K, n_inputs), once they are split off.
     """
 
     values: Array
@@ -26,6 +26,12 @@ class Run:
     index: pd.Index | None = None
     part: int | None = None
     stacked: bool = False
+    inputs: Array | None = None
+
+    @property
+    def times(self) -> pd.Index | None:
+        """The label of each step, if it came from a DataFrame."""
+        return self.arranged.frame.index if self.arranged else None
 
     def label(self, values: Array, names: Sequence[Hashable]) -> Any:
         """Give values for each step the rows and the type that the user passed."""
@@ -49,6 +55,17 @@ class Panel:
     def values(self) -> list[Array]:
         """The runs' numbers."""
         return [run.values for run in self.runs]
+
+    @property
+    def times(self) -> list[pd.Index] | None:
+        """The runs' times, if all have some."""
+        times = [run.arranged.frame.index for run in self.runs if run.arranged]
+        return times if len(times) == len(self.runs) else None
+
+    def with_values(self, values: Sequence[Array]) -> "Panel":
+        """The same runs with other numbers."""
+        runs = [attrs.evolve(run, values=y) for run, y in zip(self.runs, values, strict=True)]
+        return attrs.evolve(self, runs=runs)
 
     def remarks(self, kind: str) -> list[str]:
         """The "notes" or "warnings" from reading the DataFrames, each once."""

@@ -12,7 +12,6 @@ from graphem_toolkit._runs.panel import Panel
 
 _FEWEST_ROWS, _FEWEST_VALUES = 5, 10
 _SERIES_PER_ROW = 5
-_DIFFERENCE = "fit the changes instead (data.diff(), or --difference)"
 
 
 class UnitRootWarning(GraphEMWarning):
@@ -112,9 +111,11 @@ def _constant(table: Array) -> Array:
     return np.asarray(spread <= 1e-15 * np.nanmax(np.abs(table), axis=0))
 
 
-def unusable(panel: Panel, standardised: Array) -> dict[int, str]:
-    """The columns that can have no edges, with the reasons."""
-    counts, reasons = (~np.isnan(standardised)).sum(0), {}
+def faults(
+    panel: Panel, standardised: Array, known: dict[int, str] | None = None
+) -> dict[int, str]:
+    """The columns that can have no edges, with the reasons. Some may be `known` already."""
+    counts, reasons = (~np.isnan(standardised)).sum(0), dict(known or {})
     for j in np.flatnonzero(_constant(np.concatenate(panel.values))).tolist():
         reasons[j] = "is constant"
     for j in np.flatnonzero(counts < min(_FEWEST_VALUES, counts.max() / 2)).tolist():
@@ -124,8 +125,6 @@ def unusable(panel: Panel, standardised: Array) -> dict[int, str]:
     for place, j in enumerate(order):
         if twins := [i for i in np.flatnonzero(copies[j]) if i in order[:place]]:
             reasons[j] = f"duplicates {panel.names[twins[0]]!r}"
-    if len(reasons) == len(counts):
-        raise InputError(f"data has no usable series: column {panel.names[0]!r} {reasons[0]}.")
     return dict(sorted(reasons.items()))
 
 
@@ -141,23 +140,16 @@ def _copies(table: Array) -> Array:
 
 
 def oddities(runs: Sequence[Array], names: Sequence[Hashable]) -> Iterator[str]:
-    """Yield warnings about standardised runs: stuck sensors, trends and exact identities."""
-    stuck, trend = np.zeros(len(names), bool), np.zeros(len(names), bool)
+    """Yield warnings about standardised runs: stuck sensors and exact identities."""
+    stuck = np.zeros(len(names), bool)
     for run in runs:
         window = max(20, min(len(run) // 20, 100))
         repeats = np.cumsum(np.r_[np.zeros((1, len(names))), run[1:] == run[:-1]], axis=0)
         stuck |= (repeats[window - 1 :] - repeats[: 1 - window] == window - 1).any(0)
-        if len(run) >= 50:
-            trend |= _trend_share(run) > 0.5
     if stuck.any():
         yield (
             f"Column {_named(names, stuck)} stays constant for a long stretch, which can fake or "
             "hide edges. If nothing was measured then, mark those values as missing."
-        )
-    if trend.any():
-        yield (
-            f"Column {_named(names, trend)} follows a trend, and series that trend seem to drive "
-            f"each other; remove the trend, or {_DIFFERENCE}."
         )
     table = np.concatenate(runs)
     used = ~np.isnan(table).all(0)
@@ -172,33 +164,6 @@ def oddities(runs: Sequence[Array], names: Sequence[Hashable]) -> Iterator[str]:
             )
 
 
-def _trend_share(run: Array) -> Array:
-    """The share of each column's variance that a straight line explains."""
-    seen = ~np.isnan(run)
-    count = np.maximum(seen.sum(0), 1)
-    time, filled = np.arange(len(run))[:, None] * seen, np.nan_to_num(run)
-    time, filled = ((x - x.sum(0) / count) * seen for x in (time, filled))
-    share = (time * filled).sum(0) ** 2 / ((time**2).sum(0) * (filled**2).sum(0) + 1e-9)
-    return np.asarray(share * (count >= 3 * _FEWEST_VALUES))
-
-
-def seasons(panel: Panel, runs: Sequence[Array]) -> Iterator[str]:
-    """Yield a warning if the month of the year explains much of two series or more."""
-    strong = np.zeros(len(panel.names), bool)
-    for run, values in zip(panel.runs, runs, strict=True):
-        index = run.arranged.frame.index if run.arranged else None
-        if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and index.year.nunique() > 5:
-            frame = pd.DataFrame(values)
-            left = frame - frame.groupby(index.month).transform("mean")
-            strong |= ((left.var() < 0.6 * frame.var()) & (frame.count() >= 60)).to_numpy()
-    if strong.sum() > 1:
-        yield (
-            f"Columns {_named(panel.names, strong)} follow the seasons, and a cycle that series "
-            "share looks like edges among them; subtract each month's mean first, or pass "
-            "--deseason."
-        )
-
-
 def unit_root(model: StateSpaceModel, names: Sequence[Hashable], n_rows: int) -> Iterator[str]:
     """Yield a warning if this many rows cannot tell the largest root from 1."""
     radius = model.spectral_radius
@@ -209,7 +174,17 @@ def unit_root(model: StateSpaceModel, names: Sequence[Hashable], n_rows: int) ->
         yield (
             f"The spectral radius is {radius:.3f}, so there may be a unit root or a trend, mostly "
             f"in {_named(names, loadings > 0.5 * loadings.max())}. Edges among such series can be "
-            f"spurious; {_DIFFERENCE}."
+            "spurious; fit the changes instead (data.diff(), or --difference)."
+        )
+
+
+def explosion(model: StateSpaceModel) -> Iterator[str]:
+    """Yield a warning if the model grows without bound, although its baseline was removed."""
+    if (radius := model.spectral_radius) >= 1:
+        yield (
+            f"The spectral radius is {radius:.3f}, so the model is not stable, and long forecasts "
+            "run away. Edges among series that keep growing can be spurious; try "
+            "baseline='difference', or stable=True."
         )
 
 

@@ -1,23 +1,47 @@
 """The estimator's parameters, as plain data."""
 
+import numbers
+from collections.abc import Callable, Hashable
 from typing import Any, Self
 
 import attrs
 import numpy as np
+import pandas as pd
 
 from graphem_core import InputError
 from graphem_core._checks import check_choice, check_count, check_jobs, check_number
 from graphem_toolkit._common.plugins import is_lost
 from graphem_toolkit._task.noise import NOISE_WORDS
 
+SPIKE_SLAB = "spike-slab"
+ADJUSTING = ("transform", "baseline", "outliers", "volatility")
+# What `GraphEM` has off.
+OPTIONS = ("min_share", "fdr", *ADJUSTING, "hidden", "same_step", "inputs")
 # The settings that take plugins: the kind of each, and the words that stand for no plugin.
 PLUGIN_SETTINGS = {
     "priors": ("prior", []),
-    "penalty": ("prior", ["auto", "adaptive"]),
+    "penalty": ("prior", ["auto", "adaptive", SPIKE_SLAB]),
     "noise": ("update", NOISE_WORDS),
     "solver": ("solver", []),
     "estep": ("estep", []),
 }
+
+# Beside "auto" and off: the type of an option's value, its test, and both in words.
+_VALUES: dict[str, tuple[Any, Callable[[Any], bool], str]] = {
+    "min_share": (numbers.Real, lambda x: 0 <= x < 1, "'auto', None, or a share such as 0.02"),
+    "fdr": (numbers.Real, lambda x: 0 < x < 1, "None, or a rate between 0 and 1, such as 0.05"),
+    "hidden": (numbers.Integral, lambda n: n > 0, "'auto', None, or a whole number of drivers"),
+    "same_step": (bool, bool, "'auto', True or False"),
+}
+
+
+def is_auto(value: Any) -> bool:
+    """Whether a setting is left to the data."""
+    return isinstance(value, str) and value == "auto"
+
+
+def _is_switch(value: Any) -> bool:
+    return isinstance(value, bool | np.bool_)
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -29,7 +53,16 @@ class Settings:
     penalty: Any
     weight: float | None
     criterion: str
-    refit: bool
+    refit: Any
+    min_share: Any
+    fdr: Any
+    transform: Any
+    baseline: Any
+    outliers: Any
+    volatility: Any
+    hidden: Any
+    same_step: Any
+    inputs: Any
     noise: Any
     model: Any
     required: Any
@@ -56,7 +89,32 @@ class Settings:
     @property
     def chooses_lags(self) -> bool:
         """Whether the number of lags is left to the data."""
-        return isinstance(self.lags, str) and self.lags == "auto"
+        return is_auto(self.lags)
+
+    @property
+    def input_names(self) -> list[Hashable]:
+        """The columns that `inputs` names. No column is taken for an input unasked."""
+        given = self.inputs
+        if given is None or given is False or is_auto(given):
+            return []
+        listing = isinstance(given, list | tuple | range | pd.Index | np.ndarray)
+        names = [*given] if listing and getattr(given, "ndim", 1) == 1 else [given]
+        if not all(isinstance(name, Hashable) and not _is_switch(name) for name in names):
+            raise InputError(
+                f"inputs is a {type(given).__name__} that holds no names; put the values among the "
+                "data's columns, and pass a list of their names, or of their positions in an array."
+            )
+        return list(dict.fromkeys(n.item() if isinstance(n, np.generic) else n for n in names))
+
+    def switched_on(self) -> dict[str, Any]:
+        """The `OPTIONS` that ask for anything, with their values."""
+        values = {name: getattr(self, name) for name in OPTIONS}
+        values = {k: bool(v) if _is_switch(v) else v for k, v in values.items()}
+        values["inputs"] = self.input_names or None
+        values["fdr"] = None if is_auto(self.fdr) else values["fdr"]
+        if isinstance(self.hidden, numbers.Integral) and not self.hidden:
+            del values["hidden"]
+        return {k: v for k, v in values.items() if v is not None and v is not False}
 
     def check(self) -> None:
         """Check what needs neither the data nor a plugin."""
@@ -68,9 +126,15 @@ class Settings:
         check_choice("criterion", self.criterion, ["auto", "bic", "cv"])
         check_number("tol", self.tol)
         check_count("max_iter", self.max_iter)
-        for name in ("refit", "stable"):
-            if not isinstance(value := getattr(self, name), bool | np.bool_):
-                raise InputError(f"{name} is {value!r}; pass True or False.")
+        if not _is_switch(self.stable):
+            raise InputError(f"stable is {self.stable!r}; pass True or False.")
+        if not (_is_switch(self.refit) or is_auto(self.refit)):
+            raise InputError(f"refit is {self.refit!r}; pass True or False.")
+        for name, value in self.switched_on().items():
+            if name in _VALUES and not is_auto(value) and (value is not True or name == "fdr"):
+                kind, valid, words = _VALUES[name]
+                if not (isinstance(value, kind) and valid(value)):
+                    raise InputError(f"{name} is {value!r}; pass {words}.")
 
     def restored(self, current: "Settings") -> Self:
         """Where a saved model holds only the text of a plugin that is gone, take `current`'s."""

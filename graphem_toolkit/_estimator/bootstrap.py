@@ -1,0 +1,79 @@
+"""The fit repeated on resamples, as a table."""
+
+from collections.abc import Iterator
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from graphem_core import ConvergenceWarning, InputError
+from graphem_core._checks import Array, random_generator, warn
+from graphem_toolkit._common.progress import Progress
+from graphem_toolkit._estimator.plan import Plan
+from graphem_toolkit._estimator.posing import Posed, pose
+from graphem_toolkit._result.fitted import Fitted, by_lag
+from graphem_toolkit._runs.panel import Panel
+from graphem_toolkit._selection import resampled_fits, resampled_weights
+from graphem_toolkit._task.settings import Settings
+
+
+def bootstrap_table(
+    panel: Panel,
+    settings: Settings,
+    fitted: Fitted,
+    n_resamples: int,
+    level: float,
+    progress: Progress,
+) -> pd.DataFrame:
+    """The edges that the fit or any resample keeps, with `frequency`, `lower` and `upper`."""
+    draws, failures = [], 0
+    progress("Bootstrapping", 0, n_resamples)
+    for weights, converged in _refits(panel, settings, fitted, n_resamples):
+        draws.append(weights)
+        failures += not converged
+        progress("Bootstrapping", len(draws), n_resamples)
+    if failures:
+        warn(
+            f"EM did not converge on {failures} of {n_resamples} resamples; raise max_iter.",
+            ConvergenceWarning,
+        )
+    frequency = np.mean(np.not_equal(draws, 0), axis=0)
+    lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], 0, method="weibull")
+    shown = (frequency > 0) | (fitted.weights != 0)
+    table = fitted.edge_table(shown, frequency=frequency, lower=lower, upper=upper)
+    table.attrs["level"] = level
+    return table
+
+
+def _refits(
+    panel: Panel, settings: Settings, fitted: Fitted, n_resamples: int
+) -> Iterator[tuple[Array, bool]]:
+    """Repeat a fit's choices on resamples. Yield the weights, and whether EM converged."""
+    settings, lags = attrs.evolve(settings, weight=fitted.weight), fitted.model.n_lags
+    posed = pose(panel, fitted.inputs, settings, Plan.of(settings))
+    _check_scales(posed, fitted)
+    noises = [noise for noise in posed.task.noises if noise.name == fitted.noise]
+    task = attrs.evolve(posed.task.with_lags(lags), noises=noises or posed.task.noises)
+    generators = random_generator("random_state", settings.random_state).spawn(n_resamples)
+    if (aims := posed.plan.aims) and fitted.findings:
+        aims = attrs.evolve(
+            aims,
+            chooses_lags=False,
+            hidden=len(fitted.drivers),
+            min_share=fitted.findings.min_share,
+        )
+        fits = resampled_weights(task, aims, generators, settings.n_jobs)
+    else:
+        fits = ((by_lag(A), done) for A, done in resampled_fits(task, settings, generators))
+    scale = posed.standardising.scale if posed.standardising else np.ones(1)
+    return ((weights * (scale[:, None, None] / scale), done) for weights, done in fits)
+
+
+def _check_scales(posed: Posed, fitted: Fitted) -> None:
+    scales = posed.adjusted.adjustments.scales if posed.adjusted else fitted.weight_scales
+    for name, now, then in zip(fitted.names, scales, fitted.weight_scales, strict=True):
+        if now != then:
+            raise InputError(
+                f"data puts {name!r} on the scale {now}, but the fit's weights are on {then}; "
+                "pass the data that were fitted."
+            )

@@ -1,0 +1,124 @@
+"""What the user should know before trusting a graph."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import chdtri
+
+from graphem_core import ConvergenceWarning, GraphEMWarning, smooth
+from graphem_core._checks import Array
+from graphem_toolkit._adjustments.finding import notice
+from graphem_toolkit._common.words import count, listed
+from graphem_toolkit._estimator.posing import Posed
+from graphem_toolkit._result.fitted import Fitted
+from graphem_toolkit._result.words import UNTRUSTED
+from graphem_toolkit._runs import screening
+from graphem_toolkit._selection import Choice, with_history
+from graphem_toolkit._task.noise import NOISE_MODELS
+from graphem_toolkit._task.settings import ADJUSTING
+from graphem_toolkit._task.task import MANY_PASSES, Task
+
+# A sparse model has met something that it lacks if it links this share of the pairs, and gives a
+# series this many sources. The second spares small systems, which may well be full.
+_DENSE, _MANY_SOURCES = 0.4, 4
+# Errors hold a pattern if this many of their own lags explain this share of them. Long tables show
+# smaller ones in any real series, and no edge above the usual floor comes of those.
+_LAGS, _PATTERN = 12, 0.1
+# So many rows measure that share well.
+_ENOUGH_ROWS = 5_000
+
+
+def doubts(posed: Posed, choice: Choice, fitted: Fitted) -> Iterator[GraphEMWarning]:
+    """The warnings about the data and the fit. `choice` is in the task's units."""
+    task, traits = posed.task, _traits(posed, fitted)
+    yield from map(GraphEMWarning, posed.remarks)
+    for kind, text in traits.items():
+        yield (screening.UnitRootWarning if kind == "difference" else GraphEMWarning)(text)
+    yield from map(GraphEMWarning, choice.warnings)
+    if not choice.converged:
+        yield ConvergenceWarning(f"EM {choice.message}")
+    if posed.plan.adjusting["baseline"] is not None:
+        yield from map(screening.UnitRootWarning, screening.explosion(choice.model))
+    elif traits.keys() <= set(ADJUSTING):  # no other trait of the baseline explains the root
+        roots = screening.unit_root(choice.model, task.names, task.n_rows)
+        yield from map(screening.UnitRootWarning, roots)
+    lost = screening.lost_edges(task.wanted, fitted.weights != 0, task.names)
+    yield from map(GraphEMWarning, [*lost, *_shared_noise(fitted)])
+    if task.known is None and (posed.plan.aims or posed.plan.adjusts):
+        reasons = [*_too_few_rows(task), *_too_dense(fitted), *_pattern(task, choice)]
+        yield from (GraphEMWarning(f"{UNTRUSTED} {reason}") for reason in reasons)
+
+
+def _traits(posed: Posed, fitted: Fitted) -> dict[str, str]:
+    """A warning for each trait whose option the user has off."""
+    task, on = posed.task, fitted.settings.switched_on()
+    if task.known is not None or on.keys() >= set(ADJUSTING):
+        return {}
+    runs = [np.where(np.isnan(x), x, y) for x, y in zip(task.runs, posed.runs, strict=True)]
+    found = {}
+    for kind, text in notice(runs, posed.times, task.names, task.inputs).items():
+        if (option := kind if kind in ADJUSTING else "baseline") not in on:
+            adjusts = on.keys() & ADJUSTING
+            found[kind] = f"{text.rpartition('; ')[0]}; {option} is off." if adjusts else text
+    return found
+
+
+def _shared_noise(fitted: Fitted) -> Iterator[str]:
+    noise, settings = NOISE_MODELS.get(fitted.noise), fitted.settings
+    chosen = isinstance(settings.noise, str) and settings.noise == "auto"
+    sought = settings.switched_on().keys() & {"hidden", "same_step"}
+    if noise and chosen and not sought and "full" in (noise.state, noise.measurement):
+        yield (
+            "The series move together within a step, which hints at a hidden common driver, or at "
+            "links faster than the sampling. This graph shows neither; AutoGraphEM and graphem "
+            "discover look for both."
+        )
+
+
+def _too_few_rows(task: Task) -> Iterator[str]:
+    if (N := len(task.names) - len(task.aside)) > 2 * task.n_rows:
+        yield (
+            f"{count(task.n_rows, 'row')} cannot tell which of {N:,} series is the source of "
+            "another. Choose fewer series, or add runs."
+        )
+
+
+def _too_dense(fitted: Fitted) -> Iterator[str]:
+    N, pairs = len(fitted.names) - len(fitted.aside), int(fitted.pairs.sum())
+    selects = fitted.findings or fitted.weight is not None
+    if selects and pairs > N * max(_DENSE * (N - 1), _MANY_SOURCES):
+        yield (
+            f"it links {100 * pairs / N / (N - 1):.0f} % of all pairs. That is the usual sign of "
+            "something that the model lacks, such as a common driver or a nonlinear law."
+        )
+
+
+def _pattern(task: Task, choice: Choice) -> Iterator[str]:
+    """Ljung and Box's test on the one-step errors of each series, with a floor on the size."""
+    products, counts = np.zeros((2, _LAGS + 1, len(task.names)))
+    for errors in _errors(task, choice):
+        seen, errors = ~np.isnan(errors), np.clip(np.nan_to_num(errors), -3, 3)
+        for lag in range(min(_LAGS + 1, len(errors))):
+            products[lag] += np.sum(errors[lag:] * errors[: len(errors) - lag], 0)
+            counts[lag] += np.sum(seen[lag:] & seen[: len(errors) - lag], 0)
+    means = products / np.maximum(counts, 1)
+    squares = (means[1:] / np.maximum(means[0], 1e-12)) ** 2
+    sure = np.sum(counts[1:] * squares, 0) > chdtri(_LAGS, 1e-4)
+    failed = np.flatnonzero(sure & (squares.sum(0) > _PATTERN)).tolist()
+    if 3 * len(failed) >= len(task.names) - len(task.aside):
+        yield (
+            f"a clear pattern is left in the prediction errors of "
+            f"{listed([task.names[j] for j in failed])}. Edges may stand in for what the model "
+            "lacks, such as more lags, a cycle that changes, or a nonlinear law."
+        )
+
+
+def _errors(task: Task, choice: Choice) -> Iterator[Array]:
+    model, left = choice.model, _ENOUGH_ROWS
+    for i, run in enumerate(task.runs):
+        if left <= 0:
+            return
+        u = with_history(task.inputs[i][:left], model.n_lags) if task.inputs else None
+        errors = smooth(model, run[:left], inputs=u, estep=MANY_PASSES, covariances=False).residuals
+        yield errors * np.sqrt(task.row_weights[i][:left, None]) if task.row_weights else errors
+        left -= len(run)

@@ -1,0 +1,72 @@
+"""What the settings ask of each stage, once those that cannot go together are settled."""
+
+from typing import Any, Self
+
+import attrs
+
+from graphem_core import InputError
+from graphem_toolkit._selection import Aims
+from graphem_toolkit._task.settings import ADJUSTING, SPIKE_SLAB, Settings, is_auto
+
+# The options that only the posterior route serves, and those that change what a model describes.
+_POSTERIOR = ("min_share", "fdr", "hidden", "same_step", "volatility", "inputs")
+_LEARNED = (*ADJUSTING, "hidden", "same_step", "inputs")
+
+
+@attrs.frozen(eq=False)
+class Plan:
+    """`adjusting` holds the options of `find`. With no `aims` the path selects."""
+
+    adjusting: dict[str, Any]
+    aims: Aims | None
+    notes: list[str]
+
+    @classmethod
+    def of(cls, settings: Settings) -> Self:
+        """An option that cannot be served is refused, or switched off if it was left at "auto"."""
+        settings.check()
+        on, notes = settings.switched_on(), []
+
+        def switch_off(names: tuple[str, ...], why: str, remedy: str) -> None:
+            clashes = {name: on.pop(name) for name in names if name in on}
+            for name, value in clashes.items():
+                if not is_auto(value):
+                    raise InputError(f"{name} is {value!r}, but {why}; {remedy}, or drop {name}.")
+            if clashes:
+                notes.append(f"Switched off, because {why}: {', '.join(clashes)}.")
+
+        if settings.model is not None:
+            switch_off(_LEARNED, "a known model describes the series as they are", "drop model")
+        penalty = settings.penalty if isinstance(settings.penalty, str) else None
+        aims = None
+        if penalty == SPIKE_SLAB or (penalty == "auto" and on.keys() & _POSTERIOR):
+            aims = _aims(settings, on)
+            if not settings.refit:
+                notes.append("refit=False changes nothing, because spike-slab tunes no penalty.")
+        else:
+            why = "this penalty gives the edges no probabilities"
+            switch_off(_POSTERIOR, why, f"use penalty={SPIKE_SLAB!r}")
+        return cls({name: on.get(name) for name in ADJUSTING}, aims, notes)
+
+    @property
+    def adjusts(self) -> bool:
+        """Whether any adjustment is sought."""
+        return any(value is not None for value in self.adjusting.values())
+
+
+def _aims(settings: Settings, on: dict[str, Any]) -> Aims:
+    if settings.weight is not None or settings.criterion == "cv":
+        name = "criterion" if settings.weight is None else "weight"
+        raise InputError(
+            f"{name} is {getattr(settings, name)!r}, but spike-slab selects by probability and "
+            f"tunes no penalty; drop {name}, or use penalty='adaptive'."
+        )
+    hidden, min_share = on.get("hidden", 0), on.get("min_share", 0)
+    return Aims(
+        chooses_lags=settings.chooses_lags,
+        hidden=None if is_auto(hidden) or hidden is True else int(hidden),
+        same_step="same_step" in on,
+        min_share=None if is_auto(min_share) or min_share is True else float(min_share),
+        fdr=float(on["fdr"]) if "fdr" in on else None,
+        stable=bool(settings.stable),
+    )

@@ -1,0 +1,42 @@
+"""What was done to the series before the fit, as a result keeps it."""
+
+from typing import Self
+
+import attrs
+import pandas as pd
+
+from graphem_core._checks import Array
+from graphem_toolkit._adjustments.adjustments import Adjustments
+from graphem_toolkit._adjustments.finding import Adjusted
+
+COLUMNS = {
+    "table": ["series", "kind", "detail"],
+    "outliers": ["run", "row", "time", "series", "value"],
+    "shifts": ["time", "series", "size"],
+}
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Treatment:
+    """The parts of `Adjusted` that outlast the fit. A saved model has no `baselines`.
+
+    `adjustments` is None where predictions have nothing to do.
+    """
+
+    adjustments: Adjustments | None = None
+    table: pd.DataFrame = attrs.Factory(lambda: pd.DataFrame(columns=COLUMNS["table"]))
+    outliers: pd.DataFrame = attrs.Factory(lambda: pd.DataFrame(columns=COLUMNS["outliers"]))
+    shifts: pd.DataFrame = attrs.Factory(lambda: pd.DataFrame(columns=COLUMNS["shifts"]))
+    baselines: list[Array] | None = None
+
+    @classmethod
+    def of(cls, adjusted: Adjusted | None) -> Self:
+        """Keep what was found, if anything was."""
+        if adjusted is None or (adjusted.table.empty and not adjusted.adjustments.outliers):
+            return cls()
+        tables = {name: getattr(adjusted, name) for name in COLUMNS}
+        return cls(
+            adjustments=adjusted.adjustments,
+            baselines=adjusted.baselines if adjusted.spent.any() else None,
+            **{name: table for name, table in tables.items() if len(table)},
+        )

@@ -1,0 +1,48 @@
+"""A choice in the data's own units."""
+
+import attrs
+import numpy as np
+
+from graphem_core._checks import Array
+from graphem_toolkit._adjustments.standardising import Standardising
+from graphem_toolkit._runs.inputs import Inputs
+from graphem_toolkit._selection import Choice, Findings
+
+
+def in_own_units(choice: Choice, standardising: Standardising | None, inputs: Inputs) -> Choice:
+    """Undo the standardising of the series and of the inputs. A known model had none."""
+    model, found = choice.model, choice.findings
+    if standardising:
+        model = standardising.undo(model)
+    if inputs.names:
+        rows = model.n_lags + 1
+        B = model.transition_input / np.tile(inputs.scales, rows)
+        model = model.replace(
+            transition_input=B, transition_offset=-B @ np.tile(inputs.means, rows)
+        )
+    if found:
+        scales = np.r_[standardising.scale if standardising else [], inputs.scales]
+        scales = np.r_[scales, np.ones(len(found.structure) - len(scales))]
+        found = _rescaled(found, scales, list(standardising.aside) if standardising else [])
+    return attrs.evolve(choice, model=model, findings=found)
+
+
+def _rescaled(found: Findings, scales: Array, aside: list[int]) -> Findings:
+    """`scales` covers the series, the inputs and the hidden drivers."""
+    N, _, n_inputs = found.input_weights.shape
+    units = np.broadcast_to((scales[:, None] / scales)[:, None], found.structure.shape)
+    shocks = found.shock_covariance.copy()
+    shocks[aside, aside] = 1
+    free = (row[weights != 0] for row, weights in zip(units, found.structure, strict=True))
+    return attrs.evolve(
+        found,
+        weights=found.weights * units[:N, :, :N],
+        z=np.where(found.weights != 0, found.z, 0),
+        input_weights=found.input_weights * units[:N, :, N : N + n_inputs],
+        input_z=np.where(found.input_weights != 0, found.input_z, 0),
+        loadings=found.loadings * units[:N, :, N + n_inputs :],
+        loading_z=np.where(found.loadings != 0, found.loading_z, 0),
+        structure=found.structure * units,
+        shock_covariance=shocks * np.outer(scales, scales),
+        covariances=[C * np.outer(f, f) for C, f in zip(found.covariances, free, strict=True)],
+    )

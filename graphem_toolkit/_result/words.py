@@ -1,0 +1,128 @@
+"""The sentences about a result that the terminal and the report share.
+
+Each is empty where there is nothing to say.
+"""
+
+import numpy as np
+
+from graphem_toolkit._common.words import count, some
+from graphem_toolkit._result.fitted import Fitted
+
+# Each warning that condemns the whole graph starts so.
+UNTRUSTED = "This graph should not be trusted, because"
+
+_DONE = {
+    "transform": "Changed the scale of {}",
+    "cycle": "Removed a cycle from {}",
+    "trend": "Removed a trend from {}",
+    "shift": "Removed a level shift from {}",
+    "runs": "Removed each run's own level from {}",
+    "drift": "Removed a slow drift from {}",
+    "difference": "Modelled the changes of {}, for want of a level to return to",
+    "outliers": "Took outliers as missing in {}",
+    "volatility": "Gave less weight to the stormy stretches of {}",
+}
+
+
+def adjustments(fitted: Fitted) -> list[str]:
+    """A sentence for each kind of adjustment, with the details where they are short."""
+    table, sentences = fitted.treatment.table, []
+    for kind, text in _DONE.items():
+        if (own := table[table["kind"] == kind]).empty:
+            continue
+        names = list(dict.fromkeys(own["series"]))
+        everyone = len(names) == len(fitted.columns) > 2
+        said = text.format(f"all {len(names):,} series" if everyone else some(names, 4))
+        if kind == "outliers":
+            said += f": {count(len(fitted.treatment.outliers), 'reading')}"
+        elif kind in ("transform", "cycle", "shift"):
+            details = dict.fromkeys(detail.partition(", ")[0] for detail in own["detail"])
+            said += f": {some(details, 2)}"
+        sentences.append(f"{said}.")
+    return sentences
+
+
+def hidden(fitted: Fitted) -> str:
+    """The hidden drivers, and the series that each moves most."""
+    if not fitted.findings or not fitted.drivers:
+        return ""
+    sizes = np.abs(fitted.findings.loadings).max(1) / fitted.scales[:, None]
+    parts = []
+    for driver, size in zip(fitted.drivers, sizes.T, strict=True):
+        moved = [j for j in np.argsort(-size, kind="stable").tolist() if size[j] >= size.max() / 2]
+        parts.append(f"{driver} moves mostly {some([fitted.names[j] for j in moved], 4)}")
+    return f"Found {count(len(parts), 'hidden driver')}: {'; '.join(parts)}."
+
+
+def inputs(fitted: Fitted) -> str:
+    """The inputs, and the series on which each has a clear effect."""
+    table, parts = fitted.input_table(), []
+    for name in fitted.inputs.names:
+        clear = table[table["input"].isin([name]) & (table["z"].abs() > 3)]
+        targets = some(dict.fromkeys(clear["target"]), 4)
+        parts.append(f"{name} moves {targets}" if targets else f"{name} has no clear effect")
+    return f"Inputs: {'; '.join(parts)}." if parts else ""
+
+
+def links(fitted: Fitted) -> str:
+    """The links inside a step, and how many of them have no direction."""
+    if not fitted.findings:
+        return ""
+    unknown = int(fitted.findings.undirected.sum()) // 2
+    if not (total := int(np.count_nonzero(fitted.weights[:, 0])) - unknown):
+        return ""
+    said = f"{count(total, 'link')} {'acts' if total == 1 else 'act'} within one step (lag 0)"
+    which = f"{unknown:,} of them" if unknown < total else "it" if total == 1 else "any of them"
+    return said + (f"; the data cannot tell the direction of {which}." if unknown else ".")
+
+
+def false_edges(fitted: Fitted) -> str:
+    """How many of the linked pairs are expected to be false."""
+    expected, total = fitted.expected_false_edges, int(fitted.pairs.sum())
+    if expected is None or not total:
+        return ""
+    number = f"about {expected:.1f}" if expected >= 0.05 else "under 0.1"
+    return (
+        f"Expected to be false, if the model is right: {number} of {count(total, 'linked pair')}."
+    )
+
+
+def left_out(fitted: Fitted, option: str = "min_share=0") -> str:
+    """The probable pairs that are no edges. `option` is how the reader asks for the weak ones."""
+    if not (found := fitted.findings):
+        return ""
+    sentences = []
+    if weak := int((found.weak & ~found.echoes).sum()):
+        sentences.append(
+            f"Left out {count(weak, 'probable link')} for explaining under "
+            f"{100 * found.min_share:.2g} % of the target; {option} shows such links."
+        )
+    if echoes := int(found.echoes.sum()):
+        sentences.append(
+            f"Left out {count(echoes, 'probable link')} for only cancelling an indirect path."
+        )
+    return " ".join(sentences)
+
+
+def weights(fitted: Fitted) -> str:
+    """The units of the weights."""
+    pairs = zip(fitted.names, fitted.weight_scales, strict=True)
+    if not (others := [f"{name} as {scale}" for name, scale in pairs if scale != "x"]):
+        return "The weight is in the data's own units."
+    return f"The weight is in the units of the adjusted series, with {some(others, 3)}."
+
+
+def evidence(fitted: Fitted) -> str:
+    """What the columns beside the weight mean."""
+    if not fitted.findings:
+        return "The score ranks the edges by their evidence; it is no test statistic."
+    return (
+        "The probability is that the pair is linked at any lag, and z is the weight over its "
+        "standard error."
+    )
+
+
+def found(fitted: Fitted) -> list[str]:
+    """All that was found and done beside the lagged edges, in a few lines."""
+    lines = [*adjustments(fitted), hidden(fitted), inputs(fitted), links(fitted)]
+    return [line for line in lines if line]

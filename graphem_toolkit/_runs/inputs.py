@@ -1,0 +1,133 @@
+"""The columns that drive the series and are not modelled."""
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any, Self
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from graphem_core import InputError
+from graphem_core._checks import Array, as_floats
+from graphem_toolkit._common.words import count, listed
+from graphem_toolkit._reading import as_pandas, future_index
+from graphem_toolkit._runs import screening
+from graphem_toolkit._runs.panel import Panel, Run
+
+
+@attrs.frozen(eq=False)
+class Inputs:
+    """Their names, their places among the data's columns, their means and their deviations."""
+
+    names: list[Hashable] = attrs.Factory(list)
+    places: list[int] = attrs.Factory(list)
+    means: Array = attrs.Factory(lambda: np.zeros(0))
+    scales: Array = attrs.Factory(lambda: np.ones(0))
+
+    @classmethod
+    def find(cls, panel: Panel, names: Sequence[Hashable]) -> Self:
+        """Measure the named columns, and refuse those whose effects cannot be told."""
+        if not names:
+            return cls()
+        if unknown := [name for name in names if name not in panel.names]:
+            raise InputError(
+                f"inputs names {unknown[0]!r}, but the columns are {listed(panel.names)}."
+            )
+        places = [panel.names.index(name) for name in names]
+        if len(places) == len(panel.names):
+            raise InputError("inputs names every column; leave at least one series to model.")
+        own = Panel([Run(y[:, places]) for y in panel.values], [*names], several=True)
+        means, scales = screening.moments(own)
+        for j, why in screening.faults(own, (np.vstack(own.values) - means) / scales).items():
+            raise InputError(
+                f"The input {names[j]!r} {why}, so its effect cannot be told; leave it out."
+            )
+        return cls([panel.names[j] for j in places], places, means, scales)
+
+    def among(self, series: Sequence[Hashable]) -> list[Hashable]:
+        """All the data's columns, in their order."""
+        columns = list(series)
+        for place, name in sorted(zip(self.places, self.names, strict=True)):
+            columns.insert(place, name)
+        return columns
+
+    def split(self, panel: Panel) -> Panel:
+        """The series alone. Each run keeps its inputs, with straight lines across their gaps."""
+        if not self.names:
+            return panel
+        series = np.delete(np.arange(len(panel.names)), self.places)
+        runs = [
+            attrs.evolve(run, values=run.values.take(series, 1), inputs=self._filled(run))
+            for run in panel.runs
+        ]
+        return Panel(runs, [panel.names[j] for j in series], panel.several)
+
+    def _filled(self, run: Run) -> Array:
+        u, steps = run.values.take(self.places, 1), np.arange(len(run.values))
+        for name, column in zip(self.names, u.T, strict=True):
+            if not (seen := ~np.isnan(column)).any():
+                raise InputError(f"The input {name!r} has no value in a run; give it its values.")
+            column[~seen] = np.interp(steps[~seen], steps[seen], column[seen])
+        return u
+
+    def gaps(self, panel: Panel) -> Iterator[str]:
+        """Yield a warning if `split` fills any gap of this panel."""
+        gaps = sum(np.isnan(y[:, self.places]).sum(0) for y in panel.values)
+        if np.any(gaps):
+            names = listed([self.names[j] for j in np.flatnonzero(gaps).tolist()])
+            yield (
+                f"An input needs a value at every step, so straight lines were drawn across "
+                f"{count(int(np.sum(gaps)), 'gap')} in {names}. If a gap means something else, "
+                "such as zero, fill it first."
+            )
+
+    def ahead(self, given: Any, runs: Sequence[Run], n_steps: int) -> list[Array | None]:
+        """For each run, (n_steps, n_inputs), from one table for all runs or a list of tables."""
+        if not self.names:
+            if given is not None:
+                raise InputError("inputs are given, but the model has none; leave them out.")
+            return [None] * len(runs)
+        if given is None:
+            raise InputError(
+                f"A forecast needs the future values of {listed(self.names)}; pass them as "
+                f"inputs, with {count(n_steps, 'row')}."
+            )
+        tables = [given] * len(runs)
+        if isinstance(given, list | tuple | np.ndarray) and len(given):
+            first = as_pandas(given[0])
+            if isinstance(first, Mapping | pd.Series) or np.ndim(first) == 2:
+                tables = list(given)
+        if len(tables) != len(runs):
+            raise InputError(
+                f"inputs holds {count(len(tables), 'table')} for {count(len(runs), 'run')}; pass "
+                "one for each run, or a single one for all."
+            )
+        return [self._ahead(table, run, n_steps) for table, run in zip(tables, runs, strict=True)]
+
+    def _ahead(self, table: Any, run: Run, n_steps: int) -> Array:
+        table, n = as_pandas(table), len(self.names)
+        if isinstance(table, pd.Series):
+            table = table.to_frame(self.names[0] if n == 1 else table.name)
+        if isinstance(table, Mapping):
+            try:
+                steady = all(np.ndim(values) == 0 for values in table.values())
+                table = pd.DataFrame(table, index=range(n_steps) if steady else None)
+            except ValueError:
+                raise InputError(f"inputs needs {count(n_steps, 'value')} for each name.") from None
+        if isinstance(table, pd.DataFrame):
+            if lacking := [name for name in self.names if name not in table.columns]:
+                raise InputError(f"inputs lacks the column {lacking[0]!r}; add its future values.")
+            table = table[self.names]
+            if run.arranged and table.index.is_unique:
+                rows = table.index.get_indexer(future_index(run.arranged.frame.index, n_steps))
+                table = table.iloc[rows] if (rows >= 0).all() else table
+        u = as_floats("inputs", table)
+        u = u.reshape(-1, n) if u.ndim < 2 and u.size == n_steps * n and 1 in (n, n_steps) else u
+        if u.shape != (n_steps, n):
+            raise InputError(
+                f"inputs has shape {u.shape}; pass ({n_steps}, {n}): a row for each step ahead, "
+                f"with the values of {listed(self.names)}."
+            )
+        if not np.isfinite(u).all():
+            raise InputError("inputs has a gap or an infinity; give every future value.")
+        return u
