@@ -4,16 +4,17 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from graphem_toolkit._estimator import AutoGraphEM, GraphEM
+    from graphem_toolkit._estimator.auto import AutoGraphEM
+    from graphem_toolkit._estimator.estimator import GraphEM
     from graphem_toolkit._reading import read_series
     from graphem_toolkit._result.prediction import Estimate
     from graphem_toolkit._saving import load_model, save_model
 
 # Loaded on use, because plugin discovery and `graphem --help` import this package too.
 _HOMES = {
-    "AutoGraphEM": "_estimator",
+    "AutoGraphEM": "_estimator.auto",
     "Estimate": "_result.prediction",
-    "GraphEM": "_estimator",
+    "GraphEM": "_estimator.estimator",
     "load_model": "_saving",
     "read_series": "_reading",
     "save_model": "_saving",

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from graphem_core import InputError
 from graphem_core._checks import check_choice, check_count
 from graphem_toolkit._common.words import listed
-from graphem_toolkit._estimator import GraphEM
+from graphem_toolkit._estimator.estimator import GraphEM
 from graphem_toolkit._report import _charts, _evidence, _graph, render_report
 from graphem_toolkit._report._figures import Size, graph_size, matrix_frame
 from graphem_toolkit._report._network import Network
@@ -81,7 +81,7 @@ def plot_series(
     runs = fitted.panel(data).runs
     if check_count("run", run, 0) >= len(runs):
         raise InputError(f"run is {run} but data has {len(runs)}; count them from 0.")
-    posterior = Smoother.of(fitted).states(runs[run].values)
+    posterior = Smoother.of(fitted).states(runs[run])
     trace = _evidence.trace(fitted, runs[run], posterior, fitted.names.index(name))
     ax = _axes(ax, (560, 200))
     _charts.draw_series(ax, trace, shorten(name, 60))

@@ -17,13 +17,15 @@ from graphem_core._checks import Array
 from graphem_toolkit._adjustments.adjustments import Adjustments
 from graphem_toolkit._adjustments.errors import FEWEST, fit_errors, standard
 from graphem_toolkit._adjustments.outliers import find_codes, find_outliers, varied
-from graphem_toolkit._adjustments.rows import Mask, Rows, zeroed
+from graphem_toolkit._adjustments.rows import Mask, Rows, running, zeroed
 from graphem_toolkit._adjustments.transform import Transform
 from graphem_toolkit._adjustments.volatility import Volatility
 from graphem_toolkit._reading import future_index
 
 # The variances of an unknown level, and of the steps of a constant one, in units of a shock's.
 _VAGUE, _JITTER = 1e6, 1e-9
+# One series' variance is too noisy to score with if it comes from fewer rows than this.
+_SHORTEST_REACH = 9
 
 
 class _Posterior(NamedTuple):
@@ -75,7 +77,9 @@ class Predictor:
         The residuals are in units of the present volatility.
         """
         states = self._posterior(run, index, 0).states
-        return attrs.evolve(states, residuals=states.residuals / self._storms(states) ** 0.5)
+        if not self.adjustments.volatility.series.any():
+            return states
+        return attrs.evolve(states, residuals=_errors(states) / self._storms(states) ** 0.5)
 
     def log_likelihood(self, run: Array, index: Any) -> tuple[float, int]:
         """That of the run in its own units, and the number of values that it covers.
@@ -89,14 +93,28 @@ class Predictor:
         vague = np.diagonal(found.model.initial_covariance)[levels]
         total += np.log(2 * np.pi * vague).sum() / 2
         if self.adjustments.volatility.series.any():
-            z, factors = zeroed(found.states.residuals), self._storms(found.states)
+            z, factors = zeroed(_errors(found.states)), self._storms(found.states)
             total += np.sum(counted.T * (z**2 * (1 - 1 / factors) - np.log(factors))) / 2
         slopes = _log_slopes(self.adjustments.transform, np.where(counted, run.T, np.nan))
         return float(total + slopes[counted].sum()), int(counted.sum())
 
     def _storms(self, states: StateEstimates) -> Array:
         """By what the variance of each one-step error is off, judged from the rows before it."""
-        return np.ones(states.residuals.shape)
+        storms, z = self.adjustments.volatility, _errors(states).T
+        factors, steps = np.ones(z.shape), np.arange(z.shape[1])
+        own = np.where(storms.by_level, np.maximum(storms.own, 1), storms.own)
+        for widths, pooled in ((storms.shared, True), (own, False)):
+            for width in np.unique(widths[widths > 0]):
+                some = widths == width
+                parts = np.array([zeroed(z[some]) ** 2 / factors[some], ~np.isnan(z[some])])
+                totals = running(parts.sum(1, keepdims=True) if pooled else parts)
+                reach = int(width if pooled else max(width, _SHORTEST_REACH))
+                sums, counts = sum(
+                    share * (totals[..., :-1] - totals[..., np.maximum(steps - n * reach, 0)])
+                    for n, share in ((1, 1), (3, 1 / 3))
+                )
+                factors[some] *= (np.maximum(sums, 0) + 2) / (counts + 2)
+        return factors.T
 
     def _undo(self, means: Array, variances: Array, level: float) -> tuple[Array, ...]:
         undo, margin = self.adjustments.transform.undo, ndtri((1 + level) / 2) * np.sqrt(variances)
@@ -138,7 +156,8 @@ class Predictor:
             self.model, x, steps, done.levels.between_runs, unknown, done.levels.differenced
         )
         posterior = self.smoother(model, np.ascontiguousarray(x.T))
-        factors = done.volatility.apply(posterior.residuals.T, K)
+        stormy = done.volatility.series.any()
+        factors = done.volatility.apply(_errors(posterior).T, K) if stormy else np.ones(x.shape)
         means = (posterior.means[:, :N] + model.observation_offset).T + baseline
         noise = np.diagonal(model.observation_covariance)[:, None]
         signal = posterior.variances[:, :N].T * factors
@@ -178,6 +197,15 @@ class Predictor:
         return np.asarray(
             bad & ~np.logical_and.accumulate((bad | np.isnan(x))[:, ::-1], 1)[:, ::-1]
         )
+
+
+def _errors(states: StateEstimates) -> Array:
+    if states.residuals is None:
+        raise InputError(
+            "The fit's approximate E-step gives no residuals in its states, so the volatility "
+            "cannot be followed; fit with volatility=None."
+        )
+    return states.residuals
 
 
 def shared_noise(errors: Array, covariance: Array) -> Array:

@@ -11,7 +11,7 @@ from graphem_core._checks import check_count
 from graphem_toolkit._cli.matrices import known_model, matrix_files, with_matrices
 from graphem_toolkit._cli.options import Estimating, given
 from graphem_toolkit._common.words import listed
-from graphem_toolkit._estimator import GraphEM
+from graphem_toolkit._estimator.estimator import GraphEM
 
 _KNOWN = ("observation", "transition_covariance", "observation_covariance")
 

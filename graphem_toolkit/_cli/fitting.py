@@ -18,7 +18,7 @@ from graphem_toolkit._cli.reading_options import Reading
 from graphem_toolkit._common.atomic import write_files
 from graphem_toolkit._common.progress import progress_bar
 from graphem_toolkit._common.words import listed
-from graphem_toolkit._estimator import GraphEM
+from graphem_toolkit._estimator.estimator import GraphEM
 from graphem_toolkit._reading import Table, name_of, read_series
 from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.prediction import check_level

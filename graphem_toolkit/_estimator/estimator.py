@@ -32,6 +32,7 @@ from graphem_toolkit._result.prediction import (
     interval_table,
     smooth_run,
 )
+from graphem_toolkit._result.responses import impulse_responses
 from graphem_toolkit._result.smoother import Smoother
 from graphem_toolkit._runs.panel import Panel
 from graphem_toolkit._task.noise import is_named
@@ -214,8 +215,8 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
         ignored. `progress` shows a bar on a terminal. `X` is scikit-learn's name for `data`.
         """
         with progress_bar(progress) as report:
-            fitted, warnings = fit_data(_given(data, X), Settings.of(self), report)
-        self._adopt(attrs.evolve(fitted, estimator=self._kind))
+            fitted, warnings = fit_data(_given(data, X), Settings.of(self), report, self._kind)
+        self._adopt(fitted)
         for warning in warnings:
             warn(str(warning), type(warning))
         return self
@@ -312,6 +313,15 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
     def intervals(self, level: float = 0.9) -> pd.DataFrame:
         """`edges_` with `lower` and `upper`, from each weight's z. It needs spike-slab."""
         return interval_table(self._fitted, level)
+
+    def impulse_responses(
+        self, n_steps: int = 10, level: float = 0.9, *, shocks: Any = None
+    ) -> pd.DataFrame:
+        """What a shock of one standard deviation to each series does to all, step by step.
+
+        Return shock, response, step, mean, lower and upper. `shocks` picks series by name.
+        """
+        return impulse_responses(self._fitted, n_steps, level, shocks)
 
     def bootstrap(
         self, data: Any, n_resamples: int = 100, *, level: float = 0.9, progress: bool = True

@@ -19,7 +19,7 @@ from graphem_toolkit._task.settings import Settings
 
 
 def fit_data(
-    data: Any, settings: Settings, progress: Progress
+    data: Any, settings: Settings, progress: Progress, estimator: str = "GraphEM"
 ) -> tuple[Fitted, list[GraphEMWarning]]:
     """Find the graph. Return the result, and its warnings as objects to give."""
     plan, whole = Plan.of(settings), as_panel(data, keep=settings.input_names)
@@ -35,6 +35,7 @@ def fit_data(
     scales = standardising.scale if standardising else noise_scales(chosen.model)
     fitted = Fitted(
         **attrs.asdict(chosen, recurse=False),
+        estimator=estimator,
         settings=settings,
         columns=panel.names,
         names=list(task.names),

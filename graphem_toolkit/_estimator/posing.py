@@ -59,10 +59,9 @@ def pose(panel: Panel, inputs: Inputs, settings: Settings, plan: Plan) -> Posed:
     task = make_task(
         runs, settings, names=state_names(known, panel.names), aside=aside, known=known
     )
-    scales = adjusted.scales if adjusted else None
     return Posed(
         plan=plan,
-        task=attrs.evolve(task, inputs=u, row_weights=scales and _row_weights(scales, aside)),
+        task=attrs.evolve(task, inputs=u, row_weights=adjusted.row_weights if adjusted else None),
         runs=panel.values,
         times=panel.times,
         adjusted=adjusted,
@@ -86,10 +85,3 @@ def _adjust(
         runs=[np.where(used, x, y) for x, y in zip(found.runs, panel.values, strict=True)],
         adjustments=attrs.evolve(found.adjustments, opening=opening),
     )
-
-
-def _row_weights(scales: list[Array], aside: list[int]) -> list[Array]:
-    """The precision of each row's shocks, with a mean of 1."""
-    weights = [1 / np.mean(np.delete(scale, aside, 1) ** 2, 1) for scale in scales]
-    mean = np.concatenate(weights).mean()
-    return [each / mean for each in weights]

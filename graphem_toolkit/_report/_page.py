@@ -144,10 +144,10 @@ def _smooth_some(fitted: Fitted, panel: Panel) -> list[StateEstimates]:
     if left < min(_FEWEST_SMOOTHED_STEPS, sum(map(len, panel.values))):
         return []
     smoother, posteriors = Smoother.of(fitted), []
-    for run in panel.values:
+    for run in panel.runs:
         if left > 0:
-            posteriors.append(smoother.states(run[:left]))
-        left -= len(run)
+            posteriors.append(smoother.states(run.head(left)))
+        left -= len(run.values)
     return posteriors
 
 

@@ -1,15 +1,15 @@
 """Everything that a fit found, as plain data, and the tables made from it."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import attrs
-import networkx as nx
 import numpy as np
 import pandas as pd
 
 from graphem_core import StateSpaceModel
 from graphem_core._checks import Array, Mask, warn
+from graphem_toolkit._adjustments.adjustments import Adjustments
 from graphem_toolkit._result.treatment import Treatment
 from graphem_toolkit._runs.inputs import Inputs
 from graphem_toolkit._runs.panel import Panel, as_panel
@@ -17,6 +17,9 @@ from graphem_toolkit._selection import Choice, Point
 from graphem_toolkit._task.noise import KNOWN
 from graphem_toolkit._task.settings import Settings
 from graphem_toolkit._task.start import check_sizes
+
+if TYPE_CHECKING:
+    import networkx as nx
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -66,6 +69,11 @@ class Fitted(Choice):
     def known(self) -> bool:
         """Whether H, Q and R were given."""
         return self.noise == KNOWN
+
+    @property
+    def adjustments(self) -> Adjustments | None:
+        """What predictions must do to the data, and undo."""
+        return self.treatment.adjustments
 
     @property
     def drivers(self) -> list[str]:
@@ -120,8 +128,7 @@ class Fitted(Choice):
     @property
     def weight_scales(self) -> list[str]:
         """The scale that each node's weights are on, such as "x" or "changes of log(x)"."""
-        done = self.treatment.adjustments
-        return done.scales if done else ["x"] * len(self.names)
+        return self.adjustments.scales if self.adjustments else ["x"] * len(self.names)
 
     def panel(self, data: Any) -> Panel:
         """Check that data have the fit's columns, put them in its order, and split off inputs."""
@@ -201,17 +208,22 @@ class Fitted(Choice):
         table = pd.DataFrame(self.path, columns=Point._fields)
         return table.assign(chosen=table["weight"] == self.weight)
 
-    def graph(self, *, self_links: bool) -> nx.DiGraph:
-        """The graph, with the columns of each pair's best edge. An undirected link is two edges."""
-        graph, table = nx.DiGraph(), self.edge_table()
+    def pair_table(self, *, self_links: bool) -> pd.DataFrame:
+        """The best row of `edge_table` for each pair."""
+        table = self.edge_table()
         if self.findings:  # the lags of a pair share one score
-            table = table.assign(sure=table["z"].abs())
-            table = table.sort_values(["score", "sure"], ascending=False).drop(columns="sure")
+            table = table.sort_values(["score", "z"], ascending=False, key=abs)
+        table = table.drop_duplicates(["source", "target"])
+        return table[(table["source"] != table["target"]) | self_links].reset_index(drop=True)
+
+    def graph(self, *, self_links: bool) -> "nx.DiGraph":
+        """The graph of `pair_table`. A link without direction is an edge each way."""
+        import networkx as nx
+
+        graph = nx.DiGraph()
         graph.add_nodes_from(self.names)
-        for row in table.to_dict("records"):
-            source, target, lag = row.pop("source"), row.pop("target"), row.pop("lag")
-            if (self_links or source != target) and not graph.has_edge(source, target):
-                graph.add_edges_from([(source, target, row | {"lag": lag})])
+        rows = self.pair_table(self_links=self_links).to_dict("records")
+        graph.add_edges_from((row.pop("source"), row.pop("target"), row) for row in rows)
         return graph
 
 

@@ -44,7 +44,7 @@ class Smoother:
     @classmethod
     def of(cls, fitted: Fitted) -> Self:
         """The smoother of a fit. After an exact E-step it needs no plugin."""
-        done = fitted.treatment.adjustments
+        done = fitted.adjustments
         exact = cls(fitted.model, inputs=fitted.inputs, adjustments=done, names=fitted.columns)
         if not fitted.approximate:
             return exact

@@ -1,6 +1,6 @@
 """What was done to the series before the fit, as a result keeps it."""
 
-from typing import Self
+from typing import Any, Self
 
 import attrs
 import pandas as pd
@@ -35,8 +35,15 @@ class Treatment:
         if adjusted is None or (adjusted.table.empty and not adjusted.adjustments.outliers):
             return cls()
         tables = {name: getattr(adjusted, name) for name in COLUMNS}
-        return cls(
-            adjustments=adjusted.adjustments,
-            baselines=adjusted.baselines if adjusted.spent.any() else None,
-            **{name: table for name, table in tables.items() if len(table)},
-        )
+        kept = cls.keeping(adjusted.adjustments, tables)
+        return attrs.evolve(kept, baselines=adjusted.baselines if adjusted.spent.any() else None)
+
+    @classmethod
+    def keeping(cls, adjustments: Adjustments, tables: dict[str, pd.DataFrame]) -> Self:
+        """Give the tables the same types, whether they were found or read."""
+        typed: dict[str, Any] = {
+            name: table.assign(series=table["series"].tolist())
+            for name, table in tables.items()
+            if len(table)
+        }
+        return cls(adjustments=adjustments, **typed)

@@ -33,6 +33,14 @@ class Run:
         """The label of each step, if it came from a DataFrame."""
         return self.arranged.frame.index if self.arranged else None
 
+    def head(self, n_steps: int) -> "Run":
+        """The first steps, to compute with. They cannot be labelled."""
+        arranged = self.arranged and attrs.evolve(
+            self.arranged, frame=self.arranged.frame.iloc[:n_steps]
+        )
+        inputs = None if self.inputs is None else self.inputs[:n_steps]
+        return Run(self.values[:n_steps], arranged, inputs=inputs)
+
     def label(self, values: Array, names: Sequence[Hashable]) -> Any:
         """Give values for each step the rows and the type that the user passed."""
         if self.arranged is None:

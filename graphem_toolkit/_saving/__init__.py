@@ -2,23 +2,29 @@
 
 import os
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import attrs
 
 from graphem_core import InputError
 from graphem_core._checks import warn
 from graphem_toolkit._common.atomic import write_file
-from graphem_toolkit._estimator import GraphEM
 from graphem_toolkit._saving.decode import read_model
 from graphem_toolkit._saving.encode import model_text
 from graphem_toolkit._saving.layout import MODEL_FILE, Recipe
 from graphem_toolkit._task.settings import Settings
 
+# The estimators are imported on use, so that the commands start without scikit-learn.
+if TYPE_CHECKING:
+    from graphem_toolkit._estimator.estimator import GraphEM
+
 __all__ = ["MODEL_FILE", "Recipe", "load_model", "model_text", "read_model", "save_model"]
 
 
-def save_model(estimator: GraphEM, path: str | os.PathLike[str]) -> None:
+def save_model(estimator: "GraphEM", path: str | os.PathLike[str]) -> None:
     """Write a fitted estimator as JSON. A failure leaves an earlier file whole."""
+    from graphem_toolkit._estimator.estimator import GraphEM
+
     if not isinstance(estimator, GraphEM):
         raise InputError(f"estimator is a {type(estimator).__name__}; pass a fitted GraphEM.")
     # A loaded recipe belongs to the fit that it came with, and not to a later one.
@@ -27,13 +33,17 @@ def save_model(estimator: GraphEM, path: str | os.PathLike[str]) -> None:
     write_file("path", _as_path(path), text)
 
 
-def load_model(path: str | os.PathLike[str]) -> GraphEM:
+def load_model(path: str | os.PathLike[str]) -> "GraphEM":
     """Read the file of `save_model`, or the file or the folder of `graphem fit`.
 
     No code is run and no plugin is needed. Plugins appear in the parameters as text.
     """
+    from graphem_toolkit._estimator.auto import AutoGraphEM
+    from graphem_toolkit._estimator.estimator import GraphEM
+
     fitted, recipe = read_model(_as_path(path))
-    estimator = GraphEM(**fitted.settings.as_dict())
+    kind = AutoGraphEM if fitted.estimator == "AutoGraphEM" else GraphEM
+    estimator = kind(**fitted.settings.as_dict())
     estimator._adopt(attrs.evolve(fitted, settings=Settings.of(estimator)))
     estimator._loaded = estimator._result, recipe
     if recipe.preparation.description:

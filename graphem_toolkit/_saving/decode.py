@@ -3,85 +3,31 @@
 import json
 from collections.abc import Hashable
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import attrs
 import numpy as np
 
 from graphem_core import InputError, StateSpaceModel
-from graphem_core._checks import Array
 from graphem_toolkit._adjustments.preparation import Preparation
-from graphem_toolkit._estimator import GraphEM
 from graphem_toolkit._reading import blaming
 from graphem_toolkit._result.fitted import Fitted, measurement_shares, noise_scales
+from graphem_toolkit._saving.extras import decode_findings, decode_inputs, decode_treatment
 from graphem_toolkit._saving.layout import (
     ARRAYS,
+    ESTIMATORS,
     FORMAT,
     MODEL_FILE,
     VERSION,
     Recipe,
     checksum,
+    guarded,
 )
+from graphem_toolkit._saving.node import NULL, Node
 from graphem_toolkit._saving.reading import READING
 from graphem_toolkit._selection import Point
 from graphem_toolkit._task.noise import KNOWN
 from graphem_toolkit._task.settings import Settings
-
-_NULL = type(None)
-_KINDS = {
-    dict: "an object",
-    list: "a list",
-    str: "text",
-    bool: "true or false",
-    int: "a whole number",
-    float: "a number",
-    _NULL: "null",
-}
-
-
-@attrs.frozen
-class _Node:
-    """A value of the document, with its place for messages."""
-
-    value: Any
-    place: str = ""
-
-    def __getitem__(self, key: str) -> "_Node":
-        place = f"{self.place}.{key}".removeprefix(".")
-        if key not in self.of(dict):
-            raise InputError(f"{place} is missing")
-        return _Node(self.value[key], place)
-
-    def of(self, *kinds: type) -> Any:
-        if type(self.value) not in kinds:
-            raise InputError(f"{self.place} is not {' or '.join(_KINDS[kind] for kind in kinds)}")
-        return self.value
-
-    def entries(self) -> list["_Node"]:
-        return [_Node(item, f"{self.place}[{i}]") for i, item in enumerate(self.of(list))]
-
-    def list_of(self, kind: type) -> list[Any]:
-        return [entry.of(kind) for entry in self.entries()]
-
-    def number(self) -> float:
-        return float(self.value if self.value in ("inf", "-inf", "nan") else self.of(float, int))
-
-    def name(self) -> Hashable:
-        if isinstance(self.value, list):
-            return tuple(entry.name() for entry in self.entries())
-        name: Hashable = self.of(str, int, float, bool, _NULL)
-        return name
-
-    def array(self, shape: tuple[int, ...] | None = None) -> Array:
-        try:
-            array = np.array(self.of(list), dtype=float)
-        except (TypeError, ValueError):
-            array = np.array(np.nan)
-        if not np.isfinite(array).all():
-            raise InputError(f"{self.place} is not an array of finite numbers")
-        if shape not in (None, array.shape):
-            raise InputError(f"{self.place} has shape {array.shape}, not {shape}")
-        return array
 
 
 def read_model(path: Path) -> tuple[Fitted, Recipe]:
@@ -100,7 +46,7 @@ def _damaged(why: str) -> InputError:
     return InputError(f"the saved model is damaged ({why}); restore it from a copy, or fit again.")
 
 
-def _document(content: bytes) -> _Node:
+def _document(content: bytes) -> Node:
     try:
         document = json.loads(content)
     except (ValueError, RecursionError) as error:
@@ -120,16 +66,20 @@ def _document(content: bytes) -> _Node:
             f"the model has format version {version}, which is newer than this GraphEM reads "
             f"(up to {VERSION}); upgrade graphem-ssm."
         )
-    return _Node(document)
+    return Node(document, short=version > 1)
 
 
-def _decode(root: _Node) -> tuple[Fitted, Recipe]:
+def _decode(root: Node) -> tuple[Fitted, Recipe]:
     fitted = _fitted(root, _model(root["model"]))
     preparation, reading = root["preparation"], root["reading"]
     given = preparation["month_means"]
     means = None if given.value is None else given.array((12, len(fitted.columns)))
     arrays = [root["model"][key].array() for key in ARRAYS]
-    if root["checksum"].of(str, _NULL) not in (None, checksum(arrays, means)):
+    if fitted.adjustments or fitted.findings:
+        arrays += guarded(
+            fitted, root["adjustments"]["applied"].value if fitted.adjustments else None
+        )
+    if root["checksum"].of(str, NULL) not in (None, checksum(arrays, means)):
         raise InputError("its numbers do not match its checksum")
     options = {
         key: reading[key].list_of(str) if kind is list else reading[key].of(kind)
@@ -139,22 +89,30 @@ def _decode(root: _Node) -> tuple[Fitted, Recipe]:
     return fitted, Recipe(options, Preparation(preparation["difference"].of(bool), means))
 
 
-def _model(node: _Node) -> StateSpaceModel:
-    return StateSpaceModel(**{key: node[key].array() for key in ARRAYS})
+def _model(node: Node) -> StateSpaceModel:
+    keys = [*ARRAYS, *["transition_input"] * (node.short and "transition_input" in node.of(dict))]
+    return StateSpaceModel(**{key: node[key].array() for key in keys})
 
 
-def _fitted(root: _Node, model: StateSpaceModel) -> Fitted:
+def _fitted(root: Node, model: StateSpaceModel) -> Fitted:
     fit = root["fit"]
     criteria, weight = fit["noise_criteria"], fit["weight"]
     if not (losses := [entry.number() for entry in fit["loss_history"].entries()]):
         raise InputError("fit.loss_history is empty")
+    estimator = root["estimator"].of(str) if "estimator" in root.value else ESTIMATORS[0]
+    if estimator not in ESTIMATORS:
+        raise InputError(f"estimator is not {' or '.join(ESTIMATORS)}")
+    parts = _series(root, model)
+    found = parts.get("findings")
     return Fitted(
-        **_description(fit, model),
+        **parts,
+        **_description(fit, model, len(parts["names"])),
+        estimator=estimator,
         settings=_settings(root["settings"]),
-        columns=_names(root["series"], model.n_obs),
-        names=_names(root["states"], model.n_states),
         model=model,
-        scores=fit["scores"].array(model.transition.shape),
+        scores=np.tile(found.scores, model.n_lags)
+        if found
+        else fit["scores"].array(model.transition.shape),
         noise=fit["noise"].of(str),
         noise_criteria={noise: criteria[noise].number() for noise in criteria.of(dict)},
         weight=None if weight.value is None else weight.number(),
@@ -169,10 +127,32 @@ def _fitted(root: _Node, model: StateSpaceModel) -> Fitted:
     )
 
 
-def _description(fit: _Node, model: StateSpaceModel) -> dict[str, Any]:
+def _series(root: Node, model: StateSpaceModel) -> dict[str, Any]:
+    """The names, and what version 2 adds about them."""
+    columns = _names(root["series"], model.n_obs)
+    if not root.short:
+        return {"columns": columns, "names": _names(root["states"], model.n_states)}
+    inputs = decode_inputs(root["inputs"], columns, model)
+    treatment = decode_treatment(root["adjustments"], columns)
+    known, probable = root["fit"]["noise"].of(str) == KNOWN, root["findings"].value is not None
+    N = model.n_obs if probable and not known else model.n_states
+    learned = model.n_steps is None and np.array_equal(model.observation, np.eye(N, model.n_states))
+    plain = not inputs.names and treatment.adjustments is None
+    if not (plain if known else learned and model.n_states >= N) or (inputs.names and not probable):
+        raise InputError("model is not one that a fit could have learned")
+    return {
+        "columns": columns,
+        "names": _names(root["states"], N),
+        "inputs": inputs,
+        "treatment": treatment,
+        "findings": decode_findings(root["findings"], N, inputs, model),
+    }
+
+
+def _description(fit: Node, model: StateSpaceModel, N: int) -> dict[str, Any]:
     """What a result says beside its model. The first release did not write it down."""
-    N, known = model.n_states, fit["noise"].of(str) == KNOWN
-    if "scales" in fit.of(dict):
+    known = fit["noise"].of(str) == KNOWN
+    if fit.short or "scales" in fit.of(dict):
         scales, aside = fit["scales"].array((N,)), fit["aside"].list_of(int)
         if scales.min() <= 0 or not set(aside) <= set(range(N)):
             raise InputError("fit.scales or fit.aside does not suit the model")
@@ -197,14 +177,14 @@ def _description(fit: _Node, model: StateSpaceModel) -> dict[str, Any]:
     }
 
 
-def _names(node: _Node, size: int) -> list[Hashable]:
+def _names(node: Node, size: int) -> list[Hashable]:
     names = [entry.name() for entry in node.entries()]
     if not len(names) == len(set(names)) == size:
         raise InputError(f"{node.place} does not hold {size} different names")
     return names
 
 
-def _point(node: _Node) -> Point:
+def _point(node: Node) -> Point:
     return Point(
         weight=node["weight"].number(),
         n_edges=node["n_edges"].of(int),
@@ -213,13 +193,20 @@ def _point(node: _Node) -> Point:
     )
 
 
-def _settings(node: _Node) -> Settings:
+def _settings(node: Node) -> Settings:
     """The parameters that this GraphEM has. Only another fit uses them, and it checks them."""
-    known = GraphEM().get_params(deep=False)
+    known = attrs.fields_dict(Settings)
     settings = {key: value for key, value in node.of(dict).items() if key in known}
     if isinstance(settings.get("model"), dict):
         settings["model"] = _model(node["model"])
     for key in ("required", "forbidden"):
         if settings.get(key) is not None:
             settings[key] = [edge.name() for edge in node[key].entries()]
-    return Settings(**known | settings)
+    if isinstance(settings.get("inputs"), list):
+        settings["inputs"] = [entry.name() for entry in node["inputs"].entries()]
+    if isinstance(settings.get("transform"), list):
+        pairs = [entry.name() for entry in node["transform"].entries()]
+        if not all(isinstance(pair, tuple) and len(pair) == 2 for pair in pairs):
+            raise InputError("settings.transform does not hold pairs")
+        settings["transform"] = dict(cast(Any, pairs))
+    return Settings(**settings)

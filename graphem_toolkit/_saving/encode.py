@@ -3,36 +3,57 @@
 import json
 import math
 import numbers
-from collections.abc import Hashable
+from collections.abc import Mapping
 from importlib import metadata
 from typing import Any
 
 import numpy as np
 
-from graphem_core import InputError, StateSpaceModel
+from graphem_core import StateSpaceModel
 from graphem_toolkit._common.plugins import written
 from graphem_toolkit._result.fitted import Fitted
-from graphem_toolkit._saving.layout import ARRAYS, FORMAT, POINT, VERSION, Recipe, checksum
-from graphem_toolkit._task.settings import PLUGIN_SETTINGS, Settings
+from graphem_toolkit._saving.arrays import shortened
+from graphem_toolkit._saving.extras import encode_extras
+from graphem_toolkit._saving.layout import (
+    ARRAYS,
+    FORMAT,
+    POINT,
+    VERSION,
+    Recipe,
+    checksum,
+    guarded,
+    plain_name,
+)
+from graphem_toolkit._task.settings import PLUGIN_SETTINGS, Settings, is_auto
 
 
 def model_text(fitted: Fitted, recipe: Recipe) -> str:
     """Strict JSON in ASCII. Floats have the fewest digits that read back exactly."""
     means = recipe.preparation.month_means
+    # A reader of version 1 would take any model for a Gaussian one of the series as they are.
+    new = bool(fitted.approximate or fitted.findings or fitted.settings.switched_on())
+    extras, stored = (encode_extras(fitted), shortened) if new else ({}, np.asarray)
+    model = _model(fitted.model)
+    arrays = list(model.values())
+    if fitted.adjustments or fitted.findings:
+        arrays += guarded(fitted, fitted.adjustments and extras["adjustments"]["applied"])
+    if fitted.inputs.names:
+        model["transition_input"] = fitted.model.transition_input
     document = {
         "format": FORMAT,
-        # A reader of version 1 would smooth any model as a Gaussian one.
-        "version": VERSION if fitted.approximate else 1,
+        "version": VERSION if new else 1,
         "written_by": f"graphem-ssm {metadata.version('graphem-ssm')}",
-        "series": [_name(name) for name in fitted.columns],
-        "states": [_name(name) for name in fitted.names],
+        "estimator": fitted.estimator,
+        "series": [plain_name(name) for name in fitted.columns],
+        "states": [plain_name(name) for name in fitted.names],
         "settings": _settings(fitted.settings),
         "reading": recipe.reading,
         "preparation": {"difference": recipe.preparation.difference, "month_means": means},
-        "model": _model(fitted.model),
-        "checksum": checksum([getattr(fitted.model, key) for key in ARRAYS], means),
+        "model": {key: stored(array) for key, array in model.items()},
+        **extras,
+        "checksum": checksum(arrays, means),
         "fit": {
-            "scores": fitted.scores,
+            "scores": None if fitted.findings else stored(fitted.scores),
             "noise": fitted.noise,
             "noise_criteria": fitted.noise_criteria,
             "weight": fitted.weight,
@@ -57,25 +78,16 @@ def _model(model: StateSpaceModel) -> dict[str, Any]:
     return {key: getattr(model, key) for key in ARRAYS}
 
 
-def _name(name: Hashable) -> Any:
-    if isinstance(name, tuple):
-        return [_name(part) for part in name]
-    if isinstance(name, np.generic) and name.dtype.kind in "biufU":
-        return _name(name.item())
-    if name is None or isinstance(name, str | int):
-        return name
-    if isinstance(name, float) and math.isfinite(name):
-        return name
-    raise InputError(
-        f"The series {name!r} has a {type(name).__name__} as its name, which cannot be saved; "
-        "name the columns with text or numbers, and fit again."
-    )
-
-
 def _settings(settings: Settings) -> dict[str, Any]:
     parameters, model, seed = settings.as_dict(), settings.model, settings.random_state
     if not isinstance(settings.priors, list | tuple | None):
         parameters["priors"] = [settings.priors]
+    if isinstance(kinds := settings.transform, Mapping):
+        parameters["transform"] = [[plain_name(name), kind] for name, kind in kinds.items()]
+    if isinstance(settings.baseline, set):
+        parameters["baseline"] = sorted(settings.baseline, key=str)
+    if not isinstance(settings.inputs, bool | None) and not is_auto(settings.inputs):
+        parameters["inputs"] = [plain_name(name) for name in settings.input_names]
     plugins = {key: written(kind, parameters[key]) for key, (kind, _) in PLUGIN_SETTINGS.items()}
     return (
         parameters
@@ -90,7 +102,7 @@ def _settings(settings: Settings) -> dict[str, Any]:
 
 
 def _edges(edges: Any) -> list[Any] | None:
-    return None if edges is None else [_name(tuple(edge)) for edge in edges]
+    return None if edges is None else [plain_name(tuple(edge)) for edge in edges]
 
 
 def _plain(value: Any) -> Any:

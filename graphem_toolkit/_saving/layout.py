@@ -4,16 +4,21 @@ Every key is spelt out, and none is taken from a class, so that no refactoring c
 """
 
 import hashlib
+import math
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import attrs
 import numpy as np
 
+from graphem_core import InputError
 from graphem_core._checks import Array
 from graphem_toolkit._adjustments.preparation import Preparation
+from graphem_toolkit._result.fitted import Fitted
 
 MODEL_FILE = "model.json"
 FORMAT, VERSION = "graphem-model", 2
+ESTIMATORS = ("GraphEM", "AutoGraphEM")
 
 ARRAYS = (
     "transition",
@@ -34,6 +39,37 @@ class Recipe:
 
     reading: dict[str, Any] = attrs.Factory(dict)
     preparation: Preparation = attrs.Factory(Preparation)
+
+
+def plain_name(name: Hashable) -> Any:
+    """The name of a series, as JSON can hold it."""
+    if isinstance(name, tuple):
+        return [plain_name(part) for part in name]
+    if isinstance(name, np.generic) and name.dtype.kind in "biufU":
+        return plain_name(name.item())
+    if name is None or isinstance(name, str | int):
+        return name
+    if isinstance(name, float) and math.isfinite(name):
+        return name
+    raise InputError(
+        f"The series {name!r} has a {type(name).__name__} as its name, which cannot be saved; "
+        "name the columns with text or numbers, and fit again."
+    )
+
+
+def guarded(fitted: Fitted, applied: Any) -> list[Array]:
+    """What the checksum of version 2 covers after the model's eight arrays."""
+    found = [fitted.findings.structure, fitted.findings.shock_covariance] if fitted.findings else []
+    numbers = np.fromiter(_numbers(applied), float)
+    return [fitted.model.transition_input, fitted.inputs.means, numbers, *found]
+
+
+def _numbers(value: Any) -> Iterator[float]:
+    if isinstance(value, dict | list):
+        for part in value if isinstance(value, list) else map(value.get, sorted(value)):
+            yield from _numbers(part)
+    elif isinstance(value, int | float):
+        yield value
 
 
 def checksum(arrays: list[Array], month_means: Array | None) -> str:

@@ -17,6 +17,10 @@ SPIKE_SLAB = "spike-slab"
 ADJUSTING = ("transform", "baseline", "outliers", "volatility")
 # What `GraphEM` has off.
 OPTIONS = ("min_share", "fdr", *ADJUSTING, "hidden", "same_step", "inputs")
+# Where the defaults of `AutoGraphEM` differ.
+AUTO: dict[str, Any] = {"penalty": SPIKE_SLAB} | dict.fromkeys(
+    ("lags", "min_share", *ADJUSTING, "hidden", "same_step"), "auto"
+)
 # The settings that take plugins: the kind of each, and the words that stand for no plugin.
 PLUGIN_SETTINGS = {
     "priors": ("prior", []),
@@ -48,32 +52,32 @@ def _is_switch(value: Any) -> bool:
 class Settings:
     """The parameters of `GraphEM`, as they were given or saved. Its docstring describes them."""
 
-    lags: Any
-    priors: Any
-    penalty: Any
-    weight: float | None
-    criterion: str
-    refit: Any
-    min_share: Any
-    fdr: Any
-    transform: Any
-    baseline: Any
-    outliers: Any
-    volatility: Any
-    hidden: Any
-    same_step: Any
-    inputs: Any
-    noise: Any
-    model: Any
-    required: Any
-    forbidden: Any
-    stable: bool
-    solver: Any
-    estep: Any
-    tol: float
-    max_iter: int
-    n_jobs: int | None
-    random_state: Any
+    lags: Any = 1
+    priors: Any = None
+    penalty: Any = "auto"
+    weight: float | None = None
+    criterion: str = "auto"
+    refit: Any = True
+    min_share: Any = None
+    fdr: Any = None
+    transform: Any = None
+    baseline: Any = None
+    outliers: Any = None
+    volatility: Any = None
+    hidden: Any = None
+    same_step: Any = False
+    inputs: Any = None
+    noise: Any = "auto"
+    model: Any = None
+    required: Any = None
+    forbidden: Any = None
+    stable: bool = False
+    solver: Any = "auto"
+    estep: Any = "auto"
+    tol: float = 1e-3
+    max_iter: int = 500
+    n_jobs: int | None = None
+    random_state: Any = None
 
     @classmethod
     def of(cls, holder: object) -> Self:
