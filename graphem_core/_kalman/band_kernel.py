@@ -74,6 +74,9 @@ def _restore(front: Array, factors: Array) -> None:
             for j in range(size - b):
                 turned[j, i] = item(cross, i, j)
         product(own, True, 1.0, E, turned, False)
+        for i in range(b - a):  # any asymmetry would grow from row to row of a gap
+            for j in range(i):
+                own[i, j] = item(own, j, i)
 
 
 @helper

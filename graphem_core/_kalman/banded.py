@@ -69,16 +69,15 @@ def statistics(model: StateSpaceModel, batches: Sequence[Batch]) -> Statistics |
     noisy, safe = ~gaps & real & (R > 0), np.where(R > 0, R, 1)
     np.copyto(x, 0, where=gaps)
 
-    # The log density is quadratic, so one Newton step from the filled data reaches the means.
-    moves = paths.slopes(times(paths.shocks(), precision)).reshape(S, T, N)
     # The stacked state has its newest row first, and the band its oldest.
     order = np.arange(n + N).reshape(-1, N)[::-1].ravel()
     equation = np.concatenate([np.eye(N), -model.transition], axis=1)[:, order]
     M, start = times(equation.T, times(precision, equation)), prior[order[N:]][:, order[N:]]
-    solved = _solve(_band(M, start, ages, gaps | noisy | ~real, noisy / safe), moves.reshape(S, -1))
-    if solved is None:
+    band = _band(M, start, ages, gaps | noisy | ~real, noisy / safe)
+    if (solved := _move_to_means(paths, band, S, precision, prior)) is None:
         return None
-    x += moves
+    band_log_det, sums, moves = solved
+    del band
     shifts = moves.reshape(-1, N)[paths.before].reshape(-1, n)
     moves *= noisy  # which leaves minus the measurement noise
 
@@ -89,8 +88,8 @@ def statistics(model: StateSpaceModel, batches: Sequence[Batch]) -> Statistics |
     shocks, n_observed = paths.shocks(), (paths.n_steps - total(gaps, np.ones((1, N))))[:m]
     deviance = np.vdot(times(shocks, precision), shocks) + np.vdot(times(shifts, prior), shifts)
     deviance += np.vdot(moves / safe, moves) + total(noisy, np.log(safe)).sum()
-    deviance += paths.n_steps * log_det + len(shifts) * prior_log_det + S * solved[0]
-    states, noise_state, noise = S * solved[1]
+    deviance += paths.n_steps * log_det + len(shifts) * prior_log_det + S * band_log_det
+    states, noise_state, noise = S * sums
     states = (np.triu(states) + np.triu(states, 1).T)[order][:, order]
     psi, delta, phi = paths.sums()
     return Statistics(
@@ -104,6 +103,30 @@ def statistics(model: StateSpaceModel, batches: Sequence[Batch]) -> Statistics |
         noise_state=-noise_state[n : n + m, n:],
         **paths.means(),
     )
+
+
+def _move_to_means(
+    paths: Paths, band: Band, S: int, precision: Array, prior: Array
+) -> tuple[float, Array, Array] | None:
+    """Return the band's log det, `backward`'s sums, and how far the paths moved, (S, T, N).
+
+    The log density is quadratic, so one Newton step is enough, unless it is so long that its
+    rounding shows beside the shocks.
+    """
+    moves = paths.slopes(precision)
+    log_det, sums, condition = _solve(band, moves.reshape(S, -1))
+    if not (math.isfinite(log_det) and condition < _MAX_CONDITION):
+        return None
+    paths.x += moves
+    length = np.sqrt(precision.diagonal() * np.einsum("ki,ki->i", moves, moves) / len(moves)).max()
+    if (condition + 100) * length > _MAX_CONDITION:
+        more, shifts, places = paths.slopes(precision), moves[paths.before], band.places
+        more[paths.before] -= (shifts.reshape(-1, len(prior)) @ prior).reshape(shifts.shape)
+        more.reshape(S, -1)[:, places] -= band.weights * moves.reshape(S, -1)[:, places]
+        _solve(band, more.reshape(S, -1))
+        paths.x += more
+        moves += more
+    return log_det, sums, moves.reshape(S, -1, band.N)
 
 
 def _repeating(rows: Array | Mask, ages: Integers, p: int) -> Mask:
@@ -130,14 +153,14 @@ def _aligned(make: Callable[[int], Array], *shape: int) -> Array:
     return flat[-flat.ctypes.data // 8 % 8 :][: len(flat) - 8].reshape(shape)
 
 
-def _solve(band: Band, slopes: Array) -> tuple[float, Array] | None:
-    """Turn the slopes (S, T N) into Newton steps. Return the log det and `backward`'s sums."""
+def _solve(band: Band, slopes: Array) -> tuple[float, Array, float]:
+    """Turn the slopes (S, T N) into Newton steps. Return the log det and what `backward` gives."""
     from numba import config
 
     from graphem_core._kalman import band_kernel as kernel
 
     if config.DISABLE_JIT:  # its vectors exist only when compiled
-        return None
+        return math.nan, slopes, math.inf
     g = np.ascontiguousarray(slopes.take(band.places, axis=1).T)
     T, w, (U, S) = len(band.alike), len(band.M), g.shape
     # Rows of an odd number of cache lines do not evict each other. Vectors may overshoot by one.
@@ -160,4 +183,4 @@ def _solve(band: Band, slopes: Array) -> tuple[float, Array] | None:
         condition += kernel.backward(band, start, stop, g, square, *stored, means, sums)
     slopes[:] = 0
     slopes[:, band.places] = g.T
-    return (log_det, sums) if math.isfinite(log_det) and condition < _MAX_CONDITION else None
+    return log_det, sums, condition

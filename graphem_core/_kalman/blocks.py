@@ -55,6 +55,11 @@ def _repeat(builder: Any, value: Any) -> Any:
     return builder.shuffle_vector(vector, vector, first)
 
 
+def _whole_or_part(builder: Any, count: Any) -> Any:
+    """Whole vectors go without a mask, which some processors must apply number by number."""
+    return builder.if_else(builder.icmp_signed(">=", count, count.type(LANES)), likely=True)
+
+
 def _masked(builder: Any, name: str, result: Any, count: Any, before: Any, after: Any) -> Any:
     lanes = ir.Constant(ir.VectorType(count.type, LANES), list(range(LANES)))
     mask = builder.icmp_signed("<", lanes, _repeat(builder, count))
@@ -68,7 +73,13 @@ def _masked(builder: Any, name: str, result: Any, count: Any, before: Any, after
 def load(context: Any, builder: Any, kinds: Any, matrix: Any, i: Any, j: Any, count: Any) -> Any:
     """matrix[i, j : j + LANES], with zeros after the first `count`."""
     at = builder.bitcast(_address(context, builder, kinds[0], matrix, i, j), _IR.as_pointer())
-    return _masked(builder, "load", _IR, count, [at], [ir.Constant(_IR, None)])
+    vector = cgutils.alloca_once(builder, _IR)
+    with _whole_or_part(builder, count) as (whole, part):
+        with whole:
+            builder.store(builder.load(at, align=8), vector)
+        with part:
+            builder.store(_masked(builder, "load", _IR, count, [at], [_IR(None)]), vector)
+    return builder.load(vector)
 
 
 @_instruction(numba.void)  # type: ignore[untyped-decorator]
@@ -77,7 +88,11 @@ def store(
 ) -> Any:
     """Write at most `count` numbers, from matrix[i, j] on."""
     at = builder.bitcast(_address(context, builder, kinds[0], matrix, i, j), _IR.as_pointer())
-    _masked(builder, "store", ir.VoidType(), count, [vector, at], [])
+    with _whole_or_part(builder, count) as (whole, part):
+        with whole:
+            builder.store(vector, at, align=8)
+        with part:
+            _masked(builder, "store", ir.VoidType(), count, [vector, at], [])
     return context.get_dummy_value()
 
 

@@ -57,8 +57,9 @@ class Paths:
         shocks[self.before] = 0
         return shocks
 
-    def slopes(self, weighted: Array) -> Array:
-        """The gradient of the log density in x, from the shocks times their precision."""
+    def slopes(self, precision: Array) -> Array:
+        """The gradient in x of the log density of the shocks, which have this precision."""
+        weighted = times(self.shocks(), precision)
         slopes, p = -weighted, self.model.n_lags
         for lag, block in enumerate(np.split(self.model.transition, p, axis=1), 1):
             slopes[p - lag : -lag] += times(weighted[p:], block)

@@ -347,3 +347,31 @@ def test_a_level_that_dwarfs_the_shocks_is_not_digested():
     y = 1e7 + np.random.default_rng(0).normal(size=(30, 2))
     start = {"initial_mean": [1e7, 1e7], "observation_covariance": np.zeros((2, 2))}
     assert_exact(model_of(np.eye(2), **start), Reused([y]), "auto")
+
+
+def test_a_long_way_to_the_means_in_a_gap_costs_them_no_digits(no_filter):
+    model = model_of(
+        [[2, 0, -1, 0], [0, 0.9, 0, 0]],
+        transition_covariance=np.diag([1e-4, 1e-2]),
+        observation=[[1, 0]],
+        observation_covariance=[[1e-4]],
+        initial_mean=[1e4, 0],
+        initial_covariance=1e-2 * np.eye(2),
+    )
+    _, y = simulate(model, 80, seed=0)
+    y[20:60] = np.nan
+    found = e_step(model, y, "steady-state", keep_means=True)
+    np.testing.assert_allclose(found.means, _dense.statistics(model, y).means, 0, 1e-9)
+
+
+def test_rounding_does_not_grow_through_a_long_gap_in_many_series(no_filter):
+    rng = np.random.default_rng(0)
+    A = np.kron([1.2, -0.3], np.eye(12))
+    A[:11, 11] = rng.normal(0, 0.2, 11)
+    Q = np.diag([1e-3] * 11 + [0.1])
+    model = model_of(
+        A, transition_covariance=Q, observation=np.eye(11, 12), observation_covariance=Q[:11, :11]
+    )
+    _, y = simulate(model, 300, rng)
+    y[20:280] = np.nan
+    assert_like_plain(model, y)
