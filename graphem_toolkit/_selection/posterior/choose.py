@@ -14,7 +14,7 @@ from graphem_toolkit._selection.posterior.slab import Beliefs
 FLOOR = 0.01
 # A model is flawed if the z-scores outside its graph have this variance. A link must then explain
 # twice the share, and a quarter of what a typical series owes to its strongest source.
-_FLAWED, _FLAWED_FLOOR, _OF_STRONGEST = 1.4, 2 * FLOOR, 1 / 4
+_FLAWED, _FLAWED_FLOOR, _OF_STRONGEST = 1.6, 2 * FLOOR, 1 / 4
 # An edge is an echo if less than this share of its weight shows in the response to a shock.
 _ARRIVING = 1 / 3
 
