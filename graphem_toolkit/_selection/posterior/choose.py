@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from graphem_core._checks import Array, Mask
-from graphem_toolkit._selection.posterior.draft import CROSS, Draft, Shape
+from graphem_toolkit._selection.posterior.draft import CROSS, Draft
 from graphem_toolkit._selection.posterior.expansion import Expansion
 from graphem_toolkit._selection.posterior.slab import Beliefs
 
@@ -19,8 +19,9 @@ _FLAWED, _FLAWED_FLOOR, _OF_STRONGEST = 1.6, 2 * FLOOR, 1 / 4
 _ARRIVING = 1 / 3
 
 
-def probable(shape: Shape, beliefs: Beliefs, fdr: float | None) -> Mask:
+def probable(expansion: Expansion, beliefs: Beliefs, fdr: float | None) -> Mask:
     """The weights of the pairs that are more likely linked than not, or that meet the rate."""
+    shape = expansion.shape
     free = (shape.kinds == CROSS)[:, 0] & shape.allowed.any(1) & ~shape.held.any(1)
     linked = beliefs.pairs > 0.5
     if fdr is not None and free.any():
@@ -30,7 +31,10 @@ def probable(shape: Shape, beliefs: Beliefs, fdr: float | None) -> Mask:
         limit = doubts[len(within)] if len(within) < len(doubts) else 1
         linked = 1 - beliefs.pairs < limit
     chances = beliefs.entries * shape.allowed
-    lags = (chances > beliefs.pairs[:, None] / 2) | (chances == chances.max(1, keepdims=True))
+    # A pair keeps its likeliest lag, and others that are likely by their own evidence too.
+    clear = shape.whole(np.abs(expansion.weights) > 2 * expansion.errors)
+    lags = chances == chances.max(1, keepdims=True)
+    lags |= clear & (chances > beliefs.pairs[:, None] / 2)
     kept = np.where(free[:, None], linked[:, None] & lags, chances > 0.5)
     return np.asarray((kept & shape.allowed) | shape.held)
 

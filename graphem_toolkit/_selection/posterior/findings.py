@@ -10,6 +10,8 @@ from graphem_toolkit._selection.posterior.draft import Draft
 from graphem_toolkit._selection.posterior.expansion import Expansion, expand
 from graphem_toolkit._selection.posterior.search import Answer
 
+_CLEAR_Z = 3.0
+
 
 def normalised(draft: Draft) -> Draft:
     """The same model with hidden drivers of variance 1, strongest first and mostly positive."""
@@ -49,8 +51,13 @@ def shown(draft: Draft, z: Array, floor: float) -> tuple[Array, Mask]:
     faint = unknown & ~strong[:, 0] & strong.any(1)
     weights[:, 0] *= ~faint
     unknown &= ~faint
-    weights[:, 1:] *= ~(echo[:, 1:] & unknown[:, None])
     links, shocks = weights[:, 0] * unknown, np.diagonal(draft.Q)[:N]
+    # With the link turned round, the pair's lagged weights would be these, and less certain.
+    fitted = draft.weights[:N, 1:, :N]
+    turned = fitted + links[:, None] * np.einsum("jlj->lj", fitted)
+    spread = np.sqrt(1 + links**2 * shocks / shocks[:, None])[:, None]
+    holds = np.abs(turned * z[:N, 1:, :N]) >= _CLEAR_Z * spread * np.abs(fitted)
+    weights[:, 1:] *= ~unknown[:, None] | (holds & (turned * fitted > 0)) | shape.held[:N, 1:, :N]
     weights[:, 0] += (links * shocks / (links**2 * shocks + shocks[:, None])).T
     return weights, unknown | unknown.T
 
@@ -62,8 +69,8 @@ def z_scores(draft: Draft, expansion: Expansion) -> Array:
     return np.asarray(shape.allowed * estimates / np.maximum(shape.whole(expansion.errors), 1e-300))
 
 
-def findings(answer: Answer, pairwise: Array, n_esteps: int) -> Findings:
-    """`pairwise` is (N, N): each pair's z-score beside its target's own past alone."""
+def findings(answer: Answer, plain: Array, n_esteps: int) -> Findings:
+    """`plain` is what `plain_scores` gave."""
     draft, beliefs, pruned, floor = answer
     shape, N, expansion = draft.shape, draft.shape.n_series, expand(draft)
     z = z_scores(draft, expansion)
@@ -79,7 +86,7 @@ def findings(answer: Answer, pairwise: Array, n_esteps: int) -> Findings:
         np.maximum(each[:N, :N], mirrored(each[:N, :N], each[:N, :N]))
         for each in (np.where(shape.held.any(1), 1.0, beliefs.pairs), pruned.shares)
     )
-    kept, own = weights.any(1), np.eye(N, dtype=bool)
+    kept = weights.any(1)
     echo = np.asarray(shape.edges(draft.weights)[:N, :, :N].any(1) & ~kept)
     weak = (pruned.shares[:N, :N] > 0) & ~pruned.support[:N, :, :N].any(1) & ~kept
     inputs = slice(N, N + shape.task.n_inputs)
@@ -89,7 +96,7 @@ def findings(answer: Answer, pairwise: Array, n_esteps: int) -> Findings:
         undirected=unknown,
         probabilities=np.clip(pairs, 0, 1),
         shares=shares,
-        scores=_scores(among, shares, shape.task.n_rows, pairwise, kept | own, echo),
+        scores=(plain + (kept | weak) * np.sqrt(shape.task.n_rows * shares / (1 - shares))) / 3,
         weak=weak,
         echoes=echo,
         min_share=floor,
@@ -105,9 +112,19 @@ def findings(answer: Answer, pairwise: Array, n_esteps: int) -> Findings:
     )
 
 
-def _scores(z: Array, shares: Array, K: int, pairwise: Array, kept: Mask, echo: Mask) -> Array:
-    joint = np.where(kept, np.sqrt(K * shares / (1 - shares)), np.abs(z).max(1) * ~echo)
-    return np.asarray((joint + pairwise) / 2)
+def plain_scores(first: Draft) -> Array:
+    """Two z-scores of each pair, summed: beside its target's own past alone, and beside all series.
+
+    They come from the plainest fit, so no choice of the search can hide a pair from the ranking.
+    """
+    shape, stats, N = first.shape, first.fitted.statistics, first.shape.n_series
+    covariance = np.linalg.inv(stats.phi + np.diag(np.diagonal(stats.phi) / stats.n_steps + 1e-12))
+    dense = stats.delta[:N] @ covariance
+    left = np.maximum(np.diagonal(stats.psi)[:N] - np.sum(dense * stats.delta[:N], 1), 1e-12)
+    errors = np.sqrt(np.outer(left / stats.n_steps, np.diagonal(covariance)))
+    beside_all = np.abs(dense / errors).reshape(N, -1, shape.size[0])[:, -shape.lags :, :N].max(1)
+    alone = np.abs(z_scores(first, expand(first)))[:N, :, :N].max(1)
+    return np.asarray((alone + beside_all) * shape.allowed[:N, 1, :N])
 
 
 def _covariances(draft: Draft, expansion: Expansion) -> list[Array]:

@@ -15,7 +15,13 @@ from graphem_toolkit._selection.choice import Choice
 from graphem_toolkit._selection.posterior.aims import Aims
 from graphem_toolkit._selection.posterior.draft import Draft, Shape
 from graphem_toolkit._selection.posterior.expansion import expand
-from graphem_toolkit._selection.posterior.findings import findings, normalised, shown, z_scores
+from graphem_toolkit._selection.posterior.findings import (
+    findings,
+    normalised,
+    plain_scores,
+    shown,
+    z_scores,
+)
 from graphem_toolkit._selection.posterior.search import Answer, Search
 from graphem_toolkit._selection.posterior.structure import reduced
 from graphem_toolkit._selection.refusals import admit_noises
@@ -35,9 +41,7 @@ def select_by_posterior(task: Task, aims: Aims, progress: Progress) -> Choice:
     with blas_threads(task.units.shape[1]):
         search, first, answer = _search(task, aims, progress)
         draft, N = answer.draft, len(task.names)
-        first = first.improved(max_iter=2)
-        pairwise = np.abs(z_scores(first, expand(first)))[:N, :, :N].max(1)
-        found = findings(answer, pairwise, search.n_esteps)
+        found = findings(answer, plain_scores(first.improved(max_iter=2)), search.n_esteps)
     fit, inputs = draft.fitted, slice(N, N + task.n_inputs)
     return Choice(
         model=fit.model if draft.shape.first else reduced(fit.model, inputs),

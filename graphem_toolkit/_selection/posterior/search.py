@@ -28,6 +28,8 @@ _GREEDY, _WIDE = [1, 1], [1, 4, 16]
 _MOST_HIDDEN = 8
 # Lags are tried up to this many states, and with gaps up to this many multiplications a pass.
 _MOST_STATES, _MOST_WORK = 600, 2e9
+# Being held below this many lags deserves a warning.
+_ENOUGH_LAGS = 4
 
 
 class Answer(NamedTuple):
@@ -88,7 +90,7 @@ class Search:
             expansion = expand(draft)
         for last in (False, True):
             beliefs = believe(draft, expansion, _WIDE)
-            pruned = prune(expansion, probable(draft.shape, beliefs, self.aims.fdr), floor)
+            pruned = prune(expansion, probable(expansion, beliefs, self.aims.fdr), floor)
             if last or (pruned.support == draft.support).all():
                 break
             draft = self._fit(_moved(draft, pruned), _STEPS)
@@ -146,10 +148,11 @@ class Search:
         affordable = _MOST_STATES if task.complete else np.cbrt(_MOST_WORK / task.n_rows)
         while (lags := growth.wanted_lags(best, most, self._floor)) > best.shape.lags:
             if (lags := min(lags, int(affordable / M))) <= best.shape.lags:
-                self.left_out.append(
-                    f"The data ask for more lags than {best.shape.lags}, which would be slow at "
-                    "this size. Edges may stand in for them; pass lags to fit more."
-                )
+                if best.shape.lags < _ENOUGH_LAGS:
+                    self.left_out.append(
+                        f"The data ask for more lags than {best.shape.lags}, which would be slow "
+                        "at this size. Edges may stand in for them; pass lags to fit more."
+                    )
                 break
             rival = best
             with self._optional(f"More lags than {best.shape.lags} were"):
