@@ -8,7 +8,7 @@ PLUGINS := $(dir $(wildcard plugins/*/pyproject.toml))
 .PHONY: example test lint wheel oldest benchmark
 
 example: $(VENV)/base
-	$(BIN)/graphem fit examples/us_macro.csv
+	$(BIN)/graphem discover examples/us_macro.csv
 
 test: $(VENV)/dev
 	$(BIN)/pytest -n auto --dist loadfile

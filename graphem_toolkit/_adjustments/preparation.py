@@ -68,6 +68,10 @@ class Preparation:
         prepared.attrs = run.attrs
         return prepared
 
+    def rows(self, rows: Integers) -> Integers:
+        """Where these rows of a run are after `apply`."""
+        return rows[rows > 0] - 1 if self.difference else rows
+
     def seasons(self, index: pd.Index) -> Array:
         """What is subtracted at these times, (K, n_series), or else a (K, 1) column of zeros."""
         if self.month_means is None:

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from graphem_toolkit._cli import commands, reproduce, terminal
+from graphem_toolkit._cli.options import in_flags
 from graphem_toolkit._common.streams import ensure_streams
 
 app = typer.Typer(
@@ -16,7 +17,7 @@ app = typer.Typer(
     rich_markup_mode="rich",
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (commands.fit, commands.forecast, commands.smooth, commands.plugins):
+for _command in commands.COMMANDS:
     app.command()(_command)
 app.add_typer(reproduce.app, name="reproduce")
 
@@ -40,9 +41,10 @@ def _graphem(
 
     \b
     Examples:
-      graphem fit data.csv
+      graphem discover data.csv
+      graphem responses graphem-results --shock rain
       graphem forecast graphem-results data.csv --steps 12
-      graphem fit --help
+      graphem discover --help
     """
 
 
@@ -62,4 +64,4 @@ def main() -> None:
 
         if not isinstance(error, GraphEMError | OSError):
             raise
-        terminal.fail(str(error))
+        terminal.fail(in_flags(str(error)))

@@ -1,19 +1,34 @@
-"""From the options as they were typed to an estimator."""
+"""From the options as they were typed to the settings of a fit."""
 
 import re
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
+import attrs
 import pandas as pd
 
 from graphem_core import InputError
 from graphem_core._checks import check_count
+from graphem_toolkit._adjustments.options import KINDS
+from graphem_toolkit._adjustments.transform import POWERS
 from graphem_toolkit._cli.matrices import known_model, matrix_files, with_matrices
-from graphem_toolkit._cli.options import Estimating, given
+from graphem_toolkit._cli.options import Estimating, Preparing, given
 from graphem_toolkit._common.words import listed
-from graphem_toolkit._estimator.estimator import GraphEM
+from graphem_toolkit._reading import look_up
+from graphem_toolkit._task.settings import ADJUSTING, AUTO, Settings
 
 _KNOWN = ("observation", "transition_covariance", "observation_covariance")
+_OFF = ("off", "none")
+_NUMBER = r"(\d+\.?\d*|\.\d+)([eE]-?\d+)?"
+# For each option: its words beside "off", the form of its number, and that number in words.
+_VALUES = {
+    "outliers": (["auto", "on"], "", ""),
+    "volatility": (["auto", "shared", "own"], "", ""),
+    "hidden": (["auto"], r"\d{1,9}", "a whole number"),
+    "min_share": (["auto"], _NUMBER, "a share below 1, such as 0.02"),
+    "fdr": (["auto"], _NUMBER, "a rate between 0 and 1, such as 0.05"),
+}
 
 
 def known_files(options: Estimating) -> dict[str, Path]:
@@ -28,10 +43,14 @@ def files_read(options: Estimating) -> list[Path]:
     return [*known_files(options).values(), *of_priors]
 
 
-def make_estimator(options: Estimating, runs: list[pd.DataFrame], seed: int) -> GraphEM:
-    """Check what the estimator would report under another name, and leave it the rest."""
-    series = list(runs[0].columns)
+def make_settings(
+    options: Estimating, runs: list[pd.DataFrame], seed: int, *, automatic: bool
+) -> Settings:
+    """Check what the library would report under another name, and leave it the rest."""
     parameters: dict[str, Any] = {k: v for k, v in given(options).items() if k not in _KNOWN}
+    if options.inputs is not None:
+        parameters["inputs"] = look_up(input_names(options) or [], runs[0], "--inputs") or None
+    series = [name for name in runs[0].columns if name not in (parameters.get("inputs") or [])]
     if options.lags not in (None, "auto"):
         parameters["lags"] = _lags(parameters["lags"])
     if options.max_iter is not None:
@@ -43,14 +62,97 @@ def make_estimator(options: Estimating, runs: list[pd.DataFrame], seed: int) -> 
     if options.penalty is not None:
         unwanted = options.penalty == "none"
         parameters["penalty"] = None if unwanted else with_matrices(options.penalty, series)
+    for key in _VALUES.keys() & parameters.keys():
+        parameters[key] = _value(key, parameters[key])
+    if options.transform is not None:
+        parameters["transform"] = _transform(options.transform, runs[0][series], automatic)
+    if options.baseline is not None:
+        parameters["baseline"] = _baseline(options.baseline)
     for key, flag in (("required", "--require"), ("forbidden", "--forbid")):
         if key in parameters:
             parameters[key] = [_edge(flag, text, series) for text in parameters[key]]
-    if files := known_files(options):
-        if options.model is not None:
-            raise InputError("--model and the files -H, -Q and -R each give a model; pass one.")
-        parameters["model"] = known_model(files, runs)
-    return GraphEM(**parameters, random_state=check_count("--seed", seed, minimum=0))
+    parameters["random_state"] = check_count("--seed", seed, minimum=0)
+    return Settings(**(AUTO if automatic else {}) | parameters)
+
+
+def with_known_model(settings: Settings, options: Estimating, runs: list[pd.DataFrame]) -> Settings:
+    """Add the model of the files -H, -Q and -R, which starts at the size of the prepared runs."""
+    if not (files := known_files(options)):
+        return settings
+    if options.model is not None:
+        raise InputError("--model and the files -H, -Q and -R each give a model; pass one.")
+    return attrs.evolve(settings, model=known_model(files, runs))
+
+
+def input_names(options: Estimating) -> str | None:
+    """The columns that --inputs names, as they were typed."""
+    return None if options.inputs in _OFF else options.inputs
+
+
+def share_preparing(settings: Settings, preparing: Preparing) -> tuple[Settings, Preparing]:
+    """Beside adjustments or inputs, --difference and --deseason become kinds of baseline.
+
+    They then come after a transform, and leave the inputs alone.
+    """
+    kinds = ["difference"] * preparing.difference + ["yearly"] * preparing.deseason
+    on = settings.switched_on()
+    if not kinds or not on.keys() & {*ADJUSTING, "inputs"}:
+        return settings, preparing
+    asked = on.get("baseline", [])
+    baseline = [*(asked if isinstance(asked, list) else [asked]), *kinds]
+    return attrs.evolve(settings, baseline=baseline), Preparing()
+
+
+def _value(key: str, text: str) -> Any:
+    """One of the words that an option takes, or its number."""
+    words, pattern, number = _VALUES[key]
+    if text in _OFF:
+        return None
+    if text in words:
+        return True if text == "on" else text
+    if pattern and re.fullmatch(pattern, text):
+        if key == "hidden":
+            return int(text)
+        if float(text) < 1 and (float(text) > 0 or key == "min_share"):
+            return float(text)
+    listing = [*words, "off", number] if number else [*words, "off"]
+    *some, last = listing
+    raise InputError(f"--{key.replace('_', '-')} is {text!r}; pass {', '.join(some)} or {last}.")
+
+
+def _transform(text: str, frame: pd.DataFrame, automatic: bool) -> Any:
+    """One kind for all, or SERIES=KIND,... The series that are not named keep the default."""
+
+    def kind(word: str) -> str | None:
+        if word not in ("auto", *_OFF, *POWERS):
+            raise InputError(
+                f"--transform has {word!r}; pass auto, off, log or sqrt, or a list such as "
+                f"{frame.columns[0]}=log."
+            )
+        return None if word in _OFF else word
+
+    if "=" not in text:
+        return kind(text)
+    kinds: dict[Hashable, str | None] = dict.fromkeys(frame.columns, "auto" if automatic else None)
+    if not re.fullmatch(r"([^=]+=\w+(,|$))+", text):
+        raise InputError(f"--transform is {text!r}; write SERIES=KIND, with commas between.")
+    for names, word in re.findall(r"([^=]+)=(\w+),?", text):
+        kinds |= dict.fromkeys(look_up(names, frame, "--transform"), kind(word))
+    return kinds
+
+
+def _baseline(text: str) -> Any:
+    if text in _OFF:
+        return None
+    items: list[str | float] = []
+    for word in map(str.strip, text.split(",")):
+        if word not in ("auto", *KINDS) and not re.fullmatch(_NUMBER, word):
+            raise InputError(
+                f"--baseline has {word!r}; pass off, or some of auto, {', '.join(KINDS)} and "
+                "periods in steps."
+            )
+        items.append(word if word.isalpha() else float(word))
+    return items if len(items) > 1 else items[0]
 
 
 def _lags(text: str) -> int:
@@ -65,7 +167,7 @@ def _edge(flag: str, text: str, series: list[str]) -> tuple[str, str]:
         (text[: mark.start()].strip(), text[mark.end() :].strip())
         for mark in re.finditer(":|->", text)
     ]
-    # The estimator reports a misspelt name, and knows the states of a known model.
+    # The task reports a misspelt name, and knows the states of a known model.
     edges = splits if len(splits) == 1 else [edge for edge in splits if set(edge) <= set(series)]
     if len(edges) != 1:
         raise InputError(

@@ -18,7 +18,7 @@ Files = Annotated[
     ),
 ]
 Model = Annotated[
-    Path, typer.Argument(metavar="MODEL", help="The folder that fit wrote, or its model.json.")
+    Path, typer.Argument(metavar="MODEL", help="The folder of results, or its model.json.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print only JSON, for scripts.")]
 Level = Annotated[float, typer.Option(metavar="X", help="The coverage of the intervals.")]
@@ -28,25 +28,55 @@ OutFile = Annotated[
 Forget = Annotated[
     bool, typer.Option("--forget", help="Do not reuse the reading options of the fit.")
 ]
-_NO_FILE = (None, Path("-"))
+OutFolder = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
+_NO_FILE, _RESULTS = (None, Path("-")), Path("graphem-results")
+
+
+@grouped
+def discover(
+    files: Files,
+    *,
+    out: OutFolder = _RESULTS,
+    as_json: Json = False,
+    estimating: Estimating,
+    reading: Reading,
+    preparing: Preparing,
+    resampling: Resampling,
+) -> None:
+    """Find who drives whom in a table of series, and write a report. Start here.
+
+    No option is needed: it finds cycles, trends, outliers, delays, hidden drivers and links within
+    a step, and says what it did.
+
+    \b
+    Examples:
+      graphem discover data.csv
+      graphem discover data.csv --inputs rain,holiday --fdr 0.05
+      graphem discover data.csv --transform flow=log --baseline auto,24
+      graphem discover data.csv --hidden off --no-same-step --min-share off
+      graphem discover data.csv --require rain:flow --forbid flow:rain
+    """
+    from graphem_toolkit._cli.fitting import Request, run_fit
+
+    with reserved_output(as_json):
+        request = Request(files, reading, preparing, estimating, resampling, automatic=True)
+        run_fit(request, out, as_json=as_json)
 
 
 @grouped
 def fit(
     files: Files,
     *,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")] = Path(
-        "graphem-results"
-    ),
+    out: OutFolder = _RESULTS,
     as_json: Json = False,
+    estimating: Estimating,
     reading: Reading,
     preparing: Preparing,
-    estimating: Estimating,
     resampling: Resampling,
 ) -> None:
-    """Find the graph of a table of series, and write a report.
+    """Fit the paper's model to the series as they are, and write a report.
 
-    No option is needed: the noise model and the penalty are chosen from the data.
+    It takes every option of discover, but chooses only the noise model and the penalty.
 
     \b
     Examples:
@@ -57,18 +87,47 @@ def fit(
       graphem fit data.csv --prior laplace:weight=50 --prior spectral:bound=0.99
       graphem fit data.csv -Q q.csv -R r.csv --prior support:mask=@mask.csv
     """
-    from graphem_toolkit._cli.fitting import run_fit
+    from graphem_toolkit._cli.fitting import Request, run_fit
 
     with reserved_output(as_json):
-        run_fit(files, out, reading, preparing, estimating, resampling, as_json=as_json)
+        request = Request(files, reading, preparing, estimating, resampling, automatic=False)
+        run_fit(request, out, as_json=as_json)
+
+
+def responses(
+    model: Model,
+    *,
+    steps: Annotated[int, typer.Option(metavar="N", help="How many steps to follow.")] = 10,
+    shocks: Annotated[
+        list[str] | None,
+        typer.Option("--shock", metavar="A,B", help="The series to shock. Default: each in turn."),
+    ] = None,
+    level: Level = 0.9,
+    out: OutFile = None,
+) -> None:
+    """Follow a shock to one series through the others, with intervals, as CSV.
+
+    \b
+    Examples:
+      graphem responses graphem-results
+      graphem responses graphem-results --shock rain --steps 24 --out rain.csv
+    """
+    from graphem_toolkit._cli.predicting import Saved
+
+    with reserved_output(out in _NO_FILE):
+        Saved.open(model, out, []).responses(steps, level, shocks or [])
 
 
 @grouped
 def forecast(
+    context: typer.Context,
     model: Model,
     files: Files,
     *,
     steps: Annotated[int, typer.Option(metavar="N", help="How many steps to predict.")] = 1,
+    inputs: Annotated[
+        str | None, typer.Option(metavar="FILE", help="The inputs' values in the steps ahead.")
+    ] = None,
     level: Level = 0.9,
     out: OutFile = None,
     forget: Forget = False,
@@ -76,15 +135,22 @@ def forecast(
 ) -> None:
     """Predict the steps after a file's last row, with intervals, as CSV.
 
+    A model with inputs needs their future values: from --inputs, or from last rows of FILE that
+    hold only inputs. All those steps are then predicted, unless --steps is given.
+
     \b
     Examples:
       graphem forecast graphem-results data.csv --steps 12
+      graphem forecast graphem-results data.csv --inputs planned.csv
       graphem forecast model.json newer.csv --level 0.5 --out next.csv
     """
-    from graphem_toolkit._cli.predicting import Job
+    from graphem_toolkit._cli.predicting import Job, Saved
 
+    source = context.get_parameter_source("steps")
+    asked = steps if source is not None and source.name != "DEFAULT" else None
     with reserved_output(out in _NO_FILE):
-        Job.start(model, files, out, reading, forget=forget).forecast(steps, level)
+        saved = Saved.open(model, out, [*files, *filter(None, [inputs])])
+        Job.start(saved, files, reading, forget=forget).forecast(asked, level, inputs)
 
 
 @grouped
@@ -107,10 +173,10 @@ def smooth(
       graphem smooth graphem-results data.csv --out states.csv
       graphem smooth graphem-results data.csv --impute > filled.csv
     """
-    from graphem_toolkit._cli.predicting import Job
+    from graphem_toolkit._cli.predicting import Job, Saved
 
     with reserved_output(out in _NO_FILE):
-        job = Job.start(model, files, out, reading, forget=forget)
+        job = Job.start(Saved.open(model, out, files), files, reading, forget=forget)
         if impute:
             job.impute()
         else:
@@ -123,3 +189,6 @@ def plugins(as_json: Json = False) -> None:
 
     with reserved_output(as_json):
         show_plugins(as_json=as_json)
+
+
+COMMANDS = (discover, fit, responses, forecast, smooth, plugins)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,6 +11,18 @@ from typing import Annotated, Any
 import typer
 
 Command = Callable[..., None]
+
+_KEYWORDS = (
+    "min_share|same_step|max_iter|penalty|lags|noise|stable|refit|fdr|transform|baseline|outliers|"
+    "volatility|hidden|criterion|weight|inputs"
+)
+# Most are ordinary words too. They count with a value, as a subject, or as what to pass or drop.
+_KEYWORD = re.compile(
+    rf"(?<![^ ])({_KEYWORDS})=('[\w+-]+'|\w+(?:\.\d+)?)"
+    rf"|^({_KEYWORDS})(?= is | has | names | asks )"
+    rf"|(?:(?<=drop )|(?<=pass )|(?<=raise ))({_KEYWORDS})(?=[.,]| to )"
+)
+_SPELT = {"None": "none", "False": "off", "True": "on"}
 
 
 def grouped(command: Command) -> Command:
@@ -55,6 +68,19 @@ def as_flags(options: dict[str, Any]) -> str:
     return " ".join(words)
 
 
+def in_flags(message: str) -> str:
+    """A message of the library, with the keywords that it mentions spelt as flags."""
+
+    def flag(match: re.Match[str]) -> str:
+        key = (match[1] or match[3] or match[4]).replace("_", "-")
+        value = (match[2] or "").strip("'")
+        if value in ("True", "False") and key in ("stable", "refit", "same-step"):
+            return as_flags({key: value == "True"})
+        return f"--{key} {_SPELT.get(value, value)}".rstrip()
+
+    return _KEYWORD.sub(flag, message)
+
+
 def panel(title: str) -> Callable[..., Any]:
     """A maker of the options that the help shows under this title."""
 
@@ -72,6 +98,7 @@ def panel(title: str) -> Callable[..., Any]:
 
 
 _prepare = panel("Preparing the series")
+_find = panel("What to look for (each is auto in discover, and off in fit)")
 _graph = panel("The graph")
 _known = panel("A known model")
 _doubt = panel("Uncertainty")
@@ -94,8 +121,57 @@ class Preparing:
 class Estimating:
     """The parameters of `GraphEM`, as they are typed, and the files of a known model."""
 
+    transform: Annotated[
+        str | None,
+        _find("--transform", "X", "For skewed series: auto, off, log, sqrt, or SERIES=X,..."),
+    ] = None
+    baseline: Annotated[
+        str | None,
+        _find(
+            "--baseline",
+            "X,...",
+            "What to subtract: auto, off, yearly, weekly, daily, cycle, trend, shift, runs, "
+            "drift, difference, or a period in steps.",
+        ),
+    ] = None
+    outliers: Annotated[
+        str | None, _find("--outliers", "X", "Turn bad readings into gaps: auto, off or on.")
+    ] = None
+    volatility: Annotated[
+        str | None,
+        _find("--volatility", "X", "Let stormy stretches count less: auto, off, shared or own."),
+    ] = None
+    hidden: Annotated[
+        str | None, _find("--hidden", "N", "Drivers that were not measured: auto, off or a number.")
+    ] = None
+    same_step: Annotated[
+        bool | None, _find("--same-step/--no-same-step", None, "Links faster than the sampling.")
+    ] = None
+    min_share: Annotated[
+        str | None,
+        _find(
+            "--min-share",
+            "X",
+            "What an edge must explain of its target: auto, off, or a share such as 0.02.",
+        ),
+    ] = None
+
+    inputs: Annotated[
+        str | None,
+        _graph("--inputs", "A,B", "Columns that drive the series, and are not modelled."),
+    ] = None
+    fdr: Annotated[
+        str | None,
+        _graph(
+            "--fdr",
+            "X",
+            "The share of false edges to allow, such as 0.05. Default: keep each edge that is "
+            "more likely than not.",
+        ),
+    ] = None
     lags: Annotated[
-        str | None, _graph("--lags", "P", "How many steps back edges reach, or 'auto'. Default: 1.")
+        str | None,
+        _graph("--lags", "P", "How far back edges reach. Default: auto in discover, 1 in fit."),
     ] = None
     priors: Annotated[
         list[str] | None,
@@ -108,7 +184,12 @@ class Estimating:
     ] = None
     penalty: Annotated[
         str | None,
-        _graph("--penalty", "CHOICE", "The prior whose weight is chosen, 'adaptive' or 'none'."),
+        _graph(
+            "--penalty",
+            "CHOICE",
+            "'spike-slab' gives each edge a probability, as discover does. Or a prior whose "
+            "weight is chosen, 'adaptive' or 'none'.",
+        ),
     ] = None
     weight: Annotated[
         float | None, _graph("--weight", "X", "That weight, fixed. More gives fewer edges.")
@@ -165,13 +246,13 @@ class Estimating:
 
 @dataclasses.dataclass(frozen=True)
 class Resampling:
-    """The bootstrap."""
+    """The bootstrap, and the intervals."""
 
     bootstrap: Annotated[
         int | None,
         _doubt("--bootstrap", "N", "Refit N resamples: a frequency and an interval for each edge."),
     ] = None
     level: Annotated[
-        float, _doubt("--level", "X", "The coverage of those intervals. Default: 0.9.")
+        float, _doubt("--level", "X", "The coverage of all intervals. Default: 0.9.")
     ] = 0.9
     seed: Annotated[int, _doubt("--seed", "N", "Draws the resamples. Default: 0.")] = 0

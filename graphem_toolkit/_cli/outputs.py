@@ -2,15 +2,14 @@
 
 import contextlib
 import csv
-import io
 import itertools
 import os
 import re
 import sys
 from collections.abc import Hashable, Iterable, Sequence
 from pathlib import Path
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-import networkx as nx
 import pandas as pd
 
 from graphem_core import InputError
@@ -18,6 +17,7 @@ from graphem_toolkit._cli.terminal import visible
 from graphem_toolkit._common.atomic import check_writable
 from graphem_toolkit._result.fitted import Fitted
 
+_XML_TYPES = {"f": "double", "i": "long", "b": "boolean"}
 _FORMULA = re.compile(r"\s*[=+\-@]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 # What XML does not allow in an NMTOKEN, which is the type of GraphML's ids.
@@ -32,14 +32,15 @@ def check_destination(folder: Path, names: Sequence[str], inputs: Iterable[str |
     check_writable("--out", folder, names)
     for source in inputs:
         for name in names:
-            if _same_file(source, folder / name):
+            if same_file(source, folder / name):
                 raise InputError(
                     f"--out would overwrite {folder / name}, which is an input; choose another "
                     "place."
                 )
 
 
-def _same_file(source: str | Path, path: Path) -> bool:
+def same_file(source: str | Path, path: Path) -> bool:
+    """Whether an input, which may be standard input, is this file under any name."""
     with contextlib.suppress(OSError, ValueError):
         status = os.fstat(sys.stdin.fileno()) if source == "-" else Path(source).stat()
         return os.path.samestat(status, Path(os.path.realpath(path)).stat())
@@ -75,17 +76,51 @@ def source_labels(names: Sequence[Hashable], lags: int) -> list[str]:
 def transition_text(fitted: Fitted) -> str:
     """The matrix, with a row for each target and a column for each source and lag."""
     labels = source_labels(fitted.names, fitted.model.n_lags)
-    table = pd.DataFrame(fitted.model.transition + 0.0, columns=labels)
+    table = pd.DataFrame(fitted.transition + 0.0, columns=labels)
     table.insert(0, "target \\ source", fitted.names, allow_duplicates=True)
     return csv_text(table)
 
 
 def graphml_text(fitted: Fitted) -> str:
-    """The graph, with self-links. Each node has its `name`, which is also its id if it can be."""
-    graph, stream = fitted.graph(self_links=True), io.BytesIO()
-    nx.set_node_attributes(graph, {name: visible(name) for name in graph}, "name")
-    nx.write_graphml(nx.relabel_nodes(graph, _node_ids(fitted.names)), stream)
-    return stream.getvalue().decode()
+    """The graph, with self-links. Each node has its `name`, which is also its id if it can be.
+
+    A link without direction is an edge each way, with `directed` false among its data: networkx
+    refuses a file that mixes GraphML's own two kinds of edge.
+    """
+    pairs, ids = fitted.pair_table(self_links=True), _node_ids(fitted.names)
+    root = Element("graphml", xmlns="http://graphml.graphdrawing.org/xmlns")
+    kinds = {key: _XML_TYPES[pairs[key].dtype.kind] for key in pairs.columns[2:]}
+    for key, kind in ({"name": "string"} | kinds).items():
+        owner = "node" if key == "name" else "edge"
+        SubElement(root, "key", {"id": key, "for": owner, "attr.name": key, "attr.type": kind})
+    graph = SubElement(root, "graph", edgedefault="directed")
+    for name in fitted.names:
+        SubElement(SubElement(graph, "node", id=ids[name]), "data", key="name").text = visible(name)
+    for row in pairs.to_dict("records"):
+        edge = SubElement(graph, "edge", source=ids[row["source"]], target=ids[row["target"]])
+        for key in kinds:
+            SubElement(edge, "data", key=key).text = str(row[key]).lower()
+    indent(root)
+    return f"<?xml version='1.0' encoding='utf-8'?>\n{tostring(root, 'unicode')}\n"
+
+
+def has_times(index: pd.Index) -> bool:
+    """Whether the rows of a run that was read are labelled by more than their positions."""
+    return bool(index.dtype.kind != "i" or index.name is not None)
+
+
+def time_labels(index: pd.Index) -> pd.Index:
+    """The times, or else the numbers of the steps, from 1."""
+    return index if has_times(index) else index + 1
+
+
+def joined(tables: Sequence[pd.DataFrame], run_names: Sequence[str]) -> pd.DataFrame:
+    """The runs' tables below each other. If there are several, a first column tells them apart."""
+    table = pd.concat(tables, ignore_index=True)
+    if len(tables) > 1:
+        labels = pd.Index(run_names).repeat([len(each) for each in tables])
+        table.insert(0, "run", labels, allow_duplicates=True)
+    return table
 
 
 def _node_ids(names: Sequence[Hashable]) -> dict[Hashable, str]:

@@ -1,156 +1,213 @@
-"""`graphem forecast` and `graphem smooth`. Standard output holds the table and nothing else."""
+"""The commands that use a saved model. Standard output holds the table and nothing else."""
 
 from collections.abc import Hashable, Sequence
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import attrs
+import numpy as np
 import pandas as pd
 
 from graphem_core import InputError
 from graphem_core._checks import Array, check_count
-from graphem_toolkit._adjustments.preparation import Preparation
-from graphem_toolkit._cli import outputs, terminal
+from graphem_toolkit._cli import future, outputs, terminal
 from graphem_toolkit._cli.options import as_flags, given
 from graphem_toolkit._cli.reading_options import Reading
 from graphem_toolkit._common.atomic import split_path, write_file
+from graphem_toolkit._common.progress import progress_bar
 from graphem_toolkit._common.words import listed
-from graphem_toolkit._reading import Table, future_index, look_up, read_series
+from graphem_toolkit._reading import Integers, Table, future_index, look_up, read_files
 from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.prediction import forecast_run, impute_run, smooth_run
+from graphem_toolkit._result.responses import impulse_responses
 from graphem_toolkit._result.smoother import Smoother
-from graphem_toolkit._runs.panel import Run, as_panel
-from graphem_toolkit._saving import MODEL_FILE, read_model
-from graphem_toolkit._task.start import check_sizes
+from graphem_toolkit._runs.panel import Run
+from graphem_toolkit._saving import MODEL_FILE, Recipe, read_model
 
 _PARTS = ("mean", "lower", "upper")
 
 
 @attrs.frozen(eq=False)
-class Job:
-    """A saved model, and the runs of its series by name, as they are in the files."""
+class Saved:
+    """A saved model, and the file for the table that is made from it."""
 
     fitted: Fitted
-    preparation: Preparation
-    runs: dict[str, pd.DataFrame]
+    recipe: Recipe
     out: Path | None
 
     @classmethod
-    def start(
-        cls, model: Path, files: list[str], out: Path | None, reading: Reading, *, forget: bool
-    ) -> Self:
-        """Load the model, check the destination, and read the files as the fit did."""
+    def open(cls, model: Path, out: Path | None, files: list[str]) -> Self:
+        """Load the model, and check that the destination is none of the files that are read."""
         fitted, recipe = read_model(model)
         out = None if out == Path("-") else out
         if out is not None:
             folder, name = split_path(out)
             outputs.check_destination(folder, [name], [model, model / MODEL_FILE, *files])
-        options = given(reading)
-        kept = {key: value for key, value in recipe.reading.items() if key not in options}
+        return cls(fitted, recipe, out)
+
+    def responses(self, n_steps: int, level: float, shocks: list[str]) -> None:
+        """Follow the shocks to these series, or to all."""
+        check_count("--steps", n_steps, minimum=0)
+        names = {str(name): name for name in self.fitted.names}
+        known = pd.DataFrame(columns=list(names))
+        chosen = [names[str(one)] for text in shocks for one in look_up(text, known, "--shock")]
+        with progress_bar() as progress:
+            table = impulse_responses(
+                self.fitted,
+                n_steps,
+                level,
+                chosen or None,
+                differenced=self.recipe.preparation.difference,
+                progress=progress,
+            )
+        for note in table.attrs["notes"]:
+            _note(note)
+        self.deliver(table, f"the responses to each shock, with {100 * level:g} % intervals")
+
+    def deliver(self, table: pd.DataFrame, what: str) -> None:
+        """Write the table, and say what it holds."""
+        if self.recipe.preparation.description:
+            _note(f"The model was fitted to {self.recipe.preparation.description}.")
+        if self.out is None:
+            _note(f"The table holds {what}.")
+            terminal.write(outputs.csv_text(table))
+        else:
+            write_file("--out", self.out, outputs.csv_text(table))
+            _note(f"Wrote to {self.out}: {what}.")
+
+
+@attrs.frozen(eq=False)
+class Job:
+    """A saved model, and the runs of its series and inputs, under the model's own names.
+
+    `labels` are the series' names in the files, and `rows` those of each run that are given back.
+    """
+
+    saved: Saved
+    runs: dict[str, pd.DataFrame]
+    labels: dict[Hashable, Hashable]
+    rows: list[Integers]
+    reading: dict[str, Any]
+
+    @classmethod
+    def start(cls, saved: Saved, files: list[str], reading: Reading, *, forget: bool) -> Self:
+        """Read the files as the fit did."""
+        options, columns = given(reading), saved.fitted.all_columns
+        kept = {key: value for key, value in saved.recipe.reading.items() if key not in options}
         if kept and not forget:
             _note(f"Reading as in the fit, with {as_flags(kept)}; --forget drops these.")
             options |= kept
-        table = read_series(files, **options)
+        table = read_files(files, keep=[c for c in columns if isinstance(c, str)], **options)
         for note in table.notes:
             _note(note)
         for message in table.warnings:
             terminal.warn(message)
-        return cls(fitted, recipe.preparation, _matched(table, fitted.columns), out)
+        labels = _matched(table, columns)
+        runs = [run[labels].set_axis(pd.Index(columns), axis=1) for run in table.runs]
+        named = dict(zip(table.run_names, runs, strict=True))
+        return cls(saved, named, dict(zip(columns, labels, strict=True)), table._rows, options)
 
-    def forecast(self, n_steps: int, level: float) -> None:
+    def forecast(self, n_steps: int | None, level: float, inputs: str | None) -> None:
         """Predict the series themselves, whatever was done to them for the fit."""
-        check_count("--steps", n_steps)
-        tables = []
-        for run in self.runs.values():
-            parts = forecast_run(*self._in_levels(run), list(run), n_steps, level)
-            future = future_index(run.index, n_steps)
-            baseline = self.preparation.baseline(run.index.append(future))[len(run) :]
-            tables.append(_long([part + baseline for part in parts], future, list(run)))
-        self._deliver(
-            tables, f"forecasts of the series themselves, with {100 * level:g} % intervals"
-        )
+        if n_steps is not None:
+            check_count("--steps", n_steps)
+        tables, series = [], self.saved.fitted.columns
+        for run, u in self._with_futures(n_steps, inputs):
+            n = n_steps or (1 if u is None else len(u))
+            parts = forecast_run(*self._in_levels(run), series, n, level, u)
+            ahead = future_index(run.index, n)
+            baseline = self.saved.recipe.preparation.baseline(run.index.append(ahead))[len(run) :]
+            means = [np.asarray(part) + baseline for part in parts]
+            tables.append(
+                _long(means, outputs.time_labels(ahead), [self.labels[c] for c in series])
+            )
+        what = f"forecasts of the series themselves, with {100 * level:g} % intervals"
+        self._deliver(tables, what)
+
+    def _with_futures(
+        self, n_steps: int | None, file: str | None
+    ) -> list[tuple[pd.DataFrame, Array | None]]:
+        """The past of each run, and the inputs of the steps ahead."""
+        if not (names := self.saved.fitted.inputs.names):
+            if file is not None:
+                raise InputError("--inputs is given, but the model has no inputs; leave it out.")
+            return [(run, None) for run in self.runs.values()]
+        if file is None:
+            pairs = [future.trailing(run, names) for run in self.runs.values()]
+        else:
+            ahead = future.from_file(file, self.runs, [self.labels[c] for c in names], self.reading)
+            pairs = list(zip(self.runs.values(), ahead, strict=True))
+        return [(past, future.checked(past, u, n_steps).to_numpy()) for past, u in pairs]
 
     def impute(self) -> None:
         """Fill the gaps of the series themselves, and leave each value as it is."""
-        tables = []
-        for run in self.runs.values():
-            filled = impute_run(*self._in_levels(run), list(run))
-            filled = run.where(run.notna(), filled + self.preparation.baseline(run.index))
-            filled.insert(0, "time", _times(run.index), allow_duplicates=True)
-            tables.append(filled)
+        tables, series = [], self.saved.fitted.columns
+        for run, rows in zip(self.runs.values(), self.rows, strict=True):
+            expected = np.asarray(impute_run(*self._in_levels(run), series))
+            expected = expected + self.saved.recipe.preparation.baseline(run.index)
+            filled = run.fillna(pd.DataFrame(expected, run.index, series))
+            filled = filled.set_axis(list(self.labels.values()), axis=1)
+            filled.insert(0, "time", outputs.time_labels(run.index), allow_duplicates=True)
+            tables.append(filled.iloc[rows])
         self._deliver(tables, "the series themselves, with each gap filled by its expected value")
 
     def smooth(self, level: float) -> None:
         """Estimate the states. Those of a known model have no monthly means to get back."""
-        tables, direct = [], not self.fitted.known
-        for run in map(self.preparation.apply, self.runs.values()):
-            seasons = self.preparation.seasons(run.index) if direct else 0.0
-            smoother, names = Smoother.of(self.fitted), self.fitted.names
-            parts = smooth_run(smoother, _checked(smoother, run), names, level, direct=direct)
-            tables.append(_long([p + seasons for p in parts], run.index, names))
+        fitted, preparation = self.saved.fitted, self.saved.recipe.preparation
+        tables, direct, smoother = [], not fitted.known, Smoother.of(fitted)
+        for whole, rows in zip(self.runs.values(), map(preparation.rows, self.rows), strict=True):
+            run = preparation.apply(whole)
+            seasons = preparation.seasons(run.index) if direct else 0.0
+            parts = smooth_run(smoother, self._checked(run), fitted.names, level, direct=direct)
+            means = [(np.asarray(part) + seasons)[rows] for part in parts]
+            tables.append(_long(means, outputs.time_labels(run.index)[rows], fitted.names))
         if direct:
-            what = "the series' changes" if self.preparation.difference else "the series"
-            what += "" if self.preparation.month_means is None else ", monthly means included,"
-            what += " without measurement noise"
+            what = "the series' changes" if preparation.difference else "the series"
+            what += "" if preparation.month_means is None else ", monthly means included,"
+            done = fitted.treatment.adjustments
+            what += " without measurement noise" + " and outliers" * bool(done and done.outliers)
         else:
-            what = f"the states behind {self.preparation.description or 'the series'}"
+            what = f"the states behind {preparation.description or 'the series'}"
         self._deliver(tables, f"{what}, with {100 * level:g} % intervals")
 
     def _in_levels(self, run: pd.DataFrame) -> tuple[Smoother, Run]:
-        smoother, rest = Smoother.of(self.fitted), run - self.preparation.baseline(run.index)
-        if self.preparation.difference:
-            if self.fitted.approximate:
+        fitted, preparation = self.saved.fitted, self.saved.recipe.preparation
+        smoother, rest = Smoother.of(fitted), run - preparation.baseline(run.index)
+        rest.attrs = run.attrs
+        if preparation.difference:
+            if fitted.approximate:
                 raise InputError(
                     "The model was fitted with an approximate E-step, so its changes cannot be "
                     "added up; take the changes beforehand, and fit without --difference."
                 )
-            smoother = Smoother(self.preparation.level_model(self.fitted.model, rest))
-        return smoother, _checked(smoother, rest)
+            smoother = Smoother(preparation.level_model(fitted.model, rest))
+        return smoother, self._checked(rest)
+
+    def _checked(self, run: pd.DataFrame) -> Run:
+        return self.saved.fitted.panel(run).runs[0]
 
     def _deliver(self, tables: list[pd.DataFrame], what: str) -> None:
-        if len(tables) > 1:
-            for name, table in zip(self.runs, tables, strict=True):
-                table.insert(0, "run", name, allow_duplicates=True)
-        text = outputs.csv_text(pd.concat(tables, ignore_index=True))
-        if self.preparation.description:
-            _note(f"The model was fitted to {self.preparation.description}.")
-        if self.out is None:
-            _note(f"The table holds {what}.")
-            terminal.write(text)
-        else:
-            write_file("--out", self.out, text)
-            _note(f"Wrote to {self.out}: {what}.")
-
-
-def _checked(smoother: Smoother, frame: pd.DataFrame) -> Run:
-    panel = as_panel(frame.to_numpy())
-    check_sizes(smoother.model, panel)
-    return panel.runs[0]
+        self.saved.deliver(outputs.joined(tables, list(self.runs)), what)
 
 
 def _note(message: str) -> None:
     terminal.say(message, aside=True)
 
 
-def _matched(table: Table, series: list[Hashable]) -> dict[str, pd.DataFrame]:
-    """The model's series, by name. Those of an array have none, and go by position."""
+def _matched(table: Table, columns: list[Hashable]) -> list[Hashable]:
+    """The model's columns, by name. Those of an array have none, and go by position."""
     found = list(table.runs[0].columns)
-    names = [str(name) for name in series]
-    by_position = series == list(range(len(found))) and set(names) != set(found)
+    names = [str(name) for name in columns]
+    by_position = columns == list(range(len(found))) and set(names) != set(found)
     wanted = found if by_position else look_up(names, table.runs[0], "The model")
     if unused := [name for name in found if name not in wanted]:
         _note(f"Set aside {listed(unused)}, which the model does not have.")
-    return {name: run[wanted] for name, run in zip(table.run_names, table.runs, strict=True)}
+    return wanted
 
 
-def _long(parts: Sequence[Array], index: pd.Index, names: Sequence[Hashable]) -> pd.DataFrame:
+def _long(parts: Sequence[Array], times: pd.Index, names: Sequence[Hashable]) -> pd.DataFrame:
     """One row for each step and series, from a mean and the ends of its interval."""
     columns = {key: part.ravel() for key, part in zip(_PARTS, parts, strict=True)}
-    table = pd.DataFrame({"series": [str(name) for name in names] * len(index)} | columns)
-    table.insert(0, "time", _times(index).repeat(len(names)))
+    table = pd.DataFrame({"series": [str(name) for name in names] * len(times)} | columns)
+    table.insert(0, "time", times.repeat(len(names)))
     return table
-
-
-def _times(index: pd.Index) -> pd.Index:
-    """The times, or else the numbers of the steps, from 1."""
-    return index + 1 if index.dtype.kind == "i" and index.name is None else index

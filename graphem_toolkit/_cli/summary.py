@@ -1,4 +1,4 @@
-"""The result of `graphem fit`, for a person and for a script."""
+"""The result of `graphem discover` and `graphem fit`, for a person and for a script."""
 
 import json
 from pathlib import Path
@@ -7,34 +7,55 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from graphem_toolkit._cli import tables
+from graphem_toolkit._cli.options import in_flags
 from graphem_toolkit._cli.terminal import say, show_table
-from graphem_toolkit._common.words import count
+from graphem_toolkit._common.words import count, some
 from graphem_toolkit._reading import Table
+from graphem_toolkit._result import words
 from graphem_toolkit._result.fitted import Fitted
+from graphem_toolkit._result.prediction import interval_table
 from graphem_toolkit._task.noise import describe_noise
 
-_MOST_EDGES, _MOST_NOISY = 30, 3
+_MOST_EDGES, _MOST_EFFECTS, _MOST_OUTLIERS, _MOST_NOISY = 30, 10, 4, 3
+# The z-score from which an input's effect is worth a line.
+_CLEAR = 3
 
 
 class Outcome(NamedTuple):
-    """A fit, the table that it saw, and the names of the files that it left in `out`."""
+    """A fit, the table that it saw, its further `tables`, and the files that it left in `out`."""
 
     fitted: Fitted
-    bootstrap: pd.DataFrame | None
+    tables: dict[str, pd.DataFrame]
     table: Table
+    level: float
     out: Path
     files: list[str]
 
 
 def json_text(outcome: Outcome, warnings: list[str]) -> str:
-    """All that `show` tells, with every edge."""
-    fitted, bootstrap, table, out, files = outcome
+    """All that `show` tells, with every row of each table."""
+    fitted, further, table, level, out, files = outcome
+    found = fitted.findings
+    rows: dict[str, object] = {
+        name.removesuffix(".csv"): further[name].to_dict("records") if name in further else []
+        for name in tables.FURTHER
+    }
     result = {
         "series": fitted.columns,
         "states": fitted.names,
+        "inputs": fitted.inputs.names,
         "runs": dict(zip(table.run_names, fitted.n_steps, strict=True)),
         "edges": fitted.edge_table().to_dict("records"),
-        "bootstrap": None if bootstrap is None else bootstrap.to_dict("records"),
+        "intervals": found and interval_table(fitted, level).to_dict("records"),
+        "level": level,
+        "edge_probabilities": found and found.probabilities.tolist(),
+        "expected_false_edges": fitted.expected_false_edges,
+        "min_share": found and found.min_share,
+        "weight_scales": fitted.weight_scales,
+        **rows,
+        "bootstrap": rows["bootstrap"] if tables.BOOTSTRAP in further else None,
+        "n_hidden": len(fitted.drivers),
         "lags": fitted.model.n_lags,
         "noise": fitted.noise,
         "weight": fitted.weight,
@@ -42,69 +63,117 @@ def json_text(outcome: Outcome, warnings: list[str]) -> str:
         "converged": bool(fitted.converged),
         "n_iter": fitted.n_iter,
         "message": fitted.message,
-        "notes": table.notes,
+        "found": words.found(fitted),
+        "notes": [*table.notes, *map(in_flags, fitted.notes)],
         "warnings": warnings,
         "files": {name: str(out / name) for name in files},
     }
     return json.dumps(result, indent=2, allow_nan=False) + "\n"
 
 
-def show(outcome: Outcome, level: float) -> None:
-    """Print the edges, how they were found, and where the files are."""
+def show(outcome: Outcome) -> None:
+    """Print what was found and done, the edges, the state of the fit, and where the files are."""
     fitted = outcome.fitted
-    say()
-    _show_edges(outcome, level)
-    say()
-    say(_self_links(fitted))
-    say(_noise(fitted))
-    if fitted.weight is not None:
-        say(_penalty(fitted))
-    if fitted.settings.chooses_lags:
-        say(f"Lags: {fitted.model.n_lags}, chosen from the data.")
+    _paragraphs(*map(in_flags, fitted.notes), *words.found(fitted), _outliers(outcome))
+    _show_edges(outcome)
+    _show_inputs(outcome)
     radius = fitted.model.spectral_radius
-    say(f"Spectral radius: {radius:.3f}, so the model is {'' if radius < 1 else 'not '}stable.")
     verdict = "converged" if fitted.converged else "did not converge"
-    say(f"EM {verdict} in {count(fitted.n_iter, 'iteration')}.")
-    say()
-    say(f"Wrote to {outcome.out}: {', '.join(outcome.files)}")
-    say(f"Open {outcome.out / 'report.html'} to see the graph.")
-
-
-def _show_edges(outcome: Outcome, level: float) -> None:
-    fitted, bootstrap = outcome.fitted, outcome.bootstrap
-    edges = fitted.edge_table() if bootstrap is None else bootstrap[bootstrap["weight"] != 0]
-    edges = edges[edges["source"] != edges["target"]]
-    N = len(fitted.names)
-    nodes = count(N, "series" if fitted.names == fitted.columns else "state")
-    if edges.empty:
-        say(f"No edges among {nodes}.")
-        return
-    say(f"{count(len(edges), 'edge')} among {nodes}, strongest first:")
-    say()
-    columns = _columns(edges.head(_MOST_EDGES), fitted.model.n_lags, level)
-    show_table([list(columns), *zip(*columns.values(), strict=True)])
-    if len(edges) > _MOST_EDGES:
-        say(f"and {len(edges) - _MOST_EDGES:,} more in {outcome.out / 'edges.csv'}", indent="  ")
-    say()
-    say(
-        "A source helps to predict its target, which is no proof of cause. The weight is in the "
-        "data's own units; the score is the evidence, roughly in standard errors."
+    _paragraphs(
+        _self_links(fitted),
+        _noise(fitted),
+        "" if fitted.weight is None else _penalty(fitted),
+        f"Lags: {fitted.model.n_lags}, chosen from the data." * fitted.settings.chooses_lags,
+        f"Spectral radius: {radius:.3f}, so the model is {'' if radius < 1 else 'not '}stable.",
+        f"EM {verdict} in {count(fitted.n_iter, 'iteration')}.",
+    )
+    _paragraphs(
+        f"Wrote to {outcome.out}: {', '.join(outcome.files)}",
+        f"Open {outcome.out / 'report.html'} to see the graph.",
     )
 
 
-def _columns(edges: pd.DataFrame, lags: int, level: float) -> dict[str, list[str]]:
-    rows = list(edges.itertuples())
-    columns = {"edge": [f"{row.source} -> {row.target}" for row in rows]}
-    if lags > 1:
+def _paragraphs(*lines: str) -> None:
+    """Print those that are not empty, after a blank line."""
+    for line in ["", *filter(None, lines)] if any(lines) else []:
+        say(line)
+
+
+def _outliers(outcome: Outcome) -> str:
+    if (found := outcome.tables.get(tables.OUTLIERS)) is None:
+        return ""
+    several = len(outcome.table.runs) > 1
+    cells = (
+        f"{row.series} = {row.value:g} at {row.time}" + f" of run {row.run}" * several
+        for row in found.itertuples()
+    )
+    return f"Outliers: {some(cells, _MOST_OUTLIERS)}."
+
+
+def _show_edges(outcome: Outcome) -> None:
+    fitted, edges = outcome.fitted, _listed_edges(outcome)
+    nodes = count(len(fitted.names), "series" if fitted.names == fitted.columns else "state")
+    left_out = words.left_out(fitted, "--min-share off")
+    left_out += f" They are listed in {tables.WEAK}." * bool(left_out)
+    if edges.empty:
+        _paragraphs(f"No edges among {nodes}.", left_out)
+        return
+    _paragraphs(f"{count(len(edges), 'edge')} among {nodes}, strongest first:")
+    lagged = fitted.model.n_lags > 1 or (edges["lag"] != 1).any()
+    _show_rows(edges, _MOST_EDGES, outcome.out / "edges.csv", lagged, outcome.level)
+    undirected = "directed" in edges and not edges["directed"].all()
+    _paragraphs(
+        "A source helps to predict its target, which is no proof of cause. "
+        f"{words.weights(fitted)} {words.evidence(fitted)}"
+        + " A link without an arrow has no known direction; its weight is from left to right."
+        * undirected,
+        words.false_edges(fitted),
+        left_out,
+    )
+
+
+def _listed_edges(outcome: Outcome) -> pd.DataFrame:
+    """The edges between series, with any intervals. A link without direction is there once."""
+    fitted = outcome.fitted
+    if (bootstrap := outcome.tables.get(tables.BOOTSTRAP)) is not None:
+        edges = bootstrap[bootstrap["weight"] != 0]
+    else:
+        edges = interval_table(fitted, outcome.level) if fitted.findings else fitted.edge_table()
+    places = {name: i for i, name in enumerate(fitted.names)}
+    source, target = (edges[end].map(places) for end in ("source", "target"))
+    return edges[(source < target) | ((source > target) & edges.get("directed", True))]
+
+
+def _show_inputs(outcome: Outcome) -> None:
+    effects = outcome.fitted.input_table().rename(columns={"input": "source"})
+    if len(clear := effects[effects["z"].abs() > _CLEAR]):
+        _paragraphs(f"{count(len(clear), 'clear effect')} of the inputs, for one unit of each:")
+        _show_rows(clear, _MOST_EFFECTS, outcome.out / tables.INPUTS, True, outcome.level)
+
+
+def _show_rows(edges: pd.DataFrame, most: int, file: Path, lagged: bool, level: float) -> None:
+    rows = list(edges.head(most).itertuples())
+    arrows = ["->" if getattr(row, "directed", True) else "--" for row in rows]
+    columns = {"edge": [f"{r.source} {a} {r.target}" for r, a in zip(rows, arrows, strict=True)]}
+    if lagged:
         columns["lag"] = [str(row.lag) for row in rows]
     columns["weight"] = [_signed(row.weight) for row in rows]
-    columns["score"] = [f"{row.score:.1f}" for row in rows]
+    if "probability" in edges:
+        columns["probability"] = [
+            ">0.99" if row.probability > 0.99 else f"{row.probability:.2f}" for row in rows
+        ]
+    evidence = "z" if "z" in edges else "score"
+    columns[evidence] = [f"{getattr(row, evidence):.1f}" for row in rows]
     if "frequency" in edges:
         columns["kept"] = [f"{100 * row.frequency:.0f} %" for row in rows]
+    if "lower" in edges:
         columns[f"{100 * level:g} % interval"] = [
             f"{_signed(row.lower)} to {_signed(row.upper)}" for row in rows
         ]
-    return columns
+    say()
+    show_table([list(columns), *zip(*columns.values(), strict=True)])
+    if len(edges) > most:
+        say(f"and {len(edges) - most:,} more in {file}", indent="  ")
 
 
 def _signed(value: float) -> str:
@@ -112,7 +181,7 @@ def _signed(value: float) -> str:
 
 
 def _self_links(fitted: Fitted) -> str:
-    own = fitted.model.transition[fitted.edges & fitted.own]
+    own = fitted.transition[fitted.edges & fitted.own]
     if not len(own):
         return "Self-links: none."
     low, high = _signed(own.min()), _signed(own.max())

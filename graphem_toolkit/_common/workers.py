@@ -3,11 +3,11 @@
 import contextlib
 import functools
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
-import joblib
 from threadpoolctl import ThreadpoolController
 
 from graphem_toolkit._common.streams import ensure_streams
@@ -39,7 +39,13 @@ def parallel_map(
     function: Callable[[_Item], _Result], items: Iterable[_Item], n_jobs: int | None
 ) -> Iterator[_Result]:
     """Yield the results in order, from whichever backend `joblib.parallel_config` has set."""
-    if n_jobs == 1 or joblib.effective_n_jobs(n_jobs) == 1:
+    # Only a program that has imported joblib can have set a number of workers there.
+    if n_jobs == 1 or (n_jobs is None and "joblib" not in sys.modules):
+        yield from map(function, items)
+        return
+    import joblib
+
+    if joblib.effective_n_jobs(n_jobs) == 1:
         yield from map(function, items)
         return
     ensure_streams()

@@ -80,7 +80,7 @@ def response_notes(fitted: Fitted, *, differenced: bool = False) -> list[str]:
             f"Over a link without direction ({some(links, 3)}) the shocked series is taken to move "
             "first. If the link runs the other way, the shock does not cross it."
         )
-    done = getattr(fitted, "adjustments", None)
+    done = fitted.adjustments
     scales = done.transform.scales() if done else []
     groups: dict[str, list[Hashable]] = {}
     for name, scale in zip(names, scales or ["x"] * len(names), strict=True):
@@ -97,9 +97,9 @@ def response_notes(fitted: Fitted, *, differenced: bool = False) -> list[str]:
 
 def _summed(fitted: Fitted, differenced: bool) -> Indices:
     """How many times each series was differenced."""
-    done = getattr(fitted, "adjustments", None)
+    done = fitted.adjustments
     found: Mask | bool = done.levels.differenced if done else False
-    return np.full(len(fitted.names), int(differenced)) + found
+    return np.asarray(np.full(len(fitted.names), int(differenced)) + found)
 
 
 def _positions(shocks: Any, names: list[Hashable]) -> list[int]:
@@ -175,8 +175,10 @@ class _Tracer:
                 shown = np.where(self.summed[:, None] > times, total, shown)
             unit = self.system.unit[:N]
             yield unit * shown[:, 0], unit * np.sqrt(np.einsum("ij,ij->i", *[shown[:, 1:]] * 2))
-            push = sum(A @ x for A, x in zip(self.lagged, past, strict=False))
-            error = sum(A @ x for A, x in zip(self.lagged, doubts, strict=False))
+            push, error = self._pushed(past), self._pushed(doubts)
+
+    def _pushed(self, past: Iterable[Array]) -> Array:
+        return np.asarray(sum(A @ x for A, x in zip(self.lagged, past, strict=False)))
 
 
 def _through(links: Array) -> Array:

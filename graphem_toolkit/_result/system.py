@@ -138,6 +138,7 @@ def errors(system: System) -> Errors:
     # Without anything unseen or shared, the rows are separate regressions.
     plain = system.n_learned == M and not system.R.any() and is_diagonal(system.Q)
     free = system.parameters(shared=True)
+    groups: list[Indices]
     if joint := not plain and len(free.row) ** 2 * len(system.frequencies) <= _MOST_JOINT:
         groups = [np.arange(len(free.row))]
     else:

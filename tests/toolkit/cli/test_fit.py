@@ -76,7 +76,7 @@ def test_options_reach_the_estimator(graphem):
         "--prior range:upper=0.9 --solver admm --estep auto --tol 0.01 --max-iter 99 --jobs 1 "
         "--require wind:rain --forbid rain->flow"
     )
-    assert load_model(OUT).get_params() == {
+    assert load_model(OUT).get_params() == GraphEM().get_params() | {
         "lags": 2,
         "priors": ["range:upper=0.9"],
         "penalty": "laplace:weight=1",

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from graphem_toolkit import GraphEM
+from graphem_toolkit._cli import fitting
 
 FIT = "fit data.csv --noise state"
 posix = pytest.mark.skipif(os.name != "posix", reason="needs links")
@@ -21,7 +21,7 @@ def snapshot():
 
 @pytest.fixture
 def no_fit(monkeypatch):
-    monkeypatch.setattr(GraphEM, "fit", lambda *_, **__: pytest.fail("the fit was started"))
+    monkeypatch.setattr(fitting, "fit_data", lambda *_, **__: pytest.fail("the fit was started"))
 
 
 @pytest.mark.parametrize(
@@ -35,6 +35,22 @@ def no_fit(monkeypatch):
         ("--max-iter 0", "--max-iter is 0"),
         ("--bootstrap 0", "--bootstrap is 0"),
         ("--level 90", "level is 90"),
+        ("--fdr 5", "--fdr is '5'; pass auto, off or a rate"),
+        ("--fdr 0", "--fdr is '0'"),
+        ("--min-share 2%", "--min-share is '2%'"),
+        ("--hidden 1.5", "--hidden is '1.5'; pass auto, off or a whole number"),
+        ("--outliers yes", "--outliers is 'yes'; pass auto, on or off"),
+        ("--volatility 2", "--volatility is '2'"),
+        ("--transform exp", "--transform has 'exp'"),
+        ("--transform rian=log", "Did you mean 'rain'"),
+        ("--transform rain=log,flow", "write SERIES=KIND"),
+        ("--transform log", "where log.x. does not exist"),
+        ("--baseline monthly", "--baseline has 'monthly'"),
+        ("--baseline 1", "--baseline has a period of 1"),
+        ("--inputs rian", "--inputs names 'rian'"),
+        ("--inputs rain,flow,wind", "--inputs names every column"),
+        ("--penalty adaptive --same-step", "use --penalty spike-slab, or drop --same-step"),
+        ("--penalty spike-slab --weight 3", "--weight is 3.0"),
         ("--tol nan", "tol is nan"),
         ("--prior lasso", "the known ones are"),
         ("--prior laplace:wieght=1", "Its parameters are: weight"),

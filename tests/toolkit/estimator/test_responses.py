@@ -8,7 +8,7 @@ from scipy.stats import norm
 from statsmodels.tsa.api import VAR
 
 from graphem_core import InputError, NumericalError, StateSpaceModel, simulate
-from graphem_toolkit import GraphEM
+from graphem_toolkit import AutoGraphEM, GraphEM, load_model, save_model
 from graphem_toolkit._result import system
 from graphem_toolkit._result.responses import impulse_responses
 
@@ -89,6 +89,49 @@ def test_intervals_cover_the_truth_through_measurement_noise():
     assert 0.84 <= np.mean(covered, 0)[truth != 0].mean() <= 0.96
     assert np.mean(covered, 0)[0].diagonal().min() >= 0.8  # the size of the shocks
     assert np.all(np.array(covered)[:, truth == 0])
+
+
+def linked(seed, n_steps=600):
+    """Inside a step a moves b, which moves c a step later. Return the data and the responses."""
+    spread = np.linalg.inv(np.eye(3) - [[0, 0, 0], [0.8, 0, 0], [0, 0, 0]])
+    A = spread @ [[0.6, 0, 0], [0, 0.4, 0], [0, 0.5, 0.5]]
+    truth = np.array([np.linalg.matrix_power(A, k) @ spread for k in range(5)])
+    return sample(A, spread @ spread.T, n_steps=n_steps, seed=seed), truth
+
+
+@pytest.mark.filterwarnings("ignore:.*discover handle this")  # among many draws, by chance
+def test_intervals_cover_the_truth_through_a_link_inside_a_step():
+    covered = []
+    for seed in range(40):
+        data, truth = linked(seed)
+        estimator = GraphEM(same_step=True, noise="state", forbidden=[("b", "a")]).fit(data)
+        means, errors = cube(estimator.impulse_responses(4))
+        covered.append((np.abs(means - truth) <= norm.ppf(0.95) * errors)[truth != 0])
+    assert 0.84 <= np.mean(covered) <= 0.96
+
+
+def test_a_link_without_direction_is_crossed_from_either_end_as_in_statsmodels():
+    data = sample(np.zeros((2, 2)), SHARED[:2, :2], n_steps=4000)
+    estimator = GraphEM(same_step=True, noise="state").fit(data)
+    assert not estimator.edges_.query("lag == 0")["directed"].any()
+    means, errors = cube(estimator.impulse_responses(0))
+    for order in ([0, 1], [1, 0]):
+        peer = VAR(data.iloc[:, order].to_numpy()).fit(1).irf(1)
+        np.testing.assert_allclose(means[0, order, order[0]], peer.orth_irfs[0, :, 0], rtol=0.01)
+        expected = peer.stderr(orth=True)[0, :, 0]
+        np.testing.assert_allclose(errors[0, order, order[0]], expected, rtol=0.06)
+
+
+def test_a_saved_model_with_inputs_a_driver_and_a_logarithm_responds_alike(tmp_path):
+    data, rng = linked(0)[0], np.random.default_rng(1)
+    data = data.assign(u=rng.normal(size=600), d=rng.normal(size=600))
+    data = data.assign(a=np.exp(data["a"]), c=data["c"] + data["u"])
+    estimator = AutoGraphEM(inputs=["u"], hidden=1, lags=1, transform={"a": "log"}).fit(data)
+    save_model(estimator, tmp_path / "model.json")
+    table = load_model(tmp_path / "model.json").impulse_responses()
+    pd.testing.assert_frame_equal(table, estimator.impulse_responses())
+    assert set(table["shock"]) == set(table["response"]) == set("abcd")
+    assert "Responses of 'a' are in logarithms, where 0.01 is about 1 %." in table.attrs["notes"]
 
 
 def test_a_known_model_has_shocks_of_the_given_size():

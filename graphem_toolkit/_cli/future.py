@@ -1,0 +1,85 @@
+"""The inputs' values in the steps that `graphem forecast` predicts."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from graphem_core import InputError
+from graphem_toolkit._cli import terminal
+from graphem_toolkit._cli.outputs import has_times, time_labels
+from graphem_toolkit._common.words import listed
+from graphem_toolkit._reading import blaming, future_index, look_up, name_of, read_files
+
+# The reading options that hold for a file of inputs too, since they say how it is spelt.
+_SPELLING = ("missing", "separator", "decimal", "date_order", "encoding")
+
+
+def trailing(run: pd.DataFrame, inputs: Sequence[Hashable]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Split a run after the last value of a series. Return the past, and the inputs after it."""
+    seen = np.flatnonzero(run.drop(columns=inputs).notna().any(axis=1))
+    end = seen[-1] + 1 if len(seen) else len(run)
+    return run.iloc[:end], run.iloc[end:][list(inputs)]
+
+
+def from_file(
+    file: str, pasts: dict[str, pd.DataFrame], inputs: Sequence[Hashable], reading: dict[str, Any]
+) -> list[pd.DataFrame]:
+    """The rows after each run. The file has a run of the same name for each, or one for all."""
+    names = [str(name) for name in inputs]
+    options = {key: value for key, value in reading.items() if key in _SPELLING}
+    try:
+        labels = {key: value for key, value in reading.items() if key in ("time", "run")}
+        table = read_files(file, keep=names, **options, **labels)
+    except InputError:  # a plan need not have the data's columns of time and run
+        table = read_files(file, keep=names, **options)
+    for message in table.warnings:
+        terminal.warn(f"{name_of(file)}: {message}")
+    with blaming(name_of(file)):
+        columns = look_up(names, table.runs[0], "The model")
+        tables = {key: run[columns] for key, run in zip(table.run_names, table.runs, strict=True)}
+        if len(tables) == 1:
+            tables = dict.fromkeys(pasts, *tables.values())
+        if lacking := [key for key in pasts if key not in tables]:
+            raise InputError(
+                f"it has no run {lacking[0]!r}, but {listed(list(tables))}; give each run its "
+                "inputs, or one table to all."
+            )
+        return [_after(past, tables[key].set_axis(inputs, axis=1)) for key, past in pasts.items()]
+
+
+def _after(past: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
+    """Rows with times are matched by them. Others are the steps ahead, in order."""
+    if not (has_times(past.index) and has_times(table.index)):
+        return table
+    ahead = future_index(past.index, len(table))
+    known = ahead.isin(table.index)
+    if not known[0]:
+        times = table.index.astype(str)
+        raise InputError(
+            f"it has no row for {ahead.astype(str)[0]}, the first step after the data; its times "
+            f"run from {times[0]} to {times[-1]}."
+        )
+    return table.reindex(ahead[: np.flatnonzero(known)[-1] + 1])
+
+
+def checked(past: pd.DataFrame, future: pd.DataFrame, n_steps: int | None) -> pd.DataFrame:
+    """The rows for `n_steps`, or else all. None may have a gap."""
+    if n_steps is None and len(seen := np.flatnonzero(future.notna().any(axis=1))):
+        n_steps = int(seen[-1]) + 1
+    if n_steps is None or len(future) < n_steps:
+        names = listed(list(future.columns))
+        short = (
+            f", for {n_steps:,} steps and not {len(future):,}" if n_steps and len(future) else ""
+        )
+        raise InputError(
+            f"A forecast needs the future values of {names}{short}; pass them with --inputs FILE, "
+            "or in last rows that hold only the inputs."
+        )
+    for k, j in np.argwhere(future.iloc[:n_steps].isna().to_numpy()):
+        time = time_labels(future_index(past.index, n_steps)).astype(str)[k]
+        raise InputError(
+            f"The input {future.columns[j]!r} has no value at {time}; give every future value."
+        )
+    return future.iloc[:n_steps]
