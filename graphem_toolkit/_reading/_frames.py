@@ -104,7 +104,9 @@ def _only_series(frame: pd.DataFrame, known: Sequence[Hashable]) -> bool:
     heads = time_heads(names)
     if known or (heads and heads.sure) or any(role_of(n) or kind_of(n) for n in unknown):
         return False
-    return not count_up(frame.to_numpy(float, na_value=np.nan)).any()
+    values = frame.to_numpy(float, na_value=np.nan)
+    may_be_dates = (values[0] > 1e7) & (values[0] == values[0].round())
+    return not (count_up(values) | may_be_dates).any()
 
 
 def _plain_run(frame: pd.DataFrame, log: Log, *, timed: bool, as_read: bool) -> Arranged:

@@ -10,8 +10,10 @@ from graphem_toolkit._reading._dates import DATE
 from graphem_toolkit._reading._header import best_heading, fit_names, join_names, refuse_names
 from graphem_toolkit._reading._lines import Grid, is_value
 from graphem_toolkit._reading._log import Log
+from graphem_toolkit._reading._numbers import parse_number
 from graphem_toolkit._reading._options import Options
 from graphem_toolkit._reading._shapes import time_heads
+from graphem_toolkit._reading._vocabulary import kind_of, role_of
 
 _MAX_PREAMBLE = 1000
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|mean|average|avg|median)\b.*", re.IGNORECASE)
@@ -133,9 +135,10 @@ def _lists_times(grid: Grid, i: int) -> bool:
         return False
     # Eight measurements are in order by chance once in 20,000 rows.
     alone = len(numbers) > 7 and not any(below)
-    rounder = _only_whole_numbers(grid, i) and not _only_whole_numbers(grid, i + 1)
-    even = np.allclose(np.diff(numbers, 2), 0)
-    return heads.sure or (len(numbers) > 3 and (even or rounder or alone))
+    under = [parse_number(cell.replace(",", "."), ".") or 0 for cell in rows[1]]
+    rounder = not any(n % 0.25 for n in numbers) and any(n % 0.25 for n in under)
+    even, named = np.allclose(np.diff(numbers, 2), 0), kind_of(rows[0][0]) or role_of(rows[0][0])
+    return heads.sure or (len(numbers) > 3 and bool(even or rounder or alone or named))
 
 
 def _only_whole_numbers(grid: Grid, i: int) -> bool:
@@ -169,7 +172,11 @@ def _last_row(grid: Grid, start: int) -> int:
         cells = grid.cells(i)
         filled = [cell for cell in cells if cell]
         n_values, n_words = grid.tally(i)
-        if not filled or grid.is_stub(i) or _is_total(grid, cells, grid.cells(start)):
+        if (
+            not filled
+            or (len(cells) == 1 and grid.is_stub(i))
+            or _is_total(grid, cells, grid.cells(start))
+        ):
             continue
         is_text = n_words and not n_values and grid.width > 1
         prose = n_words and not is_value(filled[0]) and len(filled) != grid.width

@@ -130,7 +130,7 @@ def _spare(groups: Groups, names: Columns, times: pd.Index | None, log: Log) -> 
             spare.append(name)
         elif not is_numeric(column):
             continue
-        elif (role and counts(column)) or (log.from_file and _numbers_records(column, groups)):
+        elif (role and counts(column)) or (log.from_file and _is_record(column, groups, times)):
             spare.append(name)
         elif role in ("date", "time", "year") and len(str(name)) > 1:
             log.warnings.append(f"Column {quote(name)} was kept as a series, in spite of its name.")
@@ -144,17 +144,17 @@ def _restates(column: pd.Series, times: pd.Index) -> bool:
     role = role_of(column.name)
     if not is_numeric(column):
         return holds_dates(column) or (column.dtype.kind != "m" and holds_clock(column))
-    if role == "date":
-        return one_way(column) or coded_dates(column) is not None
+    if (role == "date" and one_way(column)) or coded_dates(column) is not None:
+        return True
     return role in PARTS and bool(np.all(column.to_numpy() == getattr(times, role, None)))
 
 
-def _numbers_records(column: pd.Series, runs: Groups) -> bool:
+def _is_record(column: pd.Series, runs: Groups, times: pd.Index | None) -> bool:
     """Whether whole numbers go on by one, but for lost records and a single new start."""
     if len(column) < FEWEST_ROWS or not is_whole(column):
         return False
     moves = np.diff(column.to_numpy(float))
-    moves *= np.sign(np.median(moves))
+    moves *= -1 if times is not None and times[0] > times[-1] else 1
     return bool(np.mean(moves == 1) >= 0.9 and np.sum(moves[np.diff(runs.codes) == 0] <= 0) <= 1)
 
 

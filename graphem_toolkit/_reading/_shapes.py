@@ -19,9 +19,10 @@ from graphem_toolkit._reading._columns import has_columns, tidy_name, unique_nam
 from graphem_toolkit._reading._dates import CLOCK, DATE, MONTH, SEASON
 from graphem_toolkit._reading._labels import Groups, label_texts
 from graphem_toolkit._reading._log import Log
-from graphem_toolkit._reading._numbers import is_text
+from graphem_toolkit._reading._numbers import floats, is_text
 from graphem_toolkit._reading._options import Options, check_size
 from graphem_toolkit._reading._time_columns import named_time
+from graphem_toolkit._reading._times import read_part
 from graphem_toolkit._reading._values import to_series
 from graphem_toolkit._reading._vocabulary import Columns, kind_of, names_time, role_of
 
@@ -32,6 +33,7 @@ _NUMBERED = re.compile(
     rf"(\D*?)(-?\d+(?:[.,]\d+)?) ?({'|'.join(_MINUTES)})?(?: \[.*\])?"
     r"(?:[ _.-](?i:r|rep)[ _]?(\d+)|[ _]([1-9A-D]))?"
 )
+_CYCLE = re.compile(r"(h|hour|d|day)?[ _]?(23|24|31)", re.IGNORECASE)  # the last hour or day
 _SPELT = {DATE: "date", CLOCK: "time", MONTH: "month", SEASON: "month"}
 _SPELT[re.compile("[Qq][1-4]")] = "quarter"
 
@@ -98,16 +100,20 @@ def _runs_across(frame: pd.DataFrame, heads: Heads, down: Columns) -> bool:
     return bool(from_zero or (named and (bare or not numbering)))
 
 
-def _warn_if_sideways(frame: pd.DataFrame, log: Log) -> None:
-    """Rows with names, no time, and columns numbered other than 1, 2, 3 are likely series."""
+def _warn_if_sideways(frame: pd.DataFrame, down: Columns, log: Log) -> None:
+    """Point out numbered columns that may be the hours of days, or the times of named rows."""
     numbers = [int(m[0]) for name in frame.columns[1:] if (m := re.search(r"\d+", str(name)))]
-    if len(numbers) < max(4, frame.shape[1] - 3) or (np.diff(numbers) == 1).all():
+    if len(numbers) < max(4, frame.shape[1] - 3):
         return
     first = frame.iloc[:, 0]
-    if is_text(first) and first.is_unique and not named_time(Groups.of(frame), list(frame)):
+    if down:
+        doubtful = log.from_file and _CYCLE.fullmatch(str(frame.columns[-1])) and len(numbers) > 23
+    else:
+        doubtful = (np.diff(numbers) != 1).any() and is_text(first) and first.is_unique
+    if doubtful and (down or not named_time(Groups.of(frame), list(frame))):
         advice = log.advice(flag="pass --across", python="transpose the table")
         log.warnings.append(
-            f"The columns {some(frame.columns[1:], 3)} were read as series, and the rows as steps. "
+            f"The columns {some(frame.columns[-len(numbers) :], 3)} were read as series, and the rows as steps. "
             f"If the columns are times, {advice}."
         )
 
@@ -125,7 +131,7 @@ def stack(frame: pd.DataFrame, options: Options, log: Log) -> tuple[pd.DataFrame
         down = named_time(Groups.of(frame), [name for name in frame if name not in heads.times])
         down = down if len(Groups.of(frame, down)) > 1 else []
     if not heads or not (options.across or _runs_across(frame, heads, down)):
-        _warn_if_sideways(frame, log)
+        _warn_if_sideways(frame, down, log)
         return None
     down = [] if heads.role in ("year", "date") else down
     cells = to_series(frame[list(heads.times)], options, log, chosen=False)
@@ -145,6 +151,12 @@ def stack(frame: pd.DataFrame, options: Options, log: Log) -> tuple[pd.DataFrame
     long = rows.iloc[row].assign(**{heads.role: times[column]}, value=values)
     if heads.runs:
         long["replicate"] = np.array([heads.runs[name] for name in cells.columns])[column]
+    if heads.role == "month" and list(map(role_of, down)) == [
+        "year"
+    ]:  # a water year goes on past December
+        wraps = read_part(pd.Series(times), "month").diff() == -11
+        long[down[0]] = floats(long[down[0]]) + wraps.cumsum().to_numpy()[column]
+    long = long.dropna(subset="value") if down else long  # not every month has a 31st
     names, first = options.names, rows.columns[0]
     if not (names or options.run or down) and 1 in rows.shape and kind_of(first) != "run":
         names = [first]

@@ -68,7 +68,8 @@ def _dates(frame: pd.DataFrame, names: Columns) -> list[Columns]:
     """The ways to tell the date, best first: one column, or a year that repeats and its parts."""
     dates = [name for name in names if holds_dates(frame[name])]
     dates.sort(key=lambda name: (frame[name].hasnans, role_of(name) is None))
-    dates += [name for name in names if role_of(name) and coded_dates(frame[name]) is not None]
+    coded = [name for name in names if coded_dates(frame[name]) is not None]
+    dates += [name for name in coded if role_of(name) or frame[name].nunique() >= FEWEST_ROWS]
     parts = _parts(frame, names)
     forms = [("year", *form) for form in DATE_FORMS if {"year", *form} <= set(parts)]
     divided = forms[:1] if forms and not frame[parts["year"]].is_unique else []

@@ -69,25 +69,40 @@ def _read_column(column: pd.Series, order: str | None, log: Log) -> pd.Index:
 
 def coded_dates(column: pd.Series) -> pd.Index | None:
     """Read numbers that spell dates: 20240131, 202401, 2024.01, spreadsheet days, Unix time."""
-    if not is_numeric(column) or not column.max() >= 1000:
+    role = role_of(column.name)
+    if not is_numeric(column) or not (column.to_numpy() >= (1000 if role else 1e7)).any():
         return None
-    role, values = role_of(column.name), column.dropna().astype(float)
+    values = column.dropna().astype(float)
     if role == "date" and values.between(1000, 2200).all() and (values % 1 > 0).all():
         values = (100 * values).round(6)
-    for low, high, form in ((1e7, 2.2e7, "%Y%m%d"), (1e5, 2.2e5, "%Y%m")):
-        if values.between(low, high).all() and not (values % 1).any():
-            if role == "week" and low == 1e5 and (values % 100).between(*PARTS["week"]).all():
-                return _weeks(values // 100, values % 100)
-            text = values.astype(np.int64).astype(str)
-            days = pd.DatetimeIndex(pd.to_datetime(text, format=form, errors="coerce"))
-            if days.isna().mean() <= (0.1 if role == "date" else 0):
-                return days if "%d" in form else days.to_period("M")
+    whole = (values % 1 == 0).all() and values.between(1e5, 1e14).all()
+    if whole and (days := _spelt(values.astype(np.int64), role)) is not None:
+        return days
     if role == "date" and values.between(10_000, 80_000).all():
         return pd.Timestamp("1899-12-30") + pd.to_timedelta(values.to_numpy(), "D").round("s")
     for unit, scale in (("s", 1), ("ms", 1e3)):
         if role in ("date", "time") and values.between(1e8 * scale, 5e9 * scale).all():
             return pd.DatetimeIndex(pd.to_datetime(values, unit=unit)).round("us")
     return None
+
+
+def _spelt(values: pd.Series, role: str | None) -> pd.Index | None:
+    """Read digits from the year to the month, or on to the second. Six need the name of a time."""
+    n = len(str(values.max())) - 4
+    years = values // 10**n
+    # Ten digits that start with 17 are Unix time.
+    if (
+        n not in range(2 if role else 4, 11, 2)
+        or not years.between(1900 if n > 4 else 1000, 2199).all()
+    ):
+        return None
+    if role == "week" and n == 2 and (values % 100).between(*PARTS["week"]).all():
+        return _weeks(years, values % 100)
+    form = "%Y%m%d%H%M%S"[: n + 2]
+    days = pd.DatetimeIndex(pd.to_datetime(values.astype(str), format=form, errors="coerce"))
+    if days.isna().mean() > (0.1 if role == "date" else 0):
+        return None
+    return days if n > 2 else days.to_period("M")
 
 
 def is_hours(column: pd.Series) -> bool:

@@ -150,7 +150,8 @@ def warn_of_oddities(series: pd.DataFrame, log: Log) -> None:
             f"was read as a number. If it is a code, {advice}."
         )
     moves = np.diff(values[:200], axis=0)
-    if len(moves) >= 5 and (even := (abs(moves - moves[0]) < 1e-6 * abs(moves[0])).all(0)).any():
+    # A decimal year is rounded, which makes its steps differ by a per cent.
+    if len(moves) >= 5 and (even := (abs(moves - moves[0]) < 0.02 * abs(moves[0])).all(0)).any():
         advice = log.advice(flag="name it with --time", python="make it the index")
         log.warnings.append(
             f"{some(map(quote, series.columns[even]))} moves in equal steps, but was kept as a "

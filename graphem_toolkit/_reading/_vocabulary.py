@@ -12,7 +12,7 @@ _TIMES = {
     "month": "month mon mo mm mth mnth monat mois mes mese seas",
     "week": "week wk epiweek isoweek yearweek",
     "day_of_year": "dayofyear doy",
-    "day": "day dd dy tag jour dia día studyday",
+    "day": "day dd dy da tag jour dia día studyday",
     "hour": "hour hr hh",
     "minute": "minute min mn",
     "second": "second sec ss",

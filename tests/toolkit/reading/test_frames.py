@@ -27,6 +27,7 @@ TIMED = {
     "dates": lambda f: f.assign(when=DAYS),
     "date objects": lambda f: f.assign(when=DAYS.date),
     "text dates": lambda f: f.assign(when=DAYS.astype(str)),
+    "digits": lambda f: f.assign(on=DAYS.strftime("%Y%m%d").astype(int)),
     "periods": lambda f: f.assign(when=MONTHS),
     "year and month": lambda f: f.assign(year=MONTHS.year, month=MONTHS.month),
     "nullable types": lambda f: f.assign(year=MONTHS.year, month=MONTHS.month).convert_dtypes(),

@@ -304,3 +304,38 @@ def test_a_climate_index_with_a_row_for_each_year_is_one_series(form, read):
     assert list(table.runs[0].index) == list(pd.period_range("2000-01", "2004-12", freq="M"))
     assert ("--no-across" in str(table.warnings)) == (form in ("bare", "span and trailer"))
     np.testing.assert_array_equal(read(text, across=False).runs, [values])
+
+
+def test_a_water_year_goes_on_past_december(read):
+    values = np.random.default_rng(0).normal(size=(5, 12)).round(2)
+    header = "Year,Oct,Nov,Dec,Jan,Feb,Mar,Apr,May,Jun,Jul,Aug,Sep\n"
+    table = read(header + body(pd.DataFrame(values), year=range(2000, 2005)))
+    np.testing.assert_array_equal(table.runs, values.reshape(1, 60, 1))
+
+
+@pytest.mark.parametrize(
+    ("freq", "down", "part"), [("h", ["date"], "hour"), ("D", ["year", "month"], "day")]
+)
+def test_hours_or_days_across_are_pointed_out_and_the_advice_works(freq, down, part, read):
+    times = pd.date_range("2021", periods=120, freq=freq)
+    values = pd.Series(np.random.default_rng(0).normal(size=120).round(2))
+    keys = [pd.Series(getattr(times, name), name=name) for name in [*down, part]]
+    text = values.set_axis(keys).unstack().to_csv()
+    assert "--across" in read(text).warnings[0]
+    (run,) = read(text, across=True).runs
+    np.testing.assert_array_equal(run["value"], values)
+    assert list(run.index) == list(times)
+
+
+@pytest.mark.parametrize(
+    ("corner", "heads", "digits"),
+    [
+        ("well", (-10, 0, 10, 30, 40), 2),
+        ("well", (0, 0.5, 1, 2, 2.5), 2),
+        ("gene", (0, 5, 15, 20), 0),
+    ],
+)
+def test_a_few_uneven_times_are_a_header(corner, heads, digits, clean, read):
+    series = clean[: len(heads)].round(digits)
+    (run,) = read(across(series, heads, corner)).runs
+    np.testing.assert_array_equal(run.loc[list(heads)], series)

@@ -38,6 +38,11 @@ FORMS = {
     "offsets across summer time": ({"when": BERLIN}, BERLIN.tz_convert("UTC")),
     "midnights across summer time": ({"when": WEEKDAYS.tz_localize("Europe/Berlin")}, WEEKDAYS),
     "spreadsheet days": ({"date": 36514 + STEPS}, DAYS),
+    "digits to the hour": ({"MESS_DATUM": HOURS.strftime("%Y%m%d%H")}, HOURS),
+    "digits to the minute": (
+        {"START": HALVES.strftime("%Y%m%d%H%M"), "END": HALVES.shift().strftime("%Y%m%d%H%M")},
+        HALVES,
+    ),
     "unix seconds": ({"timestamp": HOURS.as_unit("s").asi8}, HOURS),
     "unix milliseconds": ({"time": HOURS.as_unit("ms").asi8}, HOURS),
     "month starts": ({"DATE": STARTS}, STARTS),
@@ -255,3 +260,7 @@ def test_dates_of_an_unknown_form_are_pointed_out(clean, read, same):
     table = read(timed(clean, Datum=[f"März {1990 + i}" for i in STEPS]))
     same(table, clean)
     assert "not a known form of time" in table.warnings[0]
+
+
+def test_a_rounded_decimal_year_of_unknown_name_is_pointed_out(clean, read):
+    assert "equal steps" in read(timed(clean, when=np.round(1990 + STEPS / 12, 3))).warnings[0]
