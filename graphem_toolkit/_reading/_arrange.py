@@ -51,7 +51,8 @@ def arrange(
 
     The columns ``levels`` came from an index, and are never series. The ``known`` ones always are.
     """
-    stacked = None if set(known) & set(frame.columns) else stack(frame, options, log)
+    upright = set(known) & set(frame.columns) and not options.across
+    stacked = None if upright else stack(frame, options, log)
     if stacked:
         (frame, options), levels, known = stacked, [], []
     blank = frame.isna().to_numpy().all(axis=1)

@@ -41,11 +41,9 @@ def flatten(frame: pd.DataFrame) -> tuple[pd.DataFrame, Columns]:
     Plain row numbers stay out.
     """
     index, columns = frame.index, frame.columns.to_flat_index()
-    table = frame.set_axis(columns, axis=1)
     unlabelled = index.nlevels == 1 and index.hasnans  # a message could not name such a row
-    table.index = (
-        pd.RangeIndex(len(index)) if unlabelled else index.set_names([None] * index.nlevels)
-    )
+    rows = pd.RangeIndex(len(index)) if unlabelled else index.set_names([None] * index.nlevels)
+    table = frame.set_axis(columns, axis=1).set_axis(rows)
     table.attrs = {}
     levels: Columns = []
     for i, name in enumerate(index.names if index.name or index.dtype.kind not in "iuf" else []):

@@ -78,10 +78,15 @@ def arrange_frame(frame: pd.DataFrame, known: Sequence[Hashable] = ()) -> list[A
     time, *settled = str(frame.attrs.get(_SETTLED, "")).split("\n")
     numbered = index.name is None and index.dtype.kind in "iu"
     as_read = (numbered or (index.name and index.name == time)) and set(frame) <= set(settled)
-    dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and index.is_unique
-    is_plain = as_read or ((numbered or dated) and _only_series(frame, known))
-    if is_plain and not index.hasnans:
-        return [_plain_run(frame, log, timed=not numbered, as_read=bool(as_read))]
+    if as_read and not index.hasnans:
+        return [_plain_run(frame, log, timed=not numbered, as_read=True)]
+    stamps = [name for name, kind in frame.dtypes.items() if kind.kind == "M"]
+    plain = frame.set_index(stamps) if numbered and len(stamps) == 1 else frame
+    dated = isinstance(plain.index, pd.DatetimeIndex | pd.PeriodIndex)
+    dated = dated and plain.index.is_unique and not plain.index.hasnans
+    if (dated or (numbered and not stamps)) and _only_series(plain, known):
+        log.notes += [f"The time is in {quote(name)}." for name in stamps]
+        return [_plain_run(plain, log, timed=dated, as_read=False)]
     table, levels = flatten(frame)
     known = [name for name in [*known, *settled] if name not in levels]
     runs = arrange(table, levels, known, _OPTIONS, log)
@@ -97,12 +102,16 @@ def arrange_frame(frame: pd.DataFrame, known: Sequence[Hashable] = ()) -> list[A
 def _only_series(frame: pd.DataFrame, known: Sequence[Hashable]) -> bool:
     """Whether no column has a type, a name or a way of counting that is worth a closer look."""
     names = frame.columns.tolist()
-    if frame.columns.nlevels > 1 or any(kind.kind not in "biuf" for kind in frame.dtypes):
+    if (
+        not names
+        or frame.columns.nlevels > 1
+        or any(kind.kind not in "biuf" for kind in frame.dtypes)
+    ):
         return False
-    if not (unknown := set(names) - set(known)):
-        return True
+    if known:
+        return set(names) <= set(known)
     heads = time_heads(names)
-    if known or (heads and heads.sure) or any(role_of(n) or kind_of(n) for n in unknown):
+    if (heads and heads.sure) or any(role_of(name) or kind_of(name) for name in names):
         return False
     values = frame.to_numpy(float, na_value=np.nan)
     may_be_dates = (values[0] > 1e7) & (values[0] == values[0].round())

@@ -172,11 +172,8 @@ def _last_row(grid: Grid, start: int) -> int:
         cells = grid.cells(i)
         filled = [cell for cell in cells if cell]
         n_values, n_words = grid.tally(i)
-        if (
-            not filled
-            or (len(cells) == 1 and grid.is_stub(i))
-            or _is_total(grid, cells, grid.cells(start))
-        ):
+        is_code = len(cells) == 1 and grid.is_stub(i)  # for a missing value, as NOAA gives it
+        if not filled or is_code or _is_total(grid, cells, grid.cells(start)):
             continue
         is_text = n_words and not n_values and grid.width > 1
         prose = n_words and not is_value(filled[0]) and len(filled) != grid.width

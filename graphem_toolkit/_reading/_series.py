@@ -12,7 +12,7 @@ from graphem_core import InputError
 from graphem_toolkit._common.words import count, quote, some
 from graphem_toolkit._reading._arrange import Arranged, arrange
 from graphem_toolkit._reading._calendar import PROMPT, Integers, show
-from graphem_toolkit._reading._columns import listed_in, look_up, named_frame
+from graphem_toolkit._reading._columns import has_columns, listed_in, look_up, named_frame
 from graphem_toolkit._reading._frames import settle
 from graphem_toolkit._reading._log import Log, blaming
 from graphem_toolkit._reading._options import Names, Options
@@ -119,7 +119,9 @@ def _read_file(source: Source, options: Options, log: Log) -> list[Arranged]:
     )
     known = look_up(options.keep or (), frame)
     if options.columns and options.keep:
-        wanted = [*listed_in(options.columns, frame), *listed_in(options.keep, frame)]
+        # In a long table, --columns may name the columns of values or the series.
+        kept = known if has_columns(options.columns, frame) else listed_in(options.keep, frame)
+        wanted = [*listed_in(options.columns, frame), *map(str, kept)]
         options = attrs.evolve(options, columns=wanted)
     return arrange(frame, list(frame.columns[: cells.n_levels]), known, options, log)
 

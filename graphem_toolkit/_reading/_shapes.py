@@ -113,8 +113,8 @@ def _warn_if_sideways(frame: pd.DataFrame, down: Columns, log: Log) -> None:
     if doubtful and (down or not named_time(Groups.of(frame), list(frame))):
         advice = log.advice(flag="pass --across", python="transpose the table")
         log.warnings.append(
-            f"The columns {some(frame.columns[-len(numbers) :], 3)} were read as series, and the rows as steps. "
-            f"If the columns are times, {advice}."
+            f"The columns {some(frame.columns[-len(numbers) :], 3)} were read as series, and the "
+            f"rows as steps. If the columns are times, {advice}."
         )
 
 
@@ -151,9 +151,8 @@ def stack(frame: pd.DataFrame, options: Options, log: Log) -> tuple[pd.DataFrame
     long = rows.iloc[row].assign(**{heads.role: times[column]}, value=values)
     if heads.runs:
         long["replicate"] = np.array([heads.runs[name] for name in cells.columns])[column]
-    if heads.role == "month" and list(map(role_of, down)) == [
-        "year"
-    ]:  # a water year goes on past December
+    # A water year goes on past December.
+    if heads.role == "month" and list(map(role_of, down)) == ["year"]:
         wraps = read_part(pd.Series(times), "month").diff() == -11
         long[down[0]] = floats(long[down[0]]) + wraps.cumsum().to_numpy()[column]
     long = long.dropna(subset="value") if down else long  # not every month has a 31st

@@ -91,10 +91,8 @@ def _spelt(values: pd.Series, role: str | None) -> pd.Index | None:
     n = len(str(values.max())) - 4
     years = values // 10**n
     # Ten digits that start with 17 are Unix time.
-    if (
-        n not in range(2 if role else 4, 11, 2)
-        or not years.between(1900 if n > 4 else 1000, 2199).all()
-    ):
+    plausible = years.between(1900 if n > 4 else 1000, 2199).all()
+    if not plausible or n not in range(2 if role else 4, 11, 2):
         return None
     if role == "week" and n == 2 and (values % 100).between(*PARTS["week"]).all():
         return _weeks(years, values % 100)

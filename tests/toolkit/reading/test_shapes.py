@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from graphem_core import InputError
+from graphem_toolkit._reading import read_files
 from graphem_toolkit._runs.panel import as_panel
 
 DAYS = pd.date_range("2020-01-20", periods=30, name="date")
@@ -339,3 +340,11 @@ def test_a_few_uneven_times_are_a_header(corner, heads, digits, clean, read):
     series = clean[: len(heads)].round(digits)
     (run,) = read(across(series, heads, corner)).runs
     np.testing.assert_array_equal(run.loc[list(heads)], series)
+
+
+def test_series_to_keep_may_be_those_of_a_reshaped_table(clean, save, same):
+    prices = save(long(clean, name="ticker", value="close").eval("high = 2 * close"))
+    same(read_files(prices, keep=list(clean), names="ticker", columns="close"), clean)
+    same(read_files(save(long(clean)), keep="débit", columns="rain,flow"), clean)
+    bare, names = save(clean.T.to_csv(header=False, index=False)), ["x1", "x2", "x3"]
+    same(read_files(bare, keep=names, across=True), clean.set_axis(names, axis=1))
