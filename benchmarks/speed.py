@@ -23,7 +23,7 @@ from tables import markdown
 from threadpoolctl import threadpool_limits
 
 from graphem_core import MStepProblem, StateSpaceModel, e_step, fit, m_step, simulate
-from graphem_core._checks import Array
+from graphem_core._checks import Array, Reused
 from graphem_priors import Laplace, SpectralBound
 from graphem_toolkit.datasets import make_dataset
 
@@ -77,7 +77,7 @@ def versus(work: str, ours: float, peers: dict[str, float], target: float) -> Ro
 
 
 def estep() -> Iterator[Row]:
-    """One E-step, beside the smoothers of statsmodels and dynamax."""
+    """One E-step, beside the smoothers of statsmodels, with and without results, and dynamax."""
     import speed_peers
 
     channel = make_dataset("E", seed=0)
@@ -85,11 +85,12 @@ def estep() -> Iterator[Row]:
         ("N = 16, K = 1,000", problem(16, 1000), 20),
         ("N = 64, K = 2,000", problem(64, 2000), 50),
         ("N = 16, K = 100,000", problem(16, 100_000), 50),
-        ("10 % missing, N = 16, K = 1,000", problem(16, 1000, 0.1), 2.5),
-        ("10 % missing, N = 64, K = 1,000", problem(64, 1000, 0.1), 2),
+        ("10 % missing, N = 16, K = 1,000", problem(16, 1000, 0.1), 5),
+        ("10 % missing, N = 64, K = 1,000", problem(64, 1000, 0.1), 4),
         ("channel model, N = 32, K = 200", (channel.truth, channel.y), 2),
     ]:
-        peers = [speed_peers.statsmodels(model, y, univariate) for univariate in (False, True)]
+        ways = [(univariate, bare) for bare in (False, True) for univariate in (False, True)]
+        peers = [speed_peers.statsmodels(model, y, *way) for way in ways]
         if model.n_steps is None and not np.isnan(y).any():
             peers.append(speed_peers.dynamax(model, y))
         stats = e_step(model, y)
@@ -99,8 +100,11 @@ def estep() -> Iterator[Row]:
             psi = means.T @ means + covariances.sum(0)
             np.testing.assert_allclose(stats.psi, psi, atol=1e-7 * psi.max())
         ours, *theirs = race(functools.partial(e_step, model, y), *peers)
-        times = {"statsmodels": min(theirs[:2])} | dict(zip(["dynamax"], theirs[2:], strict=False))
-        yield versus(f"E-step, {work}", ours, times, target)
+        times = {"statsmodels": min(theirs[:2])} | dict(zip(["dynamax"], theirs[4:], strict=False))
+        work, own, others, ratio, goal = versus(f"E-step, {work}", ours, times, target)
+        bare = min(theirs[2:4])
+        others += f"; bare statsmodels {duration(bare)}"
+        yield work, own, others, f"{ratio}; bare {bare / ours:.1f} x", goal
 
 
 def whole_fit() -> Iterator[Row]:
@@ -171,6 +175,10 @@ def scaling() -> Iterator[Row]:
         gaps = ", 10 % missing" * bool(missing)
         work = f"E-step, N = 16{gaps}, K from {n_steps:,} to {10 * n_steps:,}"
         yield work, f"{duration(short)} to {duration(long)}", "", f"{long / short:.1f} x", "<= 11 x"
+    model, y = problem(16, 300_000)
+    short, long = race(*(functools.partial(e_step, model, Reused([x])) for x in (y[:30_000], y)))
+    work = "A fit's later E-steps, N = 16, K from 30,000 to 300,000"
+    yield work, f"{duration(short)} to {duration(long)}", "", f"{long / short:.1f} x", "1 x"
 
 
 def _measure(n_series: int, n_steps: int, missing: float) -> tuple[float, float]:

@@ -32,8 +32,13 @@ def _first_row(model: StateSpaceModel) -> tuple[Array, Array]:
     return A @ model.initial_mean, A @ model.initial_covariance @ A.T + model.transition_covariance
 
 
-def statsmodels(model: StateSpaceModel, y: Array, univariate: bool) -> Callable[[], Smoothed]:
-    """Its compiled smoother, asked only for what an E-step needs."""
+def statsmodels(
+    model: StateSpaceModel, y: Array, univariate: bool, bare: bool
+) -> Callable[[], Smoothed]:
+    """Its smoother, asked only for what an E-step needs.
+
+    `smooth()` also copies everything into result objects. `bare` runs just the two compiled passes.
+    """
     N, H = model.n_states, model.observation
     smoother = kalman_smoother.KalmanSmoother(model.n_obs, N, N)
     smoother.bind(np.array(y))
@@ -53,7 +58,12 @@ def statsmodels(model: StateSpaceModel, y: Array, univariate: bool) -> Callable[
         result = smoother.smooth()
         return Smoothed(result.llf, result.smoothed_state.T, result.smoothed_state_cov.T)
 
-    return run
+    def run_bare() -> Smoothed:
+        log_likelihood, result = np.sum(smoother._filter().loglikelihood), smoother._smooth()
+        moments = result.smoothed_state, result.smoothed_state_cov
+        return Smoothed(log_likelihood, *(np.asarray(each).T for each in moments))
+
+    return run_bare if bare else run
 
 
 def dynamax(model: StateSpaceModel, y: Array) -> Callable[[], Smoothed]:

@@ -220,7 +220,8 @@ class EStep(abc.ABC):
         """Return the statistics, summed over the sequences.
 
         Each sequence is a checked, read-only (K, n_obs) array with NaN for its gaps. A sequence
-        shorter than a time-varying model uses that model's first steps.
+        shorter than a time-varying model uses that model's first steps. To wrap `e_step`, hand it
+        `sequences` itself: then what depends on the data alone is worked out once in a fit.
         """
 
     def refusal(self, model: StateSpaceModel, sequences: Sequence[Array]) -> str | None:

@@ -24,19 +24,24 @@ def kernel_pays(model: StateSpaceModel, n_rows: int) -> bool:
     return n_rows * (1 + (model.transition.shape[1] / 30) ** 2) > _PLAIN_ROWS
 
 
+def _unknowns(model: StateSpaceModel) -> int:
+    """The states that a complete row leaves unknown."""
+    R = model.observation_covariance.reshape(-1, model.n_obs, model.n_obs)[0]
+    return model.n_states - model.n_obs + int(np.count_nonzero(R.diagonal()))
+
+
 def _factor_time(model: StateSpaceModel, batch: Batch) -> float:
     """The banded kernel's time for the covariances of one run. Complete rows soon settle."""
-    R = model.observation_covariance.reshape(-1, model.n_obs, model.n_obs)[0]
-    unknowns = model.n_states - model.n_obs + np.count_nonzero(R.diagonal())
     rows = min(batch.y.shape[1], 200) if batch.is_complete() else batch.y.shape[1]
     start = model.transition.shape[1] ** 3 / 1e4
-    return float(start + rows * (0.5 + unknowns**3 * (model.n_lags + 0.5) ** 2 / 1e4))
+    return float(start + rows * (0.5 + _unknowns(model) ** 3 * (model.n_lags + 0.5) ** 2 / 1e4))
 
 
 def _saving(model: StateSpaceModel, batch: Batch, request: Request) -> float:
     """The time that the banded kernel would save on a complete batch, beside a closed form."""
     (S, K, m), (N, n) = batch.y.shape, model.transition.shape
-    band = min(S * (own := _factor_time(model, batch)), own + _CALL) + S * K * (0.5 + N * n / 600)
+    own, row = _factor_time(model, batch), 0.5 + N * n / 4000 + _unknowns(model) ** 2 * n / N / 700
+    band = min(S * own, own + _CALL) + S * K * row
     if direct.applies(model):
         return _CALL - band
     rows = min(S * K, 500 * m) if digest.possible(model, batch) and not request.means else S * K
@@ -78,9 +83,8 @@ class SteadyStateEStep(CompiledEStep):
         has_band = banded.applies(model)
         savings = {i: _saving(model, left[i], request) for i in complete} if has_band else {}
         faster = {i for i in savings if savings[i] > 0}
-        if not (
-            sum(savings[i] for i in faster) * passes > _LOADING or compiles(left.keys() - complete)
-        ):
+        saved = passes * sum(savings[i] for i in faster)
+        if saved < _LOADING and not compiles(left.keys() - complete):
             faster = set()
         closed(sorted(complete - faster))
         if has_band and (faster or compiles(left)):

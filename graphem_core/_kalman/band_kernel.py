@@ -170,11 +170,11 @@ def backward(
     """Turn g into the means and `square` into each front's covariance, from row `stop` back.
 
     The upper triangle of sums[0] gains those covariances. Of the newest row's, sums[1] gains the
-    rows of the readings, and sums[2] the pairs of readings. Return the sum of the variances'
-    inflations where they are not harmless, which is about the condition number.
+    rows of the readings, and sums[2] the pairs of readings. Return about the condition number:
+    the largest sum of the variances' inflations over a stretch of rows where they are not harmless.
     """
     previous, read, packed = scratch[0], scratch[1], scratch[3:]
-    watched, pending, steady, inflation = -2, 0.0, False, 0.0
+    watched, pending, steady, stretch, condition = -2, 0.0, False, 0.0, 0.0
     for t in range(stop - 1, start - 1, -1):
         if band.ages[t] < 0:
             continue
@@ -206,8 +206,9 @@ def backward(
                     seen = load(read, 0, j, size - j)
                     store(packed[1], i, j, LANES, fma(1.0, row, load(packed[1], i, j, LANES)))
                     store(packed[2], i, j, LANES, fma(seen, row, load(packed[2], i, j, LANES)))
-        inflation += pending * worst if worst > _HARMLESS else 0.0
+        stretch = stretch + pending * worst if worst > _HARMLESS else 0.0
+        condition, stretch = max(condition, stretch), stretch if band.ages[t] else 0.0
         pending = 0.0
         if t == start or not band.alike[t]:
             _scatter(band, t, packed, sums)
-    return inflation
+    return condition

@@ -1,4 +1,7 @@
-"""How the kernels are compiled and cached, and what they share. Importing this loads numba."""
+"""How the kernels are compiled and cached, and what they share. Importing this loads numba.
+
+The cache of a kernel is renewed when its own file changes, so touch that after editing a helper.
+"""
 
 import contextlib
 import functools

@@ -14,33 +14,18 @@ import numpy as np
 from graphem_core._checks import Array
 from graphem_core._kalman import digest
 from graphem_core._kalman.base import Batch
+from graphem_core._kalman.limit import Limit, geometric_sum, power_of, settle
 from graphem_core._linalg import LOG_2PI, gram, inverse, symmetric
 from graphem_core._model import StateSpaceModel
 from graphem_core._stacked import Stacked, during, stack
 from graphem_core._statistics import Statistics
 
-_MAX_DOUBLINGS = 16
 # The factor by which differences may amplify rounding before the step-by-step filter takes over.
 _MAX_CANCELLATION = 1e4
 # Means are computed in pieces of about this many numbers, which stay in the processor's cache.
 _PIECE = 2**15
 # A scan halves its length until a level has this few products. Then fewer calls matter more.
 _FEW = 2**17
-
-
-class _Limit(NamedTuple):
-    """The filter m_k = F m_{k-1} + G (y_k - d_k) + (I - G H) b_k, once it has settled."""
-
-    P: Array  # filtered covariance
-    HT: Array
-    precision: Array  # of the innovations
-    log_det: float  # of their covariance
-    powers: list[Array]  # F, F^2, F^4, ..., for as long as they matter
-    information: Array  # what an endless future says about the filtered state
-    # The transposes of G, H T and the powers, as BLAS is much slower on a transposed view.
-    Gt: Array
-    HTt: Array
-    transposes: list[Array]
 
 
 class SteadyState:
@@ -50,7 +35,7 @@ class SteadyState:
         self._model, self._system = model, stack(model)
         scale = np.concatenate([np.sqrt(model.transition_covariance.diagonal())] * model.n_lags)
         try:
-            self._limit = _settle(self._system, scale / scale[:, None])
+            self._limit = settle(self._system, scale / scale[:, None])
         except np.linalg.LinAlgError:
             self._limit = None
 
@@ -59,7 +44,7 @@ class SteadyState:
         if (limit := self._limit) is None:
             return None
         (S, K, m), N, H = batch.y.shape, self._model.n_states, self._model.observation
-        F_K = _power(limit.powers, K)
+        F_K = power_of(limit.powers, K)
         information = limit.information
         if F_K is not None:
             information = information - F_K.T @ information @ F_K
@@ -75,7 +60,7 @@ class SteadyState:
             return None
 
         start = self._model.initial_mean
-        head = _inputs(self._system, batch, 0, _horizon(limit))
+        head = _inputs(self._system, batch, 0, limit.horizon)
         adjoint = _run(limit, *head, start).adjoints[:, 0]
         shift = adjoint @ spread
         surprise = np.vdot(shift, adjoint @ unmixing)  # shift' D^-1 shift
@@ -104,88 +89,19 @@ class SteadyState:
             noise_state=-S * H @ now if keep_means else None,
         )
 
-    def _digest(self, limit: _Limit, batch: Batch) -> digest.Digest | None:
+    def _digest(self, limit: Limit, batch: Batch) -> digest.Digest | None:
         """The batch's digest, if it leaves less than a quarter of the rows."""
         # Few lengths serve all the models of a fit, so that few digests are made.
-        reach = next(r for r in (2**j for j in range(8, 22, 2)) if r >= 2 * _horizon(limit))
+        reach = next(r for r in (2**j for j in range(8, 22, 2)) if r >= 2 * limit.horizon)
         S, K, m = batch.y.shape
-        if 4 * (2 * S * reach + 8 * m * _horizon(limit)) > S * K:
+        if 4 * (2 * S * reach + 8 * m * limit.horizon) > S * K:
             return None
         possible = digest.possible(self._model, batch)
         return digest.digest(batch, reach, limit.precision.diagonal()) if possible else None
 
 
-def _horizon(limit: _Limit) -> int:
-    """The rows after which the filter has forgotten everything."""
-    return int(2 ** len(limit.powers))
-
-
-def _gain(system: Stacked, predicted: Array) -> tuple[Array, Array, Array]:
-    """The innovations' covariance, its inverse, and the Kalman gain."""
-    H = system.H[0]
-    shared = predicted @ H.T
-    S = H @ shared + system.R[0]
-    precision = symmetric(inverse(S))
-    return S, precision, shared @ precision
-
-
-def _settle(system: Stacked, units: Array) -> _Limit | None:
-    """Solve the Riccati equation by doubling. `units` makes a transition free of units."""
-    T, Q, H = system.T, system.Q, system.H[0]
-    identity, HT = np.eye(len(T)), H @ T
-    # After 2^j rows from a known state z: the mean is A z + ..., the covariance is P, and the rows
-    # hold the information J about z.
-    _, precision, G = _gain(system, Q)
-    A, P, J = T - G @ HT, symmetric(Q - G @ H @ Q), HT.T @ precision @ HT
-    for _ in range(_MAX_DOUBLINGS):
-        if not abs(A * units).max() >= 1e-8:
-            break
-        # In these loops `dot` stands for `@`, whose call costs twice a small product's time.
-        W, At = inverse(identity + P.dot(J)), A.T.copy()
-        WA = W.dot(A)
-        A, P, J = A.dot(WA), P + A.dot(W.dot(P)).dot(At), J + At.dot(J).dot(WA)
-    else:
-        return None
-
-    predicted = symmetric(T @ P @ T.T + Q)
-    S, precision, G = _gain(system, predicted)
-    settled = symmetric(predicted - G @ (H @ predicted))
-    # A lagged state that was seen exactly has no variance, so its size is that of its first lag.
-    N = np.count_nonzero(Q.diagonal())
-    scale = np.sqrt(np.abs(predicted.diagonal()) + np.tile(predicted.diagonal()[:N], len(T) // N))
-    if not (np.abs(settled - P) <= 1e-12 * scale * scale[:, None]).all():
-        return None
-    powers = [T - G @ HT]
-    while np.abs((square := powers[-1].dot(powers[-1])) * units).max() > 1e-15:
-        if len(powers) > _MAX_DOUBLINGS:
-            return None
-        powers.append(square)
-    transposes, log_det = [F.T.copy() for F in powers], np.linalg.slogdet(S)[1]
-    information = symmetric(_geometric_sum(transposes, powers, HT.T @ precision @ HT))
-    return _Limit(
-        settled, HT, precision, log_det, powers, information, G.T.copy(), HT.T.copy(), transposes
-    )
-
-
-def _power(powers: list[Array], K: int) -> Array | None:
-    """F^K, or None if it is negligible."""
-    if 2 ** len(powers) <= K:
-        return None
-    first, *rest = (F for j, F in enumerate(powers) if K >> j & 1)
-    for F in rest:
-        first = first @ F
-    return first
-
-
-def _geometric_sum(powers: list[Array], transposes: list[Array], X: Array) -> Array:
-    """The sum of F^k X F'^k over all k >= 0."""
-    for F, Ft in zip(powers, transposes, strict=True):
-        X = X + F.dot(X).dot(Ft)
-    return X
-
-
 def _covariance_sums(
-    limit: _Limit, spread: Array, F_K: Array | None, K: int, N: int
+    limit: Limit, spread: Array, F_K: Array | None, K: int, N: int
 ) -> tuple[Array, Array, Array]:
     """Sum Cov(x_k), Cov(x_k, z_{k-1}) and Cov(z_{k-1}) over k = 1 to K."""
     P, F, information = limit.P, limit.powers[0], limit.information
@@ -197,8 +113,8 @@ def _covariance_sums(
         reach = information @ F_K
         start, end = spread - F_K @ spread @ F_K.T, information + reach @ spread @ reach.T
         end = end - F_K.T @ end @ F_K
-    start = _geometric_sum(limit.powers, limit.transposes, start)
-    end = _geometric_sum(limit.transposes, limit.powers, end)
+    start = geometric_sum(limit.powers, limit.transposes, start)
+    end = geometric_sum(limit.transposes, limit.powers, end)
 
     UF = U[:N] @ F
     now = K * (U[:N] @ P[:, :N]) + UF @ start @ UF.T + P[:N] @ end @ P[:, :N]
@@ -261,7 +177,7 @@ class _Pass(NamedTuple):
     weighted: Array  # the errors times their precision
 
 
-def _run(limit: _Limit, y: Array, b: Array | None, start: Array) -> _Pass:
+def _run(limit: Limit, y: Array, b: Array | None, start: Array) -> _Pass:
     # One allocation for all, which malloc then keeps, where it would hand several back each time.
     filtered, adjoints, scratch = np.empty((3, len(y), y.shape[1] + 1, start.shape[-1]))
     filtered[:, 0] = start
@@ -288,13 +204,13 @@ def _inputs(system: Stacked, batch: Batch, start: int, stop: int) -> tuple[Array
 
 
 def _mean_sums(
-    system: Stacked, limit: _Limit, batch: Batch, start: Array, N: int, out: Array | None
+    system: Stacked, limit: Limit, batch: Batch, start: Array, N: int, out: Array | None
 ) -> tuple[list[Any], Array]:
     """The means' share of psi, delta, phi and omega, with the weighted squared errors; E[z_0].
 
     Rows beyond the horizon say nothing about a state, so each piece only looks that far ahead.
     """
-    (S, K, m), n, horizon = batch.y.shape, len(limit.P), _horizon(limit)
+    (S, K, m), n, horizon = batch.y.shape, len(limit.P), limit.horizon
     rows = max(_PIECE // (S * n), 16 * horizon)
     psi, delta, phi, omega = np.zeros((N, N)), np.zeros((N, n)), np.zeros((n, n)), np.zeros((m, m))
     squares, Ht = 0.0, system.H[0, :, :N].T.copy()
@@ -322,13 +238,13 @@ def _mean_sums(
     return [psi, delta, phi, omega, squares], initial
 
 
-def _product_sums(limit: _Limit, H: Array, products: Array) -> list[Any]:
+def _product_sums(limit: Limit, H: Array, products: Array) -> list[Any]:
     """What these lagged products add to `_mean_sums`.
 
     A sum of products of two filters' outputs pairs the one's response to an impulse in each column
     with the other's response to the lagged products with that column.
     """
-    (m, N), reach = H.shape, 2 * _horizon(limit)
+    (m, N), reach = H.shape, 2 * limit.horizon
     y = np.zeros((2, m, 2 * reach + 1, m))
     y[0, :, reach] = np.eye(m)
     y[1, :, reach:] = products[: reach + 1].transpose(2, 0, 1)

@@ -375,3 +375,9 @@ def test_rounding_does_not_grow_through_a_long_gap_in_many_series(no_filter):
     _, y = simulate(model, 300, rng)
     y[20:280] = np.nan
     assert_like_plain(model, y)
+
+
+def test_many_loosely_known_starts_are_no_worse_than_one(no_filter):
+    model = model_of([[0.5, 0.3]], initial_covariance=[[3e5]])
+    runs = [np.array([[np.nan]] * (k % 2 + 1) + [[k / 10]]) for k in range(40)]
+    assert_exact(model, runs, "steady-state")
