@@ -1,88 +1,160 @@
-"""How good are the graphs? Prints the tables of docs/accuracy.md.
+"""How good are the graphs? Prints the tables of docs/accuracy.md and docs/probabilities.md.
 
-python benchmarks/graphs.py [--known-graphs FOLDER] [PART ...]
+python benchmarks/graphs.py [--known-graphs FOLDER] [--tables FILE ...] [PART ...]
 """
 
 import argparse
-import time
+import itertools
 import warnings
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from graph_peers import METHODS
-from joblib import Parallel, delayed
+import traits as simulated_traits
+from graph_data import CONDITIONS, SEEDS, draw, f1, known_set, n_false
+from graph_doubt import coverage, forecasts, probabilities
+from graph_peers import OURS, PEERS, timed
+from joblib import Memory, Parallel, delayed
 from sklearn.metrics import roc_auc_score
 from tables import markdown
 
-from graphem_core import StateSpaceModel, simulate
-from graphem_core._checks import Array
+from graphem_core import simulate
 from graphem_priors import SpectralBound
 from graphem_toolkit import GraphEM
 from graphem_toolkit.datasets import make_dataset
 from graphem_toolkit.metrics import detection_scores, rmse
 
-SEEDS = range(1000, 1020)
 SCENARIOS = {
     "noisy": {},
+    "200 steps": {"n_steps": 200},
     "20 % missing": {"missing": 0.2},
     "no cross links": {"parents": 0},
     "no measurement noise": {"measurement": 0},
     "factor in the state noise": {"factor": "transition_covariance"},
     "factor in the measurements": {"factor": "observation_covariance"},
 }
+MIXES = [
+    "yearly+trend",
+    "daily+outliers",
+    "shift+volatility",
+    "hidden+outliers",
+    "drift+delays",
+    "run_levels+skewed",
+    "trend+outliers+hidden",
+    "cycle+volatility+delays",
+    "weekly+shift+skewed",
+    "counts+weekly+trend",
+]
 
 
-def draw(
-    seed: int,
-    n_series: int = 20,
-    n_steps: int = 1000,
-    parents: int = 2,
-    missing: float = 0,
-    measurement: float = 1,
-    factor: str | None = None,
-) -> tuple[StateSpaceModel, Array]:
-    """A random stable graph with Q = I, and its data."""
-    rng, N = np.random.default_rng(seed), n_series
-    A = np.eye(N)
-    while np.abs(np.linalg.eigvals(A)).max() > 0.95:
-        A = np.diag(rng.uniform(0.3, 0.6, N))
-        for i in range(N):
-            sources = rng.choice(np.delete(np.arange(N), i), parents, replace=False)
-            A[i, sources] = rng.uniform(0.2, 0.45, parents) * rng.choice([-1, 1], parents)
-    noise = {
-        "transition_covariance": np.eye(N),
-        "observation_covariance": measurement * np.diag(rng.uniform(0.5, 2, N)),
+def _row(
+    method: str, cache: Path | None, runs: list[object], truth: np.ndarray
+) -> dict[str, float]:
+    work = Memory(cache if method in PEERS else None, verbose=0).cache(timed)
+    (scores, kept, adjusted), seconds = work(method, runs)
+    off, linked = ~np.eye(len(truth), dtype=bool), truth != 0
+    return {
+        "F1": f1(truth, kept),
+        "F1 of pairs": f1(linked | linked.T, kept | kept.T),
+        "AUROC": roc_auc_score(linked[off], scores[off]) if linked[off].any() else np.nan,
+        "kept": kept[off].sum(),
+        "false edges": n_false(truth, kept),
+        "adjusted": adjusted,
+        "seconds": seconds,
     }
-    if factor:
-        loadings = rng.uniform(0.5, 1.2, N)
-        noise[factor] += np.outer(loadings, loadings)
-    model = StateSpaceModel(transition=A, **noise)
-    y = simulate(model, n_steps, rng)[1]
-    return model, np.where(rng.random(y.shape) < missing, np.nan, y)
 
 
-def _simulated_rows(scenario: str, seed: int, methods: list[str]) -> list[dict[str, object]]:
+def _compare(
+    options: argparse.Namespace,
+    cases: Iterable[tuple[str, object]],
+    data: Callable[..., tuple[list[object], np.ndarray]],
+    methods: list[str],
+) -> pd.DataFrame:
+    """One row for each case, a name and a further argument of `data`, and each method."""
+
+    def run(case: tuple[str, object], method: str) -> dict[str, object]:
+        return {"data": case[0], "method": method} | _row(method, options.cache, *data(*case))
+
+    chosen = [method for method in methods if method in options.methods]
+    return pd.DataFrame(
+        Parallel(options.jobs)(delayed(run)(*job) for job in itertools.product(cases, chosen))
+    )
+
+
+def _show(table: pd.DataFrame, value: str, digits: int, *, mean: bool = False) -> None:
+    means = table.pivot_table(value, "data", "method", sort=False)
+    if mean:
+        means.loc["mean"] = means.mean()
+    print(markdown(means.rename_axis(value), digits), flush=True)
+
+
+def _noisy(scenario: str, seed: int) -> tuple[list[object], np.ndarray]:
     model, y = draw(seed, **SCENARIOS[scenario])
-    off, rows = ~np.eye(model.n_states, dtype=bool), []
-    for method in methods:
-        start = time.perf_counter()
-        kept = METHODS[method]([y]).kept
-        seconds = time.perf_counter() - start
-        f1 = detection_scores(model.transition, kept, diagonal=False).f1
-        false = (kept & off & (model.transition == 0)).sum()
-        f1 = f1 if model.transition[off].any() else np.nan
-        rows.append({"data": scenario, "method": method, "F1": f1, "false": false, "s": seconds})
-    return rows
+    return [y], model.transition
 
 
 def simulated(options: argparse.Namespace) -> None:
-    """Off-diagonal F1, false edges and seconds on 20 series of 1,000 steps."""
-    jobs = [delayed(_simulated_rows)(s, seed, options.methods) for s in SCENARIOS for seed in SEEDS]
-    table = pd.DataFrame([row for rows in Parallel(options.jobs)(jobs) for row in rows])
-    for value, digits in [("F1", 3), ("false", 1), ("s", 2)]:
-        means = table.pivot_table(value, "data", "method", sort=False)
-        print(markdown(means.rename_axis(value), digits))
+    """20 noisy series of 1,000 steps."""
+    methods = [*OURS, "Granger", "lasso VAR", "PCMCI"]
+    table = _compare(options, itertools.product(SCENARIOS, SEEDS), _noisy, methods)
+    for value, digits in [("F1", 3), ("false edges", 1), ("seconds", 2)]:
+        _show(table, value, digits)
+
+
+def _with_traits(name: str, seed: int, parents: int = 2) -> tuple[list[object], np.ndarray]:
+    names = [] if name == "none" else name.split("+")
+    return simulated_traits.draw(seed, names, parents, measurement=np.sqrt(0.5))
+
+
+def traits(options: argparse.Namespace) -> None:
+    """12 series of 800 steps with the traits of real data: alone, mixed, and with no edges."""
+    methods, seeds = ["discover", "fit", "PCMCI+", "VarLiNGAM"], SEEDS[:10]
+    clean = _compare(
+        options, itertools.product(["none"], SEEDS), _with_traits, [*methods, "spike-slab"]
+    )
+    _show(clean, "F1", 3)
+    _show(clean, "adjusted", 2)
+    for names in (simulated_traits.TRAITS, MIXES):
+        _show(
+            _compare(options, itertools.product(names, seeds), _with_traits, methods),
+            "F1",
+            3,
+            mean=True,
+        )
+    cases = itertools.product([*simulated_traits.TRAITS, *MIXES], seeds[:5])
+    unlinked = _compare(options, cases, lambda name, seed: _with_traits(name, seed, 0), methods)
+    print(
+        markdown(
+            unlinked.pivot_table("false edges", "data", "method", sort=False)
+            .agg(["mean", "max"])
+            .rename_axis("false edges, with none true"),
+            1,
+        )
+    )
+
+
+def known(options: argparse.Namespace) -> None:
+    """Outside data. A link without direction counts as both edges."""
+    if options.known_graphs is None:
+        print("Skipped: give --known-graphs, a folder of folders with series.csv and edges.csv.\n")
+        return
+    names = sorted(path.parent.name for path in options.known_graphs.glob("*/series.csv"))
+
+    def data(name: str, condition: str) -> tuple[list[object], np.ndarray]:
+        return known_set(options.known_graphs / name, condition)
+
+    for condition in options.conditions:
+        print(f"### {condition}\n")
+        table = _compare(
+            options, [(name, condition) for name in names], data, ["discover", "fit", *PEERS]
+        )
+        if condition == CONDITIONS[0]:
+            for value, digits in [("F1", 2), ("F1 of pairs", 2), ("kept", 0), ("AUROC", 3)]:
+                _show(table, value, digits)
+        families = table.assign(data=table["data"].str.partition("_")[0])
+        for value, digits in [("F1", 2), ("AUROC", 3)]:
+            _show(families, value, digits, mean=True)
 
 
 def _paper_row(name: str, seed: int, bound: bool) -> dict[str, object]:
@@ -101,88 +173,27 @@ def paper(options: argparse.Namespace) -> None:
     print(markdown(table.groupby("data").mean(), 3))
 
 
-def _known_rows(folder: Path, condition: str, methods: list[str]) -> list[dict[str, object]]:
-    table, edges = pd.read_csv(folder / "series.csv"), pd.read_csv(folder / "edges.csv")
-    labels, values = table.pop("run").to_numpy(), table.to_numpy()
-    truth = np.zeros((table.shape[1],) * 2, bool)
-    truth[tuple(table.columns.get_indexer(edges[end]) for end in ("target", "source"))] = True
-    rng = np.random.default_rng(1000)
-    if condition == "noise added":
-        values = values + rng.normal(size=values.shape) * values.std(0) * np.sqrt(0.5)
-    if condition == "20 % missing":
-        values = np.where(rng.random(values.shape) < 0.2, np.nan, values)
-    runs, off = (
-        [values[labels == run] for run in np.unique(labels)],
-        ~np.eye(len(truth), dtype=bool),
-    )
-    return [
-        {
-            "condition": condition,
-            "family": folder.name.partition("_")[0],
-            "method": method,
-            "AUROC": roc_auc_score(truth[off], METHODS[method](runs).scores[off]),
-        }
-        for method in methods
-    ]
-
-
-def known(options: argparse.Namespace) -> None:
-    """Off-diagonal AUROC on outside data, by family."""
-    if options.known_graphs is None:
-        print("Skipped: give --known-graphs, a folder of folders with series.csv and edges.csv.\n")
-        return
-    folders = sorted(path.parent for path in options.known_graphs.glob("*/series.csv"))
-    for condition in ["as published", "noise added", "20 % missing"]:
-        jobs = [delayed(_known_rows)(folder, condition, options.methods) for folder in folders]
-        table = pd.DataFrame([row for rows in Parallel(options.jobs)(jobs) for row in rows])
-        means = table.pivot_table("AUROC", "family", "method", sort=False)
-        if "GraphEM" in means:
-            means["lead"] = means["GraphEM"] - means.drop(columns="GraphEM").max(axis=1)
-        means.loc["mean"] = means.mean()
-        print(markdown(means.rename_axis(condition), 3))
-
-
 def short_runs(options: argparse.Namespace) -> None:
     """100 series in 46 runs of 21 steps."""
     model, _ = draw(SEEDS[0], n_series=100)
     runs = [simulate(model, 21, seed)[1] for seed in range(46)]
-    start = time.perf_counter()
-    kept = METHODS["GraphEM"](runs).kept
-    seconds = time.perf_counter() - start
-    f1 = detection_scores(model.transition, kept, diagonal=False).f1
-    print(f"{seconds:.1f} s, F1 {f1:.3f}\n")
-
-
-def _coverage_row(seed: int) -> dict[str, float]:
-    model, y = draw(seed, n_series=10, n_steps=1500)
-    fitted = GraphEM(random_state=seed).fit(y[:1000])
-    row = {}
-    for horizon in (1, 5):
-        ends = range(1000, 1500 - horizon, 20)
-        forecasts = fitted.forecast([y[end - 40 : end] for end in ends], horizon)
-        pairs = zip(forecasts, y[np.array(ends) + horizon - 1], strict=True)
-        hits = [(f.lower[-1] <= value) & (value <= f.upper[-1]) for f, value in pairs]
-        row[f"forecast, {horizon} ahead"] = np.mean(hits)
-    edges = fitted.bootstrap(y[:1000], progress=False).query("source != target")
-    truth = model.transition[edges["target"], edges["source"]]
-    hits = (truth != 0) & (edges["lower"] <= truth) & (truth <= edges["upper"])
-    # An edge that no resample keeps has no row, and counts as a miss.
-    return row | {"true edges": hits.sum() / (np.count_nonzero(model.transition) - model.n_states)}
-
-
-def coverage(options: argparse.Namespace) -> None:
-    """The share of true values inside the 90 % intervals, on 10 series of 1,000 steps."""
-    table = pd.DataFrame(Parallel(options.jobs)(delayed(_coverage_row)(seed) for seed in SEEDS))
-    print(markdown(table.mean().to_frame("coverage").rename_axis("interval"), 3))
+    table = _compare(options, [("short runs", None)], lambda *_: (runs, model.transition), [*OURS])
+    print(markdown(table.set_index("method")[["F1", "seconds"]], 3))
 
 
 def main() -> None:
     """Run the parts that were asked for."""
-    parts = {part.__name__: part for part in (simulated, paper, known, short_runs, coverage)}
+    every = (known, traits, simulated, probabilities, forecasts, coverage, short_runs, paper)
+    parts, methods = {part.__name__: part for part in every}, [*OURS, *PEERS]
+    example = Path(__file__).parent.parent / "examples" / "us_macro.csv"
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=parts, help=", ".join(parts))
     parser.add_argument("--known-graphs", type=Path)
-    parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=METHODS)
+    parser.add_argument("--conditions", nargs="+", default=CONDITIONS, choices=CONDITIONS)
+    parser.add_argument("--tables", nargs="+", type=Path, default=[example], help="to forecast")
+    parser.add_argument("--methods", nargs="+", default=methods, choices=methods)
+    parser.add_argument("--cache", type=Path, help="a folder that keeps the peers' answers")
+    parser.add_argument("--images", type=Path, help="a folder for calibration.png")
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
     for name in options.parts:
