@@ -1,5 +1,6 @@
 """The search over the number of lags."""
 
+import math
 from collections.abc import Callable
 from typing import Protocol, TypeVar
 
@@ -41,7 +42,9 @@ def search_lags(task: Task, search: Callable[[Task], _Found]) -> tuple[_Found, l
             if best is None:
                 raise
             return best, [f"No more lags than {lags - 1} were tried: {refusal}"]
-        if best is None or found.criterion < best.criterion:
+        # A lag with no edge changes nothing, so it must pay as one parameter does, not just tie.
+        price = (lags - best_lags) * math.log(task.n_rows)
+        if best is None or found.criterion + price < best.criterion:
             best, best_lags = found, lags
         if lags - best_lags >= _PATIENCE:
             break
