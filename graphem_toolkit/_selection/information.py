@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from graphem_core import StateSpaceModel
-from graphem_core._checks import Array
+from graphem_core._checks import Array, times
 
 _WINDOW = 10
+# The last shifts are left out where together they change a typical variance by less than this.
+_NEGLIGIBLE = 0.02
 
 
 def lagged(x: Array, first: int, last: int) -> Array:
@@ -28,13 +30,16 @@ def regression(
     The transition starts at lag `first`. The runs follow each other, `gap` rows of zeros apart.
     """
     M, last = model.n_states, model.n_lags + first - 1
-    offsets, parts = model.transition_offset.reshape(-1, M), []
-    for k, x in enumerate(means):
-        part = np.hstack([lagged(x, first, last), (x - offsets[: len(x)])[last:]])
-        parts += [part if weights is None else part * np.sqrt(weights[k][last:, None])]
-        parts += [np.zeros((gap, part.shape[1]))]
-    table = np.concatenate(parts)
-    return table[:, :-M], table[:, -M:] - table[:, :-M] @ model.transition.T
+    offsets, sizes = model.transition_offset.reshape(-1, M), [max(len(x) - last, 0) for x in means]
+    total = sum(sizes) + gap * len(means)
+    sources, now, start = np.zeros((total, model.transition.shape[1])), np.zeros((total, M)), 0
+    for k, (x, size) in enumerate(zip(means, sizes, strict=True)):
+        rows, start = slice(start, start + size), start + size + gap
+        sources[rows], now[rows] = lagged(x, first, last), (x - offsets[: len(x)])[last:]
+        if weights is not None:
+            sources[rows] *= (root := np.sqrt(weights[k][last:, None]))
+            now[rows] *= root
+    return sources, now - times(sources, model.transition.T)
 
 
 def autocovariances(
@@ -50,13 +55,17 @@ def autocovariances(
     of their autocovariances. Unlike phi, these allow for measurement noise and gaps.
     """
     z, shocks = regression(model, means, first, weights, _WINDOW)
-    r, K = shocks @ np.linalg.inv(model.transition_covariance), len(z)
-    past, pulls = (np.array([x[s:].T @ x[: K - s] for s in range(_WINDOW)]) for x in (z, r))
+    r = times(shocks, np.linalg.inv(model.transition_covariance))
+    K, rows = len(z), max(len(z) - _WINDOW * len(means), 1)
     # Bohman's window keeps the information positive, and takes little from the first shifts.
     x = np.arange(_WINDOW) / _WINDOW
     window = ((1 - x) * np.cos(np.pi * x) + np.sin(np.pi * x) / np.pi) * np.where(x, 2, 1)
+    own = np.array([np.einsum("ki,ki->i", r[s:], r[: K - s]) for s in range(_WINDOW)])
+    beyond_chance = np.mean((own / (own[0] + 1e-300)) ** 2, axis=1) - 1 / rows
+    remaining = np.cumsum((window * np.sqrt(np.maximum(beyond_chance, 0)))[::-1])
+    shifts = range(max(int(np.sum(remaining > _NEGLIGIBLE)), 1))
+    past, pulls = (np.array([x[s:].T @ x[: K - s] for s in shifts]) for x in (z, r))
     # Each weight and variance that was fitted has used up a row.
     spent = np.count_nonzero(model.transition) / model.n_states + 2
-    rows = max(K - _WINDOW * len(means), 1)
-    window /= max(rows - spent, rows / 2)
-    return (past + past.mT) / 2, (pulls + pulls.mT) / 2 * window[:, None, None]
+    window = window[: len(shifts), None, None] / max(rows - spent, rows / 2)
+    return (past + past.mT) / 2, (pulls + pulls.mT) / 2 * window

@@ -140,7 +140,7 @@ class Search:
         points, models = path.trace(
             self.n_jobs, functools.partial(progress, "Choosing the penalty")
         )
-        best = int(np.argmin([point.criterion for point in points]))
+        best = path.tuning.best(np.array([point.criterion for point in points]))
         weight, fit = points[best].weight, path.finish(points[best].weight, models[best])
         points[best] = Point(weight, *path.summary(fit), points[best].criterion)
         return weight, fit, points

@@ -13,6 +13,8 @@ from graphem_toolkit._task.task import Task
 
 # As its step vanishes, a prox becomes the projection on the prior's domain.
 _NO_STEP = 1e-100
+# Deviances tie if they differ by less than one idle parameter costs on held-out data.
+_TIE = 2.0
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -69,6 +71,17 @@ class Tuning:
             criterion="cv" if settings.criterion == "cv" or not selects else "bic",
             refits=selects and bool(settings.refit),
         )
+
+    def best(self, criteria: Array) -> int:
+        """The point of the path to take, of those from the strongest weight down.
+
+        Held-out likelihood is flat around its top. If sparse weights are to stay shrunk, the
+        weakest weight that ties with the best shrinks them least.
+        """
+        sparse = self.penalty is None or self.penalty.exact_zeros
+        if self.criterion == "cv" and sparse and not self.refits:
+            return int(np.flatnonzero(criteria <= criteria.min() + _TIE)[-1])
+        return int(criteria.argmin())
 
     def path_priors(self, task: Task, penalty: Prior) -> list[Prior]:
         """Those of a point on the path. The user's own penalty gets no weak prior beside it."""

@@ -23,7 +23,7 @@ from graphem_core import (
     feasible,
     fit,
 )
-from graphem_core._checks import Array, Mask, require_memory
+from graphem_core._checks import Array, Mask, Reused, require_memory
 from graphem_priors import Gaussian, Support
 from graphem_toolkit._task.noise import NoiseModel
 from graphem_toolkit._task.start import more_lags, starting_model
@@ -37,6 +37,10 @@ _LARGEST_RUN = 2.5
 _ROUNDING = 1e-7
 # "auto" weighs loading the compiled smoother against one call. Selection makes hundreds.
 MANY_PASSES = "steady-state"
+
+
+def _reused(runs: Sequence[Array]) -> Sequence[Array]:
+    return runs if isinstance(runs, Reused) else Reused(runs)
 
 
 @attrs.frozen(eq=False, kw_only=True, slots=False)
@@ -64,7 +68,7 @@ class Task:
         Standardised, with no gaps. Only the posterior route uses them.
     """
 
-    runs: Sequence[Array]
+    runs: Sequence[Array] = attrs.field(converter=_reused)
     names: Sequence[Hashable]
     aside: Sequence[int]
     known: StateSpaceModel | None

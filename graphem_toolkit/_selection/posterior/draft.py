@@ -218,6 +218,11 @@ class Draft:
         return self.fit
 
     @property
+    def most_targets(self) -> int:
+        """The most other series that one series drives."""
+        return int((self.support & (self.shape.kinds == CROSS)).any(1).sum(0).max())
+
+    @property
     def means(self) -> Sequence[Array]:
         """The smoothed nodes of each run, (K, M)."""
         return cast(Sequence[Array], self.fitted.statistics.extra[MEANS])
@@ -237,6 +242,18 @@ class Draft:
         """What the weights leave of these values of the nodes, with `gap` zeros after each run."""
         weights = self.shape.task.row_weights
         return regression(self.fitted.model, nodes, self.shape.first, weights, gap)[1]
+
+    @functools.cached_property
+    def products(self) -> Array:
+        """(N, N): the series' shocks times each other, summed. If none are shared, about diagonal.
+
+        Smoothed shocks are correlated even then, which their expected products make up for.
+        """
+        N, fit = self.shape.n_series, self.fitted
+        products = fit.statistics.scatter(fit.model.transition)[:N, :N].copy()
+        squares = np.sum(self.shocks(self.means)[:, :N] ** 2, axis=0)
+        np.fill_diagonal(products, np.where(squares > 0, squares, np.diagonal(products)))
+        return products
 
     def reshaped(self, **changes: Any) -> Self:
         """The nearest parameters of another shape. New weights are zero."""

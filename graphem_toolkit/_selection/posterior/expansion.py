@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from graphem_core._checks import Array, Mask, is_diagonal
+from graphem_core._checks import Array, Mask, is_diagonal, times
 from graphem_toolkit._selection.information import autocovariances
 from graphem_toolkit._selection.posterior.draft import Draft, Shape
 
 # A row's search sees its own sources, and this many others that come nearest to joining them.
 _CANDIDATES = 32
 # Rows are taken one by one where tying them would cost more multiplications than this.
-_MOST_TIED = 2e10
+_MOST_TIED = 2e9
 
 
 class Expansion(NamedTuple):
@@ -47,7 +47,7 @@ def expand(draft: Draft) -> Expansion:
     support: Mask = shape.flat(draft.support)
     ridge, allowed = shape.flat(shape.ridge), shape.flat(shape.allowed)
     past, pulls = autocovariances(model, draft.means, shape.first, shape.task.row_weights)
-    gradient = np.linalg.solve(Q, stats.delta - A @ stats.phi)
+    gradient = times(np.linalg.inv(Q), stats.delta - times(A, stats.phi))
     diagonals = np.einsum("tii,tjj->ij", pulls, past)
 
     # Shared noise ties the rows together: an edge may only pay once other rows adjust to it.
@@ -73,12 +73,7 @@ def expand(draft: Draft) -> Expansion:
         mine, shared = rows == i, np.einsum("ts,tsj->sj", pulls[:, i, rows], sources)
         inner = np.linalg.solve(covariance[mine][:, mine], covariance[mine])
         response = (covariance - covariance[:, mine] @ inner) @ shared  # of the others' weights
-
-        def curvature(some: NDArray[np.intp], others: NDArray[np.intp]) -> Array:
-            block = np.tensordot(pulls[:, i, i], past[:, some[:, None], others], 1)  # noqa: B023
-            return np.asarray(block - shared[:, some].T @ response[:, others])  # noqa: B023
-
-        block = curvature(own, np.arange(A.shape[1]))
+        block = np.einsum("t,tsj->sj", pulls[:, i, i], past[:, own]) - shared[:, own].T @ response
         pull = gradient[i] - slopes @ response + A[i, own] @ block
         spread = np.linalg.inv(block[:, own] + np.diag(ridge[i, own]))
         kept = spread @ pull[own]
@@ -90,5 +85,7 @@ def expand(draft: Draft) -> Expansion:
 
         nearness = np.where(support[i], np.inf, np.abs(out.weights[i]) / out.errors[i])
         chosen = out.columns[i] = np.argsort(np.where(allowed[i], -nearness, 1), kind="stable")[:c]
-        out.curvature[i], out.pull[i] = curvature(chosen, chosen), pull[chosen]
+        alone = np.einsum("t,tab->ab", pulls[:, i, i], past[:, chosen[:, None], chosen])
+        out.curvature[i] = alone - shared[:, chosen].T @ response[:, chosen]
+        out.pull[i] = pull[chosen]
     return out

@@ -47,15 +47,17 @@ def wanted_lags(draft: Draft, most: int, floor: float) -> int:
 
 def shares_a_factor(draft: Draft) -> bool:
     """Whether the shocks have a principal component beyond what chance gives."""
-    shocks = draft.shocks(draft.means)[:, : draft.shape.n_series]
-    shocks = shocks[:, np.delete(np.arange(shocks.shape[1]), draft.shape.task.aside)]
-    slow = shocks[: len(shocks) // _SLOW * _SLOW].reshape(-1, _SLOW, shocks.shape[1]).sum(1)
-    for x in (shocks, slow):
-        K, N = x.shape
+    used = np.delete(np.arange(draft.shape.n_series), draft.shape.task.aside)
+    shocks, N = draft.shocks(draft.means)[:, used], len(used)
+    slow = shocks[: len(shocks) // _SLOW * _SLOW].reshape(-1, _SLOW, N).sum(1)
+    views = [(len(shocks), draft.products[np.ix_(used, used)])]
+    # Smoothing through measurement noise correlates slow shocks by itself.
+    views += [(len(slow), slow.T @ slow)] * (not draft.R.any())
+    for K, products in views:
         if K > 1:
-            x = x / np.sqrt(np.sum(x**2, axis=0) + 1e-300)
-            # Chance reaches the edge of the Marchenko-Pastur law.
-            top, edge = np.linalg.eigvalsh(x.T @ x)[-1], (1 + np.sqrt(N / K)) ** 2
+            scale = np.sqrt(np.diagonal(products) + 1e-300)
+            top = np.linalg.eigvalsh(products / np.outer(scale, scale))[-1]
+            edge = (1 + np.sqrt(N / K)) ** 2  # where chance ends, by the Marchenko-Pastur law
             if top > edge and K * (top - edge - np.log(top / edge)) > _PROMISE * len(shocks):
                 return True
     return False

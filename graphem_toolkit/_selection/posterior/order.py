@@ -42,14 +42,12 @@ class Ordering(NamedTuple):
 
 
 def _shared_shocks(draft: Draft, floor: float, margin: float) -> tuple[Array, Mask, float]:
-    """The shocks with their links undone, the pairs that could pay for a link, and its price."""
-    shape, K = draft.shape, draft.shape.task.n_rows
-    N, price = shape.n_series, np.log1p(K / 10) + 2 * np.log(shape.n_series)
-    shocks = draft.shocks(draft.means)[:_MOST_ROWS, :N]
-    if shape.permitted is not None:
-        shocks = np.linalg.solve(np.eye(N) - draft.weights[:N, 0, :N], shocks.T).T
-    near = _neighbours(shocks, max(price + margin, floor * len(shocks)))
-    return shocks, near & (_possible(draft) | _possible(draft).T), price
+    """The shocks' sizes with the links undone, the pairs that could pay for one, and its price."""
+    N, K = draft.shape.n_series, draft.shape.task.n_rows
+    spread = np.linalg.inv(np.eye(N) - draft.weights[:N, 0, :N])
+    products, price = spread @ draft.products @ spread.T, np.log1p(K / 10) + 2 * np.log(N)
+    near = _neighbours(products * (1 + np.eye(N) / K), max((price + margin) / K, floor))
+    return np.diagonal(products), near & (_possible(draft) | _possible(draft).T), price
 
 
 def _possible(draft: Draft) -> Mask:
@@ -65,13 +63,13 @@ def shares_shocks(draft: Draft, floor: float) -> bool:
 
 def find_order(draft: Draft, floor: float) -> Ordering | None:
     """Order the series, or return None if no two that may be linked share their shocks."""
-    (shocks, near, price), possible = _shared_shocks(draft, floor, 0.0), _possible(draft)
+    (sizes, near, price), possible = _shared_shocks(draft, floor, 0.0), _possible(draft)
     if not near.any():
         return None
     N = len(near)
 
     # Whatever the data leave open is settled by the shocks' sizes, not by the columns' order.
-    first = np.argsort(-shocks.std(0), kind="stable")
+    first = np.argsort(-sizes, kind="stable")
     ranks, directed = np.argsort(first).astype(float), np.zeros((N, N), bool)
     labels = connected_components(near)[1]
     for label in np.unique(labels[near.any(0)]):
@@ -83,14 +81,13 @@ def find_order(draft: Draft, floor: float) -> Ordering | None:
     return Ordering((ranks < ranks[:, None]) & possible, directed | (possible & ~possible.T))
 
 
-def _neighbours(shocks: Array, price: float) -> Mask:
-    """The pairs whose correlation would pay for a link; for each series, the closest of those."""
-    products = shocks.T @ shocks + np.diag(np.mean(shocks**2, axis=0) + 1e-12)
+def _neighbours(products: Array, share: float) -> Mask:
+    """The pairs whose squared correlation exceeds `share`; for each series, the closest of those."""
     marginal, partial = (
         each**2 / np.outer(np.diagonal(each), np.diagonal(each)) - np.eye(len(each))
         for each in (products, np.linalg.inv(products))
     )
-    closeness = np.where(len(shocks) * np.maximum(marginal, partial) > price, partial, -1)
+    closeness = np.where(np.maximum(marginal, partial) > share, np.abs(partial), -1)
     near = closeness >= np.maximum(np.sort(closeness)[:, -_MOST_NEIGHBOURS:][:, :1], 0)
     return np.asarray((near | near.T) & ~np.eye(len(near), dtype=bool))
 

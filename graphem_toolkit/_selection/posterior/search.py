@@ -26,6 +26,8 @@ _SETTLED = 10.0
 # The beam's widths while the prior is learned: greedy for rivals, and wide for the answer.
 _GREEDY, _WIDE = [1, 1], [1, 4, 16]
 _MOST_HIDDEN = 8
+# Where each series has a few sources at random, none has this many targets.
+_HUB = 10
 # Lags are tried up to this many states, and with gaps up to this many multiplications a pass.
 _MOST_STATES, _MOST_WORK = 600, 2e9
 # Being held below this many lags deserves a warning.
@@ -62,20 +64,21 @@ class Search:
 
     def choose(self, shape: Shape) -> Draft:
         """From the plainest shape to the best, roughly fitted."""
-        best = first = self._settle(Draft.first(shape))
-        linked = self.aims.same_step and shares_shocks(first, self._floor)
-        if linked or self._wants_driver(first):
-            # Under measurement noise a series' state can pose as a driver, so that comes last.
+        first = self._settle(Draft.first(shape))
+        best = self._with_noise(first)
+        # Measurement noise alone makes shocks look shared. But if it then makes one series the
+        # source of many, that series' state is posing as a driver.
+        hub = best.most_targets >= min(shape.n_series / 3, _HUB)
+        explained = not hub and not self._is_sharing(best)
+        if not explained and self._is_sharing(first):
             best = shared = self._with_drivers(first)
             self.criteria = {shape.noise.name: self._criterion(best)}
             for noise in shape.task.noises[1:]:
                 rival = self._with_lags(self._settle(shared.reshaped(task=shape.task, noise=noise)))
                 self.criteria[noise.name] = self._criterion(rival)
                 best = min(best, rival, key=self._criterion)
-        else:
-            best = self._with_noise(first)
-            if (longer := self._with_lags(best)) is not best:
-                best = self._with_noise(longer)
+        elif (longer := self._with_lags(best)) is not best:
+            best = self._with_noise(longer)
         used = max(int(np.flatnonzero(best.support.any((0, 2))).max(initial=1)), shape.lags)
         return best if used == best.shape.lags else best.reshaped(task=shape.task.with_lags(used))
 
@@ -169,6 +172,10 @@ class Search:
         with self._optional("Links inside a step were"):
             return self._settle(draft.reshaped(**ordering._asdict()), floor=floor)
         return draft
+
+    def _is_sharing(self, draft: Draft) -> bool:
+        linked = self.aims.same_step and shares_shocks(draft, self._floor)
+        return linked or self._wants_driver(draft)
 
     def _wants_driver(self, draft: Draft) -> bool:
         shape, h = draft.shape, draft.shape.n_hidden + 1

@@ -71,7 +71,7 @@ class Structural(EStep):
         places = slice(model.n_obs, model.n_obs + n_inputs)
         true = reduced(model, places) if self.first == 0 else model
         u = [with_history(each, true.n_lags) for each in self.inputs] if self.inputs else None
-        stats = e_step(true, list(sequences), self.estep, inputs=u, keep_means=True, n_jobs=1)
+        stats = e_step(true, sequences, self.estep, inputs=u, keep_means=True, n_jobs=1)
         if self.first and self.weights is None:
             return stats
         joint = np.block([[stats.psi, stats.delta], [stats.delta.T, stats.phi]])
