@@ -20,7 +20,8 @@ _TRAITS = {
     "shift": "A level shift in {}, and series that shift together seem to drive each other",
     "runs": "Runs at different levels in {}, and such levels look like edges",
     "drift": "A slow drift in {}, and series that drift seem to drive each other",
-    "difference": "A unit root in {}, and edges among series that wander can be spurious",
+    "difference": "A unit root in {}, and edges among series that wander can be spurious unless "
+    "their changes are fitted (data.diff(), or --difference)",
     "outliers": "Outliers in {}, of which a few can fake an edge or hide one",
     "volatility": "Changing volatility in {}, so that a few stormy rows decide the edges",
 }
@@ -37,7 +38,7 @@ def traits(table: pd.DataFrame) -> dict[str, str]:
                 if kind in ("cycle", "shift", "outliers")
                 else ""
             )
-            said = text.format(listed(names) + example)
+            said = text.format(listed(names) + example.replace(" taken as missing", ""))
             found[kind] = f"{said}; AutoGraphEM and graphem discover handle this."
     return found
 

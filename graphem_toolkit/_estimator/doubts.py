@@ -14,7 +14,6 @@ from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.words import UNTRUSTED
 from graphem_toolkit._runs import screening
 from graphem_toolkit._selection import Choice, with_history
-from graphem_toolkit._task.noise import NOISE_MODELS
 from graphem_toolkit._task.settings import ADJUSTING
 from graphem_toolkit._task.task import MANY_PASSES, Task
 
@@ -24,8 +23,10 @@ _DENSE, _MANY_SOURCES = 0.4, 4
 # Errors hold a pattern if this many of their own lags explain this share of them. Long tables show
 # smaller ones in any real series, and no edge above the usual floor comes of those.
 _LAGS, _PATTERN = 12, 0.1
-# So many rows measure that share well.
+# So many rows measure such a share well.
 _ENOUGH_ROWS = 5_000
+# A gain in deviance that is usually called very strong evidence.
+_CLEAR = 10
 
 
 def doubts(posed: Posed, choice: Choice, fitted: Fitted) -> Iterator[GraphEMWarning]:
@@ -43,7 +44,7 @@ def doubts(posed: Posed, choice: Choice, fitted: Fitted) -> Iterator[GraphEMWarn
         roots = screening.unit_root(choice.model, task.names, task.n_rows)
         yield from map(screening.UnitRootWarning, roots)
     lost = screening.lost_edges(task.wanted, fitted.weights != 0, task.names)
-    yield from map(GraphEMWarning, [*lost, *_shared_noise(fitted)])
+    yield from map(GraphEMWarning, [*lost, *_shared_noise(fitted, task)])
     if task.known is None and (posed.plan.aims or posed.plan.adjusts):
         reasons = [*_too_few_rows(task), *_too_dense(fitted), *_pattern(task, choice)]
         yield from (GraphEMWarning(f"{UNTRUSTED} {reason}") for reason in reasons)
@@ -55,19 +56,22 @@ def _traits(posed: Posed, fitted: Fitted) -> dict[str, str]:
     if task.known is not None or on.keys() >= set(ADJUSTING):
         return {}
     runs = [np.where(np.isnan(x), x, y) for x, y in zip(task.runs, posed.runs, strict=True)]
-    found = {}
+    # An approximate E-step has a law of its own for large errors.
+    handled, found = {*on, *("outliers", "volatility") * task.estep.approximate}, {}
     for kind, text in notice(runs, posed.times, task.names, task.inputs).items():
-        if (option := kind if kind in ADJUSTING else "baseline") not in on:
+        if (option := kind if kind in ADJUSTING else "baseline") not in handled:
             adjusts = on.keys() & ADJUSTING
             found[kind] = f"{text.rpartition('; ')[0]}; {option} is off." if adjusts else text
     return found
 
 
-def _shared_noise(fitted: Fitted) -> Iterator[str]:
-    noise, settings = NOISE_MODELS.get(fitted.noise), fitted.settings
-    chosen = isinstance(settings.noise, str) and settings.noise == "auto"
-    sought = settings.switched_on().keys() & {"hidden", "same_step"}
-    if noise and chosen and not sought and "full" in (noise.state, noise.measurement):
+def _shared_noise(fitted: Fitted, task: Task) -> Iterator[str]:
+    """Yield a hint if noise that the series share clearly beats noise of their own."""
+    criteria, sought = fitted.noise_criteria, fitted.settings.switched_on().keys()
+    own = [criteria[name] for name in ("state", "state+measurement") if name in criteria]
+    gain = min(own) - criteria[fitted.noise] if own and fitted.noise in criteria else 0
+    # With fewer rows than series, any noise looks shared.
+    if gain > _CLEAR and task.n_rows > len(task.names) and not sought & {"hidden", "same_step"}:
         yield (
             "The series move together within a step, which hints at a hidden common driver, or at "
             "links faster than the sampling. This graph shows neither; AutoGraphEM and graphem "

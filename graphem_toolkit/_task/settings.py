@@ -82,7 +82,7 @@ class Settings:
     @classmethod
     def of(cls, holder: object) -> Self:
         """Take the attributes of these names. Later edits to a list or a dict do not reach them."""
-        values = {name: getattr(holder, name) for name in attrs.fields_dict(cls)}
+        values = {f.name: getattr(holder, f.name, f.default) for f in attrs.fields(cls)}
         values |= {k: v.copy() for k, v in values.items() if isinstance(v, list | dict | set)}
         return cls(**values)
 
