@@ -6,6 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from graphem_core import InputError
 from graphem_core._checks import Array
 from graphem_toolkit._adjustments.finding import Adjusted, find
 from graphem_toolkit._adjustments.standardising import Standardising
@@ -17,6 +18,9 @@ from graphem_toolkit._task.making import make_task
 from graphem_toolkit._task.settings import Settings
 from graphem_toolkit._task.start import known_model, state_names
 from graphem_toolkit._task.task import Task, require_room
+
+# What is left of a clock without its baseline is less than this share of it: the fit's own error.
+_ROUNDING = 1e-5
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -50,11 +54,13 @@ def pose(panel: Panel, inputs: Inputs, settings: Settings, plan: Plan) -> Posed:
         oddities = list(screening.oddities(standardising.apply(panel.values), panel.names))
         if plan.adjusts:
             adjusted = _adjust(panel, list(standardising.aside), u, plan.adjusting)
+            faults = _all_baseline(panel, adjusted) | standardising.aside
             panel = panel.with_values(adjusted.runs)
-            standardising = Standardising.find(panel, standardising.aside)
+            standardising = Standardising.find(panel, faults)
         remarks += [*standardising.describe(panel.names), *oddities]
         remarks += adjusted.warnings if adjusted else []
     aside = list(standardising.aside) if standardising else []
+    _check_hidden(plan, len(panel.names) - len(aside))
     runs = standardising.apply(panel.values) if standardising else panel.values
     task = make_task(
         runs, settings, names=state_names(known, panel.names), aside=aside, known=known
@@ -85,3 +91,20 @@ def _adjust(
         runs=[np.where(used, x, y) for x, y in zip(found.runs, panel.values, strict=True)],
         adjustments=attrs.evolve(found.adjustments, opening=opening),
     )
+
+
+def _all_baseline(panel: Panel, adjusted: Adjusted) -> dict[int, str]:
+    """The columns that standardising would turn into noise that was never measured."""
+    before = adjusted.adjustments.transform.apply(np.concatenate(panel.values).T)
+    after = np.concatenate(adjusted.runs).T
+    was, left = (np.fmax.reduce(x, 1) - np.fmin.reduce(x, 1) for x in (before, after))
+    empty = left < _ROUNDING * was
+    return dict.fromkeys(np.flatnonzero(empty).tolist(), "has nothing left once it is adjusted")
+
+
+def _check_hidden(plan: Plan, n_series: int) -> None:
+    if plan.aims and (plan.aims.hidden or 0) >= n_series:
+        raise InputError(
+            f"hidden is {plan.aims.hidden}, but a driver shows only in what several series share; "
+            f"pass fewer than the {n_series} usable series, or 'auto'."
+        )

@@ -74,6 +74,11 @@ class Smoother:
         """What answers for a run if the series were adjusted."""
         if self.adjustments is None:
             return None
+        if self.scales is not None and self.adjustments.levels.differenced.any():
+            raise InputError(
+                "The model was fitted with an approximate E-step, so its changes cannot be added "
+                "up; take the changes beforehand, and fit again."
+            )
         return Predictor(self.adjustments, self.driven(run, future), self.names, self._states)
 
     def states(self, run: Run) -> StateEstimates:

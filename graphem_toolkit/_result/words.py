@@ -18,7 +18,7 @@ _DONE = {
     "shift": "Removed a level shift from {}",
     "runs": "Removed each run's own level from {}",
     "drift": "Removed a slow drift from {}",
-    "difference": "Modelled the changes of {}, for want of a level to return to",
+    "difference": "Modelled the changes of {}",
     "outliers": "Took outliers as missing in {}",
     "volatility": "Gave less weight to the stormy stretches of {}",
 }
@@ -72,8 +72,8 @@ def links(fitted: Fitted) -> str:
     if not (total := int(np.count_nonzero(fitted.weights[:, 0])) - unknown):
         return ""
     said = f"{count(total, 'link')} {'acts' if total == 1 else 'act'} within one step (lag 0)"
-    which = f"{unknown:,} of them" if unknown < total else "it" if total == 1 else "any of them"
-    return said + (f"; the data cannot tell the direction of {which}." if unknown else ".")
+    which = "its direction" if total == 1 else f"the direction of {unknown:,} of them"
+    return said + (f"; the data cannot tell {which}." if unknown else ".")
 
 
 def false_edges(fitted: Fitted) -> str:

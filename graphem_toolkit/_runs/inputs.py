@@ -36,13 +36,20 @@ class Inputs:
         places = [panel.names.index(name) for name in names]
         if len(places) == len(panel.names):
             raise InputError("inputs names every column; leave at least one series to model.")
-        own = Panel([Run(y[:, places]) for y in panel.values], [*names], several=True)
-        means, scales = screening.moments(own)
-        for j, why in screening.faults(own, (np.vstack(own.values) - means) / scales).items():
-            raise InputError(
-                f"The input {names[j]!r} {why}, so its effect cannot be told; leave it out."
-            )
-        return cls([panel.names[j] for j in places], places, means, scales)
+        means, scales = screening.moments(panel)
+        # Of two columns that are the same, the later one is at fault.
+        order = [*np.delete(np.arange(len(means)), places), *places]
+        last = Panel(
+            [Run(y[:, order]) for y in panel.values], [panel.names[j] for j in order], True
+        )
+        table = (np.vstack(last.values) - means[order]) / scales[order]
+        for j, why in screening.faults(last, table).items():
+            if order[j] in places:
+                raise InputError(
+                    f"The input {last.names[j]!r} {why}, so its effect cannot be told; remove "
+                    "the column."
+                )
+        return cls([panel.names[j] for j in places], places, means[places], scales[places])
 
     def among(self, series: Sequence[Hashable]) -> list[Hashable]:
         """All the data's columns, in their order."""

@@ -66,6 +66,7 @@ def test_a_series_seen_at_every_other_row_only(data, links, true_links):
     assert links(estimator) == true_links
 
 
+@pytest.mark.filterwarnings("ignore:Changing volatility in 'dust'")
 def test_a_stuck_sensor_is_named(data):
     stuck = data.copy()
     stuck.loc[100:300, "dust"] = 1.0
@@ -73,6 +74,7 @@ def test_a_stuck_sensor_is_named(data):
         GraphEM().fit(stuck)
 
 
+@pytest.mark.filterwarnings("ignore:The series move together")
 def test_a_sum_of_columns_is_named(data):
     with pytest.warns(GraphEMWarning, match="'rain', 'wind', 'total' are linear combinations"):
         estimator = GraphEM().fit(data.assign(total=data["rain"] + data["wind"]))
@@ -94,7 +96,7 @@ def test_a_shared_seasonal_cycle_is_pointed_out(data):
     months = pd.period_range("1950-01", periods=800, freq="M")
     cycle = 3 * np.sin(2 * np.pi * np.arange(800) / 12)
     data = data.assign(rain=data["rain"] + cycle, wind=data["wind"] - cycle).set_axis(months)
-    with pytest.warns(GraphEMWarning, match="'rain', 'wind' follow the seasons"):
+    with pytest.warns(GraphEMWarning, match="A cycle in 'rain', 'wind' .*yearly"):
         GraphEM(noise="state").fit(data)
 
 

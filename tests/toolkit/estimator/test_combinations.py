@@ -31,6 +31,7 @@ def test_integer_columns_are_matched_by_name(short):
     np.testing.assert_array_equal(quick().fit([frame, shuffled]).transition_, estimator.transition_)
 
 
+@pytest.mark.filterwarnings("ignore:A trend")  # three copies of a run triple its chance slope
 def test_frames_after_an_array_are_matched_by_name(short):
     mixed = quick().fit([short.to_numpy(), short, short.iloc[:, ::-1]])
     assert mixed.names_ == list(short)

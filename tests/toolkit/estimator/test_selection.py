@@ -68,7 +68,8 @@ def test_independent_series_get_no_edges(draw, links):
     ],
 )
 def test_a_common_factor_is_noise_and_not_edges(draw, links, true_links, where, noise):
-    estimator = GraphEM().fit(draw(2000, **{where: np.eye(5) + 1}))
+    with pytest.warns(GraphEMWarning, match="hidden common driver.*AutoGraphEM"):
+        estimator = GraphEM().fit(draw(2000, **{where: np.eye(5) + 1}))
     assert links(estimator) == true_links
     assert estimator.noise_ == noise
 

@@ -16,6 +16,7 @@ from graphem_priors import Laplace, Range, SpectralBound
 from graphem_solvers import ADMM
 from graphem_toolkit import GraphEM, load_model, read_series, save_model
 from graphem_toolkit._saving.reading import READING
+from graphem_toolkit._task.settings import OPTIONS
 
 VERSION_1 = Path(__file__).with_name("version1.json")
 PREPARED = Path(__file__).with_name("version1_prepared.json")
@@ -34,6 +35,8 @@ def assert_same(left, right):
             assert_same(getattr(left, field.name), getattr(right, field.name))
     elif isinstance(left, np.ndarray):
         assert_array_equal(left, right, strict=True)
+    elif isinstance(left, pd.DataFrame):
+        pd.testing.assert_frame_equal(left, right)
     else:
         assert left == right
 
@@ -86,12 +89,12 @@ def test_saving_again_loses_nothing(path, tmp_path):
     first, again = (json.loads(each.read_text()) for each in (path, tmp_path / "again.json"))
     added = {part: again[part].keys() - first[part].keys() for part in ("settings", "fit")}
     assert added == {
-        "settings": {"refit"},
+        "settings": {"refit", *OPTIONS},
         "fit": {"scales", "aside", "measurement_shares", "approximate"},
     }
     for part, keys in added.items():
         first[part] |= {key: again[part][key] for key in keys}
-    assert again | {"written_by": ""} == first | {"written_by": ""}
+    assert again | {"written_by": ""} == first | {"written_by": "", "estimator": "GraphEM"}
 
 
 @pytest.mark.filterwarnings("ignore:This model was fitted to")
