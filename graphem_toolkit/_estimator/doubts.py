@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import chdtri
 
-from graphem_core import ConvergenceWarning, GraphEMWarning, smooth
+from graphem_core import ConvergenceWarning, GraphEMWarning, StateSpaceModel, smooth
 from graphem_core._checks import Array
 from graphem_toolkit._adjustments.finding import notice
 from graphem_toolkit._common.words import count, listed
 from graphem_toolkit._estimator.posing import Posed
-from graphem_toolkit._result.fitted import Fitted
+from graphem_toolkit._result.fitted import Fitted, noise_scales
 from graphem_toolkit._result.words import UNTRUSTED
 from graphem_toolkit._runs import screening
 from graphem_toolkit._selection import Choice, with_history
@@ -25,6 +25,8 @@ _DENSE, _MANY_SOURCES = 0.4, 4
 _LAGS, _PATTERN = 12, 0.1
 # So many rows measure such a share well.
 _ENOUGH_ROWS = 5_000
+# A row costs a filter the cube of its size. This much takes about a second.
+_WORK = 10**10
 # A gain in deviance that is usually called very strong evidence.
 _CLEAR = 10
 
@@ -118,11 +120,33 @@ def _pattern(task: Task, choice: Choice) -> Iterator[str]:
 
 
 def _errors(task: Task, choice: Choice) -> Iterator[Array]:
-    model, left = choice.model, _ENOUGH_ROWS
+    """The one-step errors of the first rows, of about one size. A huge filter gives none."""
+    model, size = choice.model, choice.model.transition.shape[1]
+    exact = model.n_states == model.n_obs and not model.observation_covariance.any()
+    left = _ENOUGH_ROWS if exact else min(_ENOUGH_ROWS, _WORK // size**3)
+    # A small, complete table is done before the compiled filter has loaded.
+    estep = "auto" if task.complete and task.n_rows <= 1000 else MANY_PASSES
     for i, run in enumerate(task.runs):
-        if left <= 0:
+        if left <= _LAGS:
             return
-        u = with_history(task.inputs[i][:left], model.n_lags) if task.inputs else None
-        errors = smooth(model, run[:left], inputs=u, estep=MANY_PASSES, covariances=False).residuals
+        y, u = (
+            run[:left],
+            with_history(task.inputs[i][:left], model.n_lags) if task.inputs else None,
+        )
+        if exact:
+            errors = _plain_errors(model, y, u)
+        else:
+            errors = smooth(model, y, inputs=u, estep=estep, covariances=False).residuals
         yield errors * np.sqrt(task.row_weights[i][:left, None]) if task.row_weights else errors
         left -= len(run)
+
+
+def _plain_errors(model: StateSpaceModel, y: Array, u: Array | None) -> Array:
+    """Those of series that are seen exactly. There is none where a source has a gap."""
+    past, gaps = (
+        with_history(x, model.n_lags)[:, y.shape[1] :]
+        for x in (np.nan_to_num(y), np.isnan(y) * 1.0)
+    )
+    errors = y - past @ model.transition.T - (0 if u is None else u @ model.transition_input.T)
+    errors[gaps @ np.abs(model.transition.T) > 0] = errors[: model.n_lags] = np.nan
+    return np.asarray(errors / noise_scales(model))

@@ -8,6 +8,10 @@ from graphem_toolkit._adjustments.standardising import Standardising
 from graphem_toolkit._runs.inputs import Inputs
 from graphem_toolkit._selection import Choice, Findings
 
+# Three dense matrices would be nearly all of a large saved model. So beyond this many entries the
+# probabilities and scores keep seven digits, and the state before the first row only its variances.
+_LARGE = 200**2
+
 
 def in_own_units(choice: Choice, standardising: Standardising | None, inputs: Inputs) -> Choice:
     """Undo the standardising of the series and of the inputs. A known model had none."""
@@ -24,6 +28,14 @@ def in_own_units(choice: Choice, standardising: Standardising | None, inputs: In
         scales = np.r_[standardising.scale if standardising else [], inputs.scales]
         scales = np.r_[scales, np.ones(len(found.structure) - len(scales))]
         found = _rescaled(found, scales, list(standardising.aside) if standardising else [])
+        if standardising and model.initial_covariance.size > _LARGE:
+            model = model.replace(initial_covariance=np.diag(np.diagonal(model.initial_covariance)))
+        if found.scores.size > _LARGE:
+            scores, chances = (
+                x.astype("f4").astype(float) for x in (found.scores, found.probabilities)
+            )
+            found = attrs.evolve(found, scores=scores, probabilities=chances)
+            choice = attrs.evolve(choice, scores=np.tile(scores, model.n_lags))
     return attrs.evolve(choice, model=model, findings=found)
 
 

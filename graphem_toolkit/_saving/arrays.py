@@ -23,8 +23,10 @@ def shortened(given: Array | Mask) -> Any:
         return array
     symmetric = array.ndim == 2 and np.array_equal(array, array.T)
     values = array[np.tril_indices(len(array))] if symmetric else array
-    text = base64.b64encode(values.tobytes()).decode()
-    return {"shape": array.shape, "symmetric": symmetric, "base64": text}
+    with np.errstate(over="ignore"):
+        size = 4 if np.array_equal(values.astype("<f4"), values) else 8
+    text = base64.b64encode(values.astype(f"<f{size}").tobytes()).decode()
+    return {"shape": array.shape, "symmetric": symmetric, "bytes": size, "base64": text}
 
 
 def expanded(form: dict[str, Any]) -> Array:
@@ -53,7 +55,8 @@ def _scattered(form: dict[str, Any], shape: list[int]) -> Array:
 
 
 def _unpacked(form: dict[str, Any], shape: list[int]) -> Array:
-    values = np.frombuffer(base64.b64decode(form["base64"], validate=True), "<f8")
+    kind = {4: "<f4", 8: "<f8"}[form["bytes"]]
+    values = np.frombuffer(base64.b64decode(form["base64"], validate=True), kind)
     if form["symmetric"] is False:
         return values.astype(float).reshape(shape)
     n = shape[0]
