@@ -4,9 +4,10 @@ Each plot draws on `ax`, or on a new pyplot figure, and returns the Axes. *Stren
 weight times the source's standard deviation over the target's, so it is free of units.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
+import attrs
 import pandas as pd
 from matplotlib.axes import Axes
 
@@ -14,12 +15,14 @@ from graphem_core import InputError
 from graphem_core._checks import check_choice, check_count
 from graphem_toolkit._common.words import listed
 from graphem_toolkit._estimator.estimator import GraphEM
-from graphem_toolkit._report import _charts, _evidence, _graph, render_report
-from graphem_toolkit._report._figures import Size, graph_size, matrix_frame
+from graphem_toolkit._report import _charts, _graph, _residuals, _series, render_report
+from graphem_toolkit._report._axes import draw, size_in_points
+from graphem_toolkit._report._course import follow
 from graphem_toolkit._report._network import Network
-from graphem_toolkit._report._style import shorten
+from graphem_toolkit._report._picture import Size
+from graphem_toolkit._report._style import labels, shorten, text_width
 from graphem_toolkit._result.fitted import Fitted
-from graphem_toolkit._result.smoother import Smoother
+from graphem_toolkit._result.responses import impulse_responses
 
 __all__ = [
     "html_report",
@@ -28,6 +31,7 @@ __all__ = [
     "plot_matrix",
     "plot_path",
     "plot_residuals",
+    "plot_responses",
     "plot_series",
 ]
 
@@ -35,57 +39,84 @@ __all__ = [
 def plot_graph(estimator: GraphEM, *, max_edges: int = 200, ax: Axes | None = None) -> Axes:
     """Draw the `max_edges` strongest edges between series as arrows from source to target.
 
-    Colour is sign, width is strength and dashes are lag. Self-links are left to `plot_matrix`.
+    Colour is sign, width is strength and dashes are lag. A link inside a step is a double line,
+    with no head if its direction is unknown. Self-links are left to `plot_matrix`.
     """
     network = Network.of(_fitted(estimator))
     shown = _graph.choose(network, check_count("max_edges", max_edges))
-    ax = _axes(ax, graph_size(network, shown))
-    _graph.draw_graph(ax, network, shown)
-    return ax
+    ax = _axes(ax, _graph.graph_size(network, shown))
+    return draw(ax, _graph.graph(network, shown, size_in_points(ax)))
 
 
 def plot_matrix(estimator: GraphEM, *, lag: int | None = None, ax: Axes | None = None) -> Axes:
-    """Draw the strengths as a heat map: at one `lag`, or each pair's at its strongest lag."""
+    """Draw the strengths as a heat map: at one `lag`, from 0, or each pair's at its strongest."""
     network = Network.of(_fitted(estimator))
-    if lag is not None and check_count("lag", lag) > estimator.lags_:
+    if lag is not None and check_count("lag", lag, 0) > estimator.lags_:
         raise InputError(f"lag is {lag} but the fit has lags={estimator.lags_}; pass at most that.")
-    ax = _axes(ax, matrix_frame(network)[0])
-    _charts.draw_matrix(ax, network, lag)
-    return ax
+    side = _charts.matrix_side(len(rows := _charts.matrix_rows(network))) + 60
+    room = 30 + 7 * max(map(text_width, labels(network.names)))
+    ax = _axes(ax, (side + room + 75, side + room))
+    lags = slice(None) if lag is None else slice(lag, lag + 1)
+    return draw(ax, _charts.matrix(network, rows, lags, 0.75 * min(size_in_points(ax))))
 
 
 def plot_path(estimator: GraphEM, *, ax: Axes | None = None) -> Axes:
     """Draw the criterion against the penalty's weight, and ring the weight that was chosen."""
-    fitted, ax = _fitted(estimator), _axes(ax)
-    _charts.draw_path(ax, fitted)
-    return ax
+    picture = _charts.path(_fitted(estimator))
+    return draw(_axes(ax), picture)
 
 
 def plot_convergence(estimator: GraphEM, *, ax: Axes | None = None) -> Axes:
     """Draw the loss at each iteration of the final EM fit."""
-    fitted, ax = _fitted(estimator), _axes(ax)
-    _charts.draw_convergence(ax, fitted)
-    return ax
+    picture = _charts.convergence(_fitted(estimator))
+    return draw(_axes(ax), picture)
+
+
+def plot_responses(
+    estimator: GraphEM,
+    shock: Hashable | None = None,
+    *,
+    responses: Sequence[Hashable] | None = None,
+    n_steps: int = 10,
+    level: float = 0.9,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw what a shock to one series does to others, each in its own standard deviations.
+
+    By default the shock is to the series with most strength going out, and `responses` are the
+    four others that it moves most. The bands are the intervals of `GraphEM.impulse_responses`.
+    """
+    fitted = _fitted(estimator)
+    if shock is None:
+        shock = fitted.names[[*Network.of(fitted).shocks(1), 0][0]]
+    _place("shock", shock, fitted.names)
+    chosen = None
+    if responses is not None:
+        listing = pd.api.types.is_list_like(responses) and len(responses)
+        names = responses if listing else [responses]
+        chosen = [_place("responses", name, fitted.names) for name in names]
+    table = impulse_responses(fitted, n_steps, level, [shock])
+    return draw(_axes(ax), _charts.responses(fitted, table, chosen))
 
 
 def plot_series(
     estimator: GraphEM, data: Any, name: Hashable, *, run: int = 0, ax: Axes | None = None
 ) -> Axes:
-    """Draw one of `names_` with its smoothed state, a 90 % interval and its gaps.
+    """Draw a series, smoothed, with a 90 % interval, its gaps and its adjustments.
 
-    `data` is as for `GraphEM.fit`, and `run` is a position in a list of runs.
+    `name` is one of `names_`, or a hidden driver. `data` is as for `GraphEM.fit`, and `run` is a
+    position in a list of runs.
     """
     fitted = _fitted(estimator)
-    if name not in fitted.names:
-        raise InputError(f"name is {name!r}; choose from {listed(fitted.names)}.")
-    runs = fitted.panel(data).runs
-    if check_count("run", run, 0) >= len(runs):
-        raise InputError(f"run is {run} but data has {len(runs)}; count them from 0.")
-    posterior = Smoother.of(fitted).states(runs[run])
-    trace = _evidence.trace(fitted, runs[run], posterior, fitted.names.index(name))
-    ax = _axes(ax, (560, 200))
-    _charts.draw_series(ax, trace, shorten(name, 60))
-    return ax
+    j, N = _place("name", name, [*fitted.names, *fitted.drivers]), len(fitted.names)
+    panel, title = fitted.panel(data), shorten(name, 60)
+    if check_count("run", run, 0) >= len(panel.runs):
+        raise InputError(f"run is {run} but data has {len(panel.runs)}; count them from 0.")
+    courses = list(follow(fitted, panel, range(run, run + 1)))
+    picture = _series.series(courses, j, title) if j < N else _series.hidden(courses, j - N, title)
+    return draw(
+        _axes(ax, (560, 200)), picture if fitted.adjustments else attrs.evolve(picture, key=())
+    )
 
 
 def plot_residuals(
@@ -95,14 +126,13 @@ def plot_residuals(
 
     Of the series that fail the check, the worst three are named.
     """
-    kinds = {"autocorrelation": _charts.draw_autocorrelation, "normality": _charts.draw_normality}
-    fitted, draw = _fitted(estimator), kinds[check_choice("kind", kind, kinds)]
-    posteriors = list(map(Smoother.of(fitted).states, fitted.panel(data).values))
-    if (residuals := _evidence.check_residuals(fitted, posteriors)) is None:
+    kinds = {"autocorrelation": _residuals.autocorrelation, "normality": _residuals.normality}
+    fitted, picture = _fitted(estimator), kinds[check_choice("kind", kind, kinds)]
+    panel = fitted.panel(data)
+    courses = follow(fitted, panel, range(len(panel.runs)))
+    if not (errors := [course.residuals for course in courses if course.residuals is not None]):
         raise InputError("The fit's E-step gives no residuals in its states, so none can be drawn.")
-    ax = _axes(ax)
-    draw(ax, fitted, residuals)
-    return ax
+    return draw(_axes(ax), picture(fitted, _residuals.check_residuals(fitted, errors)))
 
 
 def html_report(
@@ -130,6 +160,12 @@ def _fitted(estimator: object) -> Fitted:
     if not isinstance(estimator, GraphEM):
         raise InputError(f"estimator is a {type(estimator).__name__}; pass a fitted GraphEM.")
     return estimator._fitted
+
+
+def _place(argument: str, name: Any, names: list[Hashable]) -> int:
+    if not isinstance(name, Hashable) or name not in names:
+        raise InputError(f"{argument} is {name!r}; choose from {listed(names)}.")
+    return names.index(name)
 
 
 def _axes(ax: object, size: Size = (420, 280)) -> Axes:

@@ -1,8 +1,8 @@
 """The plots, and the page that holds them.
 
-``_network`` and ``_evidence`` turn a fit and its data into numbers. ``_layout``, ``_graph`` and
-``_charts`` draw those on an Axes, for ``graphem_toolkit.plots`` and for ``_figures``, which makes
-them inline SVG. ``_words`` writes the sentences, and ``_page`` fills the template.
+``_network`` and ``_course`` take numbers from a result and its data. ``_graph``, ``_charts``,
+``_series`` and ``_residuals`` make pictures of them, as plain data. ``_svg`` writes a picture for
+``_page``, and ``_axes`` draws it with matplotlib for ``graphem_toolkit.plots``.
 """
 
 from graphem_toolkit._report._page import render_report

@@ -9,12 +9,9 @@ from collections import defaultdict
 from typing import Any
 
 import attrs
-import networkx as nx
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import shortest_path
-from scipy.spatial.distance import cdist
 
 from graphem_core._checks import Array
 from graphem_toolkit._report._network import Indices
@@ -111,7 +108,7 @@ class Map:
 
 def _crowding(points: Array, taken: list[Array]) -> Array:
     """How far each point intrudes on the room, an arrowhead wide, round those that are taken."""
-    return np.asarray(np.maximum(13 - cdist(points, np.reshape(taken, (-1, 2))), 0).sum(1))
+    return np.asarray(np.maximum(13 - _distances(points, np.reshape(taken, (-1, 2))), 0).sum(1))
 
 
 def _fit_map(linked: Array, ems: Array, width: float, height: float) -> Map | None:
@@ -144,19 +141,45 @@ def _grid(n: int, ems: float, width: float, height: float) -> tuple[Array, Array
 
 
 def _assign(linked: Array, cells: Array) -> Indices:
-    """A cell for each node: the nearest to its place in a spring layout, then improved."""
-    n, hops = len(linked), shortest_path(linked, "D", unweighted=True)
-    apart = 1 + 0.5 * hops[np.isfinite(hops)].max()
-    hops = np.where(np.isfinite(hops), hops, apart)
-    lengths = {i: dict(enumerate(row)) for i, row in enumerate(hops)}
-    springs = np.array(list(nx.kamada_kawai_layout(nx.empty_graph(n), lengths).values()))
-    springs = (springs / (springs.std(0) + 1e-3) * cells.std(0) + cells.mean(0)).round(2)
-    taken = linear_sum_assignment(cdist(springs, cells, "sqeuclidean"))[1]
+    """A cell for each node: near its place in a spring layout, then improved.
+
+    The springs are tried at several turns, since what swaps can mend depends on the start.
+    """
+    n, (hops, springs) = len(linked), _springs(linked)
     # Edges pull, and other pairs keep out of each other's way.
-    distances, empty = cdist(cells, cells), (0, len(cells) - n)
+    distances, empty = _distances(cells, cells), (0, len(cells) - n)
     pull = np.pad(linked, empty), distances**2
     push = np.pad(np.clip(hops - 1, 0, 3), empty), np.exp(-(distances**2) / 1.5)
-    return _swap(np.r_[taken, np.setdiff1d(range(len(cells)), taken)], pull, push)[:n]
+    tries = []
+    for turn in np.linspace(0, np.pi, 6 if n <= 30 else 1, endpoint=False):
+        wanted = springs @ [[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]]
+        wanted = (wanted / (wanted.std(0) + 1e-3) * cells.std(0)).round(2)
+        gaps, taken = _distances(wanted + cells.mean(0), cells).round(6), np.empty(n, np.intp)
+        for j in np.argsort(-np.hypot(*wanted.T), kind="stable"):
+            taken[j] = gaps[j].argmin()
+            gaps[:, taken[j]] = np.inf
+        slots = _swap(np.r_[taken, np.setdiff1d(range(len(cells)), taken)], pull, push)
+        cost = sum(np.sum(ties * costs[slots][:, slots]) for ties, costs in (pull, push))
+        tries.append((round(cost, 6), slots[:n].tolist()))
+    return np.array(min(tries)[1])
+
+
+def _springs(linked: Array) -> tuple[Array, Array]:
+    """The hops between nodes, and places about that far apart, by stress majorisation."""
+    n, hops = len(linked), shortest_path(linked, "D", unweighted=True)
+    hops = np.where(np.isfinite(hops), hops, 1 + 0.5 * hops[np.isfinite(hops)].max())
+    ties = (1 - np.eye(n)) / np.maximum(hops, 1) ** 2
+    undo = np.linalg.inv(np.diag(ties.sum(1)) - ties + 1 / n)
+    # A spiral has no symmetry in which the springs could stick.
+    places = np.sqrt(np.arange(n))[:, None] * np.cos(np.arange(n)[:, None] * 2.4 + [0, np.pi / 2])
+    for _ in range(100):
+        pulls = ties * hops / np.maximum(_distances(places, places), 1e-9)
+        places = undo @ (pulls.sum(1)[:, None] * places - pulls @ places)
+    return hops, places
+
+
+def _distances(points: Array, others: Array) -> Array:
+    return np.asarray(np.hypot(points[:, :1] - others[:, 0], points[:, 1:] - others[:, 1]))
 
 
 def _spread(places: Array, room: Array) -> Array:
@@ -223,7 +246,7 @@ class Ring:
         text = {"x": reach * x, "y": reach * y, "ha": "left" if x >= 0 else "right", "va": "center"}
         if self.radial:
             turn = (90 if x >= 0 else 270) - np.degrees(self.angles[node])
-            return text | {"rotation": turn, "rotation_mode": "anchor"}
+            return text | {"rotation": turn}
         return text if x else text | {"ha": "center", "va": "bottom" if y > 0 else "top"}
 
 
@@ -232,8 +255,7 @@ def _ring_order(linked: Array) -> Indices:
     n, steps = len(linked), np.arange(len(linked))
     if n < 4 or not linked.any():
         return steps
-    groups = nx.community.greedy_modularity_communities(nx.from_numpy_array(linked))
-    slots = np.argsort(np.concatenate([sorted(group) for group in groups]))
+    slots = np.argsort(np.argsort(np.arctan2(*_springs(linked)[1].T).round(6), kind="stable"))
     slots = _swap(slots, (linked, np.sin(np.pi * np.abs(steps[:, None] - steps) / n)))
     return np.argsort((slots - slots[0]) % n)
 

@@ -1,42 +1,95 @@
 """A fit's edges, free of units."""
 
+import functools
 from collections.abc import Hashable
 
 import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from graphem_core._checks import Array
+from graphem_core._checks import Array, Mask
 from graphem_toolkit._result.fitted import Fitted
 
 Indices = NDArray[np.intp]
+# An input has a weight on every series, so only those with a z beyond this are drawn.
+CLEAR = 3
 
 
 @attrs.frozen(eq=False)
 class Network:
-    """`strengths` is (p, N, N), ``[lag - 1, target, source]``: weight * sd(source) / sd(target)."""
+    """The M nodes are the N series, and then the inputs and the hidden drivers.
 
-    names: list[Hashable]
+    Attributes
+    ----------
+    kinds : for each node "series", "input" or "hidden".
+    strengths : (p + 1, N, M), ``[lag, target, source]``: weight * sd(source) / sd(target).
+    undirected : (N, N), the links at lag 0 that have a strength each way and no direction.
+    probabilities : (N, N), if the fit has them.
+    clear : (p + 1, N, M - N), the effects of the other nodes that chance does not explain.
+    """
+
+    nodes: list[Hashable]
+    kinds: list[str]
     strengths: Array
+    undirected: Mask
+    probabilities: Array | None
+    clear: Mask
 
     @classmethod
     def of(cls, fitted: Fitted) -> "Network":
         """The network that a fit found."""
-        N = len(fitted.names)
-        return cls(fitted.names, fitted.strengths.reshape(N, -1, N).transpose(1, 0, 2))
+        found, inputs, drivers, N = (
+            fitted.findings,
+            fitted.inputs,
+            fitted.drivers,
+            len(fitted.names),
+        )
+        parts = [fitted.weights, *([found.input_weights, found.loadings] if found else [])]
+        z = np.concatenate([found.input_z, found.loading_z], 2) if found else parts[0][:, :, :0]
+        scales = np.r_[fitted.scales, inputs.scales, np.ones(len(drivers))]
+        return cls(
+            [*fitted.names, *inputs.names, *drivers],
+            ["series"] * N + ["input"] * len(inputs.names) + ["hidden"] * len(drivers),
+            np.concatenate(parts, 2).swapaxes(0, 1) * (scales / fitted.scales[:, None]),
+            found.undirected if found else np.zeros((N, N), bool),
+            found.probabilities if found else None,
+            np.abs(z).swapaxes(0, 1) > CLEAR,
+        )
 
     @property
+    def names(self) -> list[Hashable]:
+        """Those of the series."""
+        return self.nodes[: len(self.undirected)]
+
+    @functools.cached_property
     def between(self) -> Array:
-        """The strengths without the self-links."""
-        return np.asarray(self.strengths * (1 - np.eye(len(self.names))))
+        """(p + 1, N, N). The strengths among the series, without the self-links."""
+        N = len(self.names)
+        return np.asarray(self.strengths[:, :, :N] * ~np.eye(N, dtype=bool))
 
     def edges(self) -> Indices:
-        """Rows of (lag - 1, target, source), strongest first, without the self-links."""
-        between = self.between
-        order = np.argsort(-np.abs(between[between != 0]), kind="stable")
-        return np.asarray(np.argwhere(between)[order])
+        """Rows of (lag, target, source), strongest first: no self-links, and each link once."""
+        between = self.between.copy()
+        between[0, np.triu(self.undirected)] = 0
+        return _strongest_first(between)
 
-    def leading(self, most: int) -> Indices:
-        """At most this many series, in the data's order: those with most strength in and out."""
+    def effects(self) -> Indices:
+        """Such rows for the clear effects of the other nodes, each at its strongest lag."""
+        sizes = np.abs(self.strengths[:, :, len(self.names) :]) * self.clear
+        best = sizes.argmax(0) == np.arange(len(sizes))[:, None, None]
+        return np.asarray(_strongest_first(sizes * best) + np.array([0, 0, len(self.names)]))
+
+    def ranking(self) -> Indices:
+        """The series, by falling strength in and out."""
         sizes = np.abs(self.between).sum(0)
-        return np.sort(np.argsort(-(sizes.sum(0) + sizes.sum(1)), kind="stable")[:most])
+        return np.argsort(-(sizes.sum(0) + sizes.sum(1)), kind="stable")
+
+    def shocks(self, most: int) -> Indices:
+        """The series with most strength going out, strongest first, if they have any."""
+        sizes = np.abs(self.between).sum((0, 1))
+        return np.argsort(-sizes, kind="stable")[: min(most, np.count_nonzero(sizes))]
+
+
+def _strongest_first(strengths: Array) -> Indices:
+    order = np.argsort(-np.abs(strengths[strengths != 0]), kind="stable")
+    return np.asarray(np.argwhere(strengths)[order])

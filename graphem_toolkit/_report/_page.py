@@ -1,5 +1,6 @@
 """The report: one HTML page that needs no other file and holds no script."""
 
+import functools
 import importlib.metadata
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,25 +10,31 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from graphem_core import StateEstimates
-from graphem_toolkit._common.words import count
+from graphem_core import GraphEMError
+from graphem_toolkit._common.words import count, some
 from graphem_toolkit._report import _charts as charts
+from graphem_toolkit._report import _residuals as residuals
+from graphem_toolkit._report import _series as series
 from graphem_toolkit._report import _words as words
-from graphem_toolkit._report._evidence import LEVEL, check_residuals, trace
-from graphem_toolkit._report._figures import graph_size, matrix_frame, svg
-from graphem_toolkit._report._graph import choose, draw_graph
+from graphem_toolkit._report._course import LEVEL, Course, follow
+from graphem_toolkit._report._graph import choose, graph, graph_size
 from graphem_toolkit._report._network import Network
-from graphem_toolkit._report._style import labels, printable, shorten
+from graphem_toolkit._report._picture import Picture
+from graphem_toolkit._report._style import labels, percent, printable, shorten
+from graphem_toolkit._report._svg import svg
+from graphem_toolkit._report._tables import tables
+from graphem_toolkit._result import words as shared
 from graphem_toolkit._result.fitted import Fitted
-from graphem_toolkit._result.smoother import Smoother
+from graphem_toolkit._result.responses import impulse_responses, response_notes
 from graphem_toolkit._runs.panel import Panel
 from graphem_toolkit._task.noise import describe_noise
+from graphem_toolkit._task.settings import is_auto
 
-_MOST_TABLE_ROWS, _MOST_REMARKS = 300, 50
-_MOST_PANELS, _MOST_DRAWN_STEPS = 18, 1000
-# Smoothing a step costs the cube of the state's size. This much of that takes a few seconds.
-_WORK, _MOST_SMOOTHED_STEPS, _FEWEST_SMOOTHED_STEPS = 5e9, 10_000, 100
-_CHART, _PANEL = ((350, 230), (52, 36, 10, 10)), ((350, 125), (48, 28, 12, 18))
+_MOST_REMARKS, _MOST_PANELS, _MOST_SHOCKS = 50, 18, 4
+# Smoothing a step costs the cube of the state's size. This much of that takes a second or two.
+_WORK = 2.5e9
+_MOST_STEPS, _FEWEST_DRAWN, _FEWEST_CHECKED = 10_000, 1000, 100
+_CHART, _PANEL = (290, 165), (305, 80)
 
 
 def render_report(
@@ -47,36 +54,44 @@ def render_report(
     `GraphEM.bootstrap` returned.
     """
     panel, network = fitted.panel(runs), Network.of(fitted)
+    warnings = [*warnings, *fitted.warnings]
+    untrusted = [text for text in warnings if text.startswith(shared.UNTRUSTED)]
     context = {
         "title": title,
         "version": importlib.metadata.version("graphem-ssm"),
         "fitted": fitted,
-        "known": fitted.known,
+        "shared": shared,
         "data": words.describe_data(panel),
         "headline": words.headline(fitted, network),
         "noise": describe_noise,
-        "warnings": _each_once([*warnings, *fitted.warnings]),
+        "untrusted": _each_once(untrusted),
+        "warnings": _each_once([text for text in warnings if text not in untrusted]),
         "notes": _each_once([*notes, *fitted.notes]),
         "settings": _settings(fitted) | dict(settings or {}),
-        "first_run": run_names[0] if run_names else "",
-        "n_runs": len(panel.runs),
+        "run_names": run_names
+        if len(run_names) == len(panel.runs)
+        else range(1, len(panel.runs) + 1),
+        "level": LEVEL,
         "radius": fitted.model.spectral_radius,
-        **_tables(fitted, bootstrap),
+        **tables(fitted, network, bootstrap),
         **_pictures(fitted, network),
+        **_responses(fitted, network),
         **_diagnostics(fitted, network, panel),
     }
     return _template().render(context)
 
 
+@functools.cache
 def _template() -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
+        optimized=False,  # that takes longer than it saves on one page
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"counted": count, "name": printable}
+    environment.filters |= {"counted": count, "name": printable, "percent": percent, "some": some}
     return environment.get_template("report.html.jinja")
 
 
@@ -91,92 +106,104 @@ def _settings(fitted: Fitted) -> dict[str, str]:
     chosen = {"lags": str(fitted.model.n_lags)}
     if not fitted.known:
         chosen["noise"] = fitted.noise
+    if is_auto(fitted.settings.hidden) and fitted.findings:
+        chosen["hidden"] = str(len(fitted.drivers))
     if fitted.path:
         chosen |= {"weight": f"{fitted.weight:.4g}", "criterion": fitted.criterion}
     settings = {}
     for key, value in fitted.settings.as_dict().items():
-        if key in chosen and value in ("auto", None):
+        if key in chosen and (value is None or is_auto(value)):
             settings[key] = f"{chosen[key]} (chosen automatically)"
-        elif value is not None or key == "penalty":
+        elif key == "penalty" or not (value is None or value is False):
             settings[key] = shorten(" ".join(str(value).split()), 300)
     return settings
 
 
-def _tables(fitted: Fitted, bootstrap: pd.DataFrame | None) -> dict[str, Any]:
-    """The edges between series and the self-links, each strongest first."""
-
-    def table(chosen: Any) -> dict[str, Any]:
-        rows = fitted.edge_table(chosen, strength=fitted.strengths)
-        rows = rows.sort_values("strength", key=abs, ascending=False, kind="stable")
-        records = rows.head(_MOST_TABLE_ROWS).to_dict("records")
-        for record in records:
-            record["bootstrap"] = resampled.get((record["source"], record["target"], record["lag"]))
-        return {"rows": records, "total": len(rows)}
-
-    draws = [] if bootstrap is None else bootstrap.to_dict("records")
-    resampled = {(row["source"], row["target"], row["lag"]): row for row in draws}
-    return {
-        "edges": table(fitted.edges & ~fitted.own),
-        "self_links": table(fitted.edges & fitted.own),
-        "resampled": bootstrap is not None,
-        "bootstrap_level": None if bootstrap is None else bootstrap.attrs.get("level"),
-        "near_misses": [row for row in draws if row["weight"] == 0 and row["frequency"] >= 0.5],
-    }
-
-
 def _pictures(fitted: Fitted, network: Network) -> dict[str, Any]:
-    shown = choose(network)
-    size, frame = graph_size(network, shown), matrix_frame(network)
+    shown, rows, links = choose(network), charts.matrix_rows(network), network.between[0] != 0
+    size, maps = graph_size(network, shown), [(rows, slice(None), "")]
+    if links.any():
+        linked = rows[(links.any(0) | links.any(1))[rows]]
+        cut = f", for {len(rows)} of {len(links):,} series" * (len(rows) < len(links))
+        maps = [
+            (linked if len(rows) > 12 and len(linked) else rows, slice(1), "Lag 0: the same step"),
+            (rows, slice(1, None), f"Later steps{cut}"),
+        ]
+    sides = [charts.matrix_side(len(kept)) for kept, _, _ in maps]
     return {
         "nodes": range(len(shown.nodes)),
-        "graph": svg(size, (0, 0, 0, 0), draw_graph, network, shown),
-        "graph_width": size[0],
-        "matrix": svg(*frame, charts.draw_matrix, network),
-        "matrix_width": frame[0][0],
-        "path": svg(_CHART[0], (52, 36, 10, 36), charts.draw_path, fitted) if fitted.path else "",
-        "convergence": svg(*_CHART, charts.draw_convergence, fitted),
+        "graph": svg(graph(network, shown, size), size),
+        "maps": [
+            svg(charts.matrix(network, kept, lags, side, title), (side, side))
+            for (kept, lags, title), side in zip(maps, sides, strict=True)
+        ],
+        "path": svg(charts.path(fitted), _CHART) if fitted.path else "",
+        "convergence": "" if fitted.findings else svg(charts.convergence(fitted), _CHART),
     }
 
 
-def _smooth_some(fitted: Fitted, panel: Panel) -> list[StateEstimates]:
-    """Smooth as many of the first rows as is quick; none, if those are too few to say anything."""
-    left = min(int(_WORK / fitted.model.transition.shape[1] ** 3), _MOST_SMOOTHED_STEPS)
-    if left < min(_FEWEST_SMOOTHED_STEPS, sum(map(len, panel.values))):
-        return []
-    smoother, posteriors = Smoother.of(fitted), []
-    for run in panel.runs:
-        if left > 0:
-            posteriors.append(smoother.states(run.head(left)))
-        left -= len(run.values)
-    return posteriors
+def _responses(fitted: Fitted, network: Network) -> dict[str, Any]:
+    shocks = [fitted.names[j] for j in network.shocks(_MOST_SHOCKS)]
+    try:
+        table = impulse_responses(fitted, level=LEVEL, shocks=shocks) if shocks else None
+    except GraphEMError as error:
+        return {"responses": [], "response_notes": [str(error)]}
+    if table is None:
+        return {"responses": [], "response_notes": ["With no edges, no shock spreads."]}
+    rows = np.split(np.arange(len(table)), len(shocks))
+    return {
+        "responses": [svg(charts.responses(fitted, table.iloc[one]), (290, 125)) for one in rows],
+        "response_notes": [
+            note for note in response_notes(fitted) if not note.startswith("Responses")
+        ],
+    }
 
 
 def _diagnostics(fitted: Fitted, network: Network, panel: Panel) -> dict[str, Any]:
-    posteriors = _smooth_some(fitted, panel)
-    if not posteriors:
-        return {"series": [], "checks": []}
-    residuals, aside = check_residuals(fitted, posteriors), fitted.aside
-    drawn = np.setdiff1d(network.leading(_MOST_PANELS), aside).tolist()
-    first, texts = posteriors[0], labels(fitted.names, 44)
-    head = slice(_MOST_DRAWN_STEPS)
-    first = attrs.evolve(first, means=first.means[head], variances=first.variances[head])
-    checks = words.verdicts(fitted, residuals) if residuals and residuals.errors else []
-    for check, draw in zip(
-        checks, [charts.draw_autocorrelation, charts.draw_normality], strict=False
-    ):
-        check["figure"] = svg(*_CHART, draw, fitted, residuals)
-    return {
-        "series": [
-            svg(*_PANEL, charts.draw_series, trace(fitted, panel.runs[0], first, j), texts[j])
-            for j in drawn
-        ],
-        "level": LEVEL,
-        "n_aside": len(aside),
-        "drawn_steps": len(first.means),
-        "first_steps": len(panel.values[0]),
+    """Smooth as many of the first rows as is quick, unless those are too few to say anything."""
+    total, runs = sum(map(len, panel.values)), range(len(panel.runs))
+    quick = min(int(_WORK / fitted.model.transition.shape[1] ** 3), _MOST_STEPS, total)
+    courses = list(follow(fitted, panel, runs, quick * (quick >= min(_FEWEST_CHECKED, total))))
+    drawn, smoothed = courses, quick >= min(_FEWEST_DRAWN, total)
+    if not smoothed and fitted.names == fitted.columns:
+        drawn = list(follow(fitted, panel, runs, _MOST_STEPS, smooth=False))
+    errors = [course.residuals for course in courses if course.residuals is not None]
+    found = residuals.check_residuals(fitted, errors) if errors else None
+    checks = words.verdicts(fitted, found) if found and found.errors else []
+    for check, draw in zip(checks, [residuals.autocorrelation, residuals.normality], strict=False):
+        assert found
+        check["figure"] = svg(draw(fitted, found), _CHART)
+    return _series(fitted, network, drawn) | {
+        "smoothed": bool(drawn) and drawn is courses,
+        "drawn_steps": sum(len(course.time) for course in drawn),
         "checks": checks,
-        "has_residuals": residuals is not None,
-        "n_checked": len(residuals.columns) if residuals else 0,
-        "checked_steps": sum(len(posterior.means) for posterior in posteriors),
-        "all_steps": sum(map(len, panel.values)),
+        "has_residuals": found is not None,
+        "n_checked": len(found.columns) if found else 0,
+        "checked_steps": quick * bool(courses),
+        "all_steps": total,
+    }
+
+
+def _series(fitted: Fitted, network: Network, courses: list[Course]) -> dict[str, Any]:
+    """The panels, under one key. Some go to the adjusted series, connected or not."""
+    changed = set(fitted.treatment.table["series"])
+    adjusted = [j for j, name in enumerate(fitted.names) if name in changed]
+    ranked = [*adjusted[: _MOST_PANELS // 3], *network.ranking().tolist()]
+    drawn = sorted([j for j in dict.fromkeys(ranked) if j not in fitted.aside][:_MOST_PANELS])
+    drawn *= bool(courses)
+    titles, scales = labels(fitted.names, 36), fitted.weight_scales
+    pictures = [series.series(courses, j, titles[j]) for j in drawn]
+    key = list({line.label: line for picture in pictures for line in picture.key}.values())
+    notes = ["" if scales[j] == "x" else f"fitted as {scales[j]}" for j in drawn]
+    drivers = fitted.drivers[: courses[0].hidden.shape[1] if courses else 0]
+    return {
+        "key": svg(Picture([], key=key), (700, 14)),
+        "series": [
+            svg(attrs.evolve(picture, key=(), note=note), _PANEL)
+            for picture, note in zip(pictures, notes, strict=True)
+        ],
+        "stormy": series.STORMY if any(line.label == "stormy" for line in key) else None,
+        "drivers": [
+            svg(series.hidden(courses, j, name), (680, 80)) for j, name in enumerate(drivers)
+        ],
     }

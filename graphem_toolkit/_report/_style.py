@@ -4,21 +4,19 @@ import unicodedata
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from itertools import takewhile
-from typing import Any
-
-from matplotlib.axes import Axes
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
-BLUE, ORANGE = "#0072b2", "#d55e00"
+BLUE, ORANGE, GREEN, PURPLE, YELLOW = "#0072b2", "#d55e00", "#009e73", "#b0558a", "#e69f00"
 INK, GREY, PALE = "#1f2933", "#66707a", "#c5cbd1"
-# For any text that holds a name, in which "$" is not mathematics.
-AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+SURE = 0.99
 _OVERRIDES = ("LRE", "RLE", "LRO", "RLO", "LRI", "RLI", "FSI")
 
 
 def printable(name: Hashable) -> str:
     """A name on one line, without the characters that steer a terminal or the order of text."""
-    return "".join(" " if _steers(character) else character for character in str(name))
+    if (text := str(name)).isprintable():
+        return text
+    return "".join(" " if _steers(character) else character for character in text)
 
 
 def _steers(character: str) -> bool:
@@ -54,22 +52,6 @@ def text_width(text: str) -> float:
     )
 
 
-def size_in_points(ax: Axes) -> tuple[float, float]:
-    """The width and height that the Axes has been given."""
-    box = ax.get_position(original=True).transformed(ax.figure.transSubfigure)
-    return box.width * 72 / ax.figure.dpi, box.height * 72 / ax.figure.dpi
-
-
-def tidy(ax: Axes, xlabel: str = "", ylabel: str = "") -> None:
-    """Label the axes, and quieten their frame."""
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.spines[["left", "bottom"]].set_color(PALE)
-    ax.tick_params(which="both", color=PALE, labelcolor=GREY, labelsize=9)
-    ax.set_xlabel(xlabel, color=INK, fontsize=9.5)
-    ax.set_ylabel(ylabel, color=INK, fontsize=9.5)
-
-
-def say(ax: Axes, sentence: str) -> None:
-    """Put a sentence where there is nothing to draw."""
-    ax.text(0.5, 0.5, sentence, ha="center", va="center", color=GREY, transform=ax.transAxes)
-    ax.set_axis_off()
+def percent(chance: float) -> str:
+    """A probability, which is never rounded up to certainty."""
+    return f">{SURE:.0%}" if chance > SURE else f"{chance:.0%}"

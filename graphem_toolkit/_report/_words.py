@@ -1,4 +1,4 @@
-"""The sentences of the report."""
+"""The sentences that only the report has."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from graphem_toolkit._common.words import count
-from graphem_toolkit._report._evidence import Residuals
 from graphem_toolkit._report._network import Indices, Network
+from graphem_toolkit._report._residuals import Residuals
 from graphem_toolkit._report._style import shorten
 from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._runs.panel import Panel
@@ -23,12 +23,12 @@ def some(names: Sequence[Hashable], chosen: Indices, most: int = 4) -> str:
 
 def describe_data(panel: Panel) -> str:
     """The size of the data, their span in time and their share of gaps."""
-    n_rows, first = sum(map(len, panel.values)), panel.runs[0].arranged
+    n_rows, times = sum(map(len, panel.values)), panel.runs[0].times
     steps = count(n_rows, "step")
     if len(panel.runs) > 1:
         steps += f" in {len(panel.runs):,} runs"
-    elif first and isinstance(first.frame.index, pd.DatetimeIndex | pd.PeriodIndex):
-        steps += ", {} to {}".format(*first.frame.index[[0, -1]].astype(str))
+    elif isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):
+        steps += ", {} to {}".format(*times[[0, -1]].astype(str))
     missing = sum(np.isnan(run).sum() for run in panel.values) / n_rows / len(panel.names)
     gaps = f"{100 * missing:.2g}% of values missing" if missing else "no gaps"
     return f"{count(len(panel.names), 'series')} · {steps} · {gaps}"
@@ -42,9 +42,12 @@ def headline(fitted: Fitted, network: Network) -> str:
         return f"There is only one {kind}, so there are no edges to find."
     if not len(edges):
         return f"The fit kept no edge between the {count(N, kind)}."
-    possible = N * (N - 1) * len(network.strengths)
-    sentence = f"The fit kept {len(edges):,} of {possible:,} possible edges among {count(N, kind)}."
-    reach = network.between.any(0).sum(0)
+    kept = f"{len(edges):,} of {N * (N - 1) * fitted.model.n_lags:,} possible edges"
+    if fitted.findings:
+        kept, pairs = count(len(edges), "edge"), int(fitted.pairs.sum())
+        kept += f", which link {count(pairs, 'pair')}," * (pairs < len(edges))
+    sentence = f"The fit kept {kept} among {count(N, kind)}."
+    reach = ((network.between[0] != 0) & ~network.undirected | network.between[1:].any(0)).sum(0)
     leaders = np.flatnonzero(reach == reach.max())
     if reach.max() > 1 and len(leaders) <= 2:
         form = "source is {}, which helps" if len(leaders) == 1 else "sources are {}; each helps"
@@ -55,27 +58,36 @@ def headline(fitted: Fitted, network: Network) -> str:
 
 def verdicts(fitted: Fitted, residuals: Residuals) -> list[dict[str, Any]]:
     """For autocorrelation and for normality: whether it passed, the finding, and what follows."""
-    patterned = fitted.columns, residuals.columns[residuals.patterned]
-    non_normal = fitted.columns, residuals.columns[residuals.non_normal]
+    on = fitted.settings.switched_on().keys()
+    pattern = "Try more lags, or graphem discover, which removes seasons and trends."
+    if "baseline" in on:
+        pattern = (
+            "Cycles and trends were sought, so suspect a cycle that changes, a long delay, a "
+            "nonlinear law, or a driver that could be named as an input."
+        )
+    tails = "Try graphem discover, which handles outliers, skewed series and stormy stretches."
+    if on >= {"outliers", "transform"}:
+        tails = (
+            "Bad readings were sought, so these are taken for real shocks. A bootstrap shows "
+            "which edges depend on them."
+        )
     checks = [
         (
-            patterned,
+            residuals.columns[residuals.patterned],
             "No clear pattern is left in the prediction errors.",
             "A pattern is left in the prediction errors of {}.",
-            "Edges into these may stand in for what the model lacks. Try more lags, or remove "
-            "seasons and trends.",
+            f"Edges into these may stand in for what the model lacks. {pattern}",
         ),
         (
-            non_normal,
+            residuals.columns[residuals.non_normal],
             "The errors show no clear departure from a normal distribution.",
             "The errors are not normal for {}.",
-            "A few extreme steps may carry an edge, and intervals are rough. Look for outliers, "
-            "or take logarithms.",
+            f"A few extreme steps may carry an edge, and intervals are rough. {tails}",
         ),
     ]
     return [
-        {"passed": False, "finding": bad.format(some(names, failed)), "advice": advice}
+        {"passed": False, "finding": bad.format(some(fitted.columns, failed)), "advice": advice}
         if len(failed)
         else {"passed": True, "finding": good, "advice": ""}
-        for (names, failed), good, bad, advice in checks
+        for failed, good, bad, advice in checks
     ]

@@ -27,7 +27,7 @@ def drawn(estimator, **options):
 
 
 def names_in(ax):
-    return [text for text in ax.texts if text.get_gid()]
+    return [text for text in ax.texts if (text.get_gid() or "").startswith("node")]
 
 
 def arrows_in(ax):

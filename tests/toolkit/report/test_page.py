@@ -1,4 +1,6 @@
 import re
+import subprocess
+import sys
 from html.parser import HTMLParser
 
 import matplotlib as mpl
@@ -9,6 +11,7 @@ import pytest
 from graphem_core import GraphEMWarning, StateSpaceModel, simulate
 from graphem_toolkit import GraphEM
 from graphem_toolkit._report import render_report
+from graphem_toolkit._result.words import UNTRUSTED
 from graphem_toolkit.plots import html_report
 
 
@@ -103,7 +106,7 @@ def test_any_name_stays_text(with_transition):
         )
     )
     assert not {tag for tag, _ in page.tags} & {"script", "img"}
-    assert page.text.count(tag) == 7
+    assert page.text.count(tag) == 6  # the title twice, a setting's two halves, a note, a warning
     # In the graph, on both axes of the heat map, and over its series.
     assert all(page.plotted.count(name) >= 4 for name in names)
     assert set(names) <= {cell for row in page.rows for cell in row}
@@ -128,10 +131,10 @@ def test_a_known_model_shows_its_states_and_no_path():
         observation_covariance=np.eye(3),
     )
     y = simulate(model, 50, seed=0)[1]
-    page = Page(html_report(GraphEM(model=model, penalty=None).fit(y), y))
+    page = Page(html := html_report(GraphEM(model=model, penalty=None).fit(y), y))
     assert "among 2 states" in page.text
     assert "no selection path" in page.text
-    assert page.plotted.count("state2") == 4
+    assert ">state2</text>" in html.partition('id="series"')[2]
 
 
 def test_noise_models_are_listed_best_first(with_transition):
@@ -143,12 +146,12 @@ def test_noise_models_are_listed_best_first(with_transition):
 
 
 def test_long_data_are_cut_and_the_page_says_so(with_transition, monkeypatch):
-    monkeypatch.setattr("graphem_toolkit._report._page._MOST_SMOOTHED_STEPS", 1500)
+    monkeypatch.setattr("graphem_toolkit._report._page._MOST_STEPS", 1500)
     html = html_report(with_transition([[0.5]]), [noise(1200, 1), noise(500_000, 1)])
     text = Page(html).text
-    assert "first of 2 runs" in text
-    assert "first 1,000 of 1,200 steps" in text
-    assert "first 1,500 of 501,200 steps" in text
+    assert "2 runs are drawn end to end" in text
+    assert "first 1,500 of 501,200 steps are drawn" in text
+    assert "checks use the first 1,500 of 501,200 steps" in text
     assert len(html) < 200_000
 
 
@@ -159,4 +162,31 @@ def test_a_large_graph_is_cut_and_the_page_says_so(with_transition):
     assert "the 300 strongest of 399" in text
     assert "The 100 most connected of 400 series" in text
     assert "Left out, because smoothing" in text
+    assert "They are not smoothed" in text
+    assert "These are 18 of 400" in text
     assert len(html) < 1_000_000
+
+
+def test_the_score_of_a_path_is_not_sold_as_standard_errors(html):
+    assert "a ranking that blends several terms" in Page(html).text
+    assert "Probability" not in html
+
+
+def test_a_warning_that_condemns_the_graph_comes_first(fit, weather):
+    warnings = ["Mind the gap.", f"{UNTRUSTED} <i>so</i>."]
+    html = render_report(fit._fitted, weather, warnings=warnings)
+    assert html.index('class="untrusted"') < html.index("The fit kept") < html.index("Mind the gap")
+    assert Page(html).text.count(f"{UNTRUSTED} <i>so</i>.") == 1
+
+
+def test_responses_that_overflow_do_not_cost_the_page(with_transition):
+    html = html_report(with_transition([[1e40, 0], [0.5, 0]]), noise(1, 2))
+    assert "The responses overflow" in html
+
+
+def test_the_page_loads_none_of_the_slow_libraries():
+    code = "import sys, graphem_toolkit._report; print(*sys.modules)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
+    assert not {"matplotlib", "networkx", "scipy.stats", "sklearn"} & set(loaded.stdout.split())

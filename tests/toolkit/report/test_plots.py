@@ -23,6 +23,7 @@ def every_plot(fit, data, name):
         lambda ax: plots.plot_matrix(fit, ax=ax),
         lambda ax: plots.plot_path(fit, ax=ax),
         lambda ax: plots.plot_convergence(fit, ax=ax),
+        lambda ax: plots.plot_responses(fit, ax=ax),
         lambda ax: plots.plot_series(fit, data, name, ax=ax),
         lambda ax: plots.plot_residuals(fit, data, ax=ax),
         lambda ax: plots.plot_residuals(fit, data, kind="normality", ax=ax),
@@ -41,7 +42,7 @@ def test_plots_use_the_given_axes_and_leave_pyplot_and_the_settings_alone(fit, w
 def test_without_axes_each_plot_gets_a_figure_of_its_own(fit, weather):
     pyplot.switch_backend("agg")
     figures = {plot(None).figure for plot in every_plot(fit, weather, "rain")}
-    assert len(figures) == 7
+    assert len(figures) == 8
     for figure in figures:
         figure.draw_without_rendering()
         pyplot.close(figure)

@@ -1,0 +1,131 @@
+"""The data beside what the fit says about them, in the user's units."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from graphem_core import StateEstimates, StateSpaceModel
+from graphem_core._checks import Array, Mask
+from graphem_toolkit._adjustments.predicting import Predictor
+from graphem_toolkit._result.fitted import Fitted
+from graphem_toolkit._result.smoother import Smoother
+from graphem_toolkit._runs.panel import Panel, Run
+from graphem_toolkit._task.task import MANY_PASSES
+
+LEVEL = 0.9
+
+
+class Course(NamedTuple):
+    """The N nodes through one run. Arrays are (K, N), and NaN where there is nothing to show."""
+
+    time: pd.Index
+    measured: Array
+    gaps: Mask
+    outliers: Mask
+    shifts: Mask
+    baseline: Array
+    mean: Array
+    lower: Array
+    upper: Array
+    sizes: Array  # of the shocks, locally
+    hidden: Array  # (K, n_hidden)
+    residuals: Array | None  # (K, n_columns), in units of the local size
+
+
+def follow(
+    fitted: Fitted, panel: Panel, runs: range, most: float = np.inf, *, smooth: bool = True
+) -> Iterator[Course]:
+    """Go through these runs, for at most so many steps in all."""
+    smoother, own = Smoother.of(fitted), _was_fitted(fitted, panel)
+    if own and (done := smoother.adjustments):  # the result lists them, so they are not sought
+        smoother = attrs.evolve(smoother, adjustments=attrs.evolve(done, outliers=False))
+    gappy = len(fitted.treatment.outliers) or any(np.isnan(y).any() for y in panel.values)
+    if gappy and not fitted.approximate:  # the fit has loaded the compiled kernel
+        smoother = attrs.evolve(smoother, estep=MANY_PASSES)
+    for i in runs:
+        if most <= 0:
+            return
+        run = panel.runs[i].head(int(min(most, len(panel.runs[i].values))))
+        most -= len(run.values)
+        course = _recorded(fitted, run, i if own else None)
+        if smooth:
+            if course.outliers.any():
+                run = attrs.evolve(run, values=np.where(course.outliers, np.nan, run.values))
+            course = _smoothed(fitted, smoother, run, course)
+        yield course
+
+
+def _was_fitted(fitted: Fitted, panel: Panel) -> bool:
+    """Whether the result's outliers and baselines belong to these data."""
+    if [len(y) for y in panel.values] != fitted.n_steps:
+        return False
+    if not (done := fitted.adjustments):
+        return True
+    first = np.nan_to_num(np.vstack([y[:3] for y in panel.values[:3]])[:3])
+    return bool(np.allclose(first, done.opening, rtol=1e-6, atol=0))
+
+
+def _recorded(fitted: Fitted, run: Run, i: int | None) -> Course:
+    """What needs no smoothing. `i` is the run's place in the fit, if it had one."""
+    K, N, done = len(run.values), len(fitted.names), fitted.treatment
+    time = pd.RangeIndex(K) if run.times is None else run.times
+    blank, (bad, shifts) = np.full((K, N), np.nan), np.zeros((2, K, N), bool)
+    measured, gaps = run.values, np.isnan(run.values)
+    if fitted.names != fitted.columns:
+        measured, gaps = blank, np.tile(gaps.all(1, keepdims=True), N)
+    baseline: Array = blank
+    hidden: Array = np.zeros((K, 0))
+    if i is not None:
+        place = {name: j for j, name in enumerate(fitted.names)}
+        cells = done.outliers[(done.outliers["run"] == i) & (done.outliers["row"] < K)]
+        bad[cells["row"].tolist(), [place[name] for name in cells["series"]]] = True
+        counted = done.adjustments and done.adjustments.unit == "positions"
+        for moment, name in zip(done.shifts["time"], done.shifts["series"], strict=True):
+            shifts[(np.arange(K) if counted else time) == moment, place[name]] = True
+        baseline = done.baselines[i][:K] if done.baselines else blank
+        if fitted.findings and fitted.findings.courses:
+            hidden = fitted.findings.courses[i][:K]
+    return Course(
+        time, measured, gaps, bad, shifts, baseline, blank, blank, blank, blank, hidden, None
+    )
+
+
+def _smoothed(fitted: Fitted, smoother: Smoother, run: Run, course: Course) -> Course:
+    predictor, sizes = smoother.predictor(run), course.sizes
+    states, *parts = _adjusted(predictor, run) if predictor else _plain(fitted, smoother, run)
+    (mean, lower, upper), residuals = parts, states.residuals
+    if predictor and (volatility := predictor.adjustments.volatility).series.any():
+        # From the rows on both sides, as in the fit: the first shock of a storm is no fault.
+        sizes = np.sqrt(volatility.apply(residuals.T, len(mean)).T)
+        residuals = residuals / sizes
+    hidden = states.means[:, states.means.shape[1] - len(fitted.drivers) :]
+    return course._replace(
+        mean=mean, lower=lower, upper=upper, sizes=sizes, hidden=hidden, residuals=residuals
+    )
+
+
+def _plain(fitted: Fitted, smoother: Smoother, run: Run) -> tuple[Any, ...]:
+    """The smoothing, and from it the nodes' means and the ends of their intervals."""
+    model, (K, N), states = fitted.model, (len(run.values), len(fitted.names)), smoother.states(run)
+    mean, margin = states.means[:, :N], ndtri((1 + LEVEL) / 2) * np.sqrt(states.variances[:, :N])
+    if fitted.names == fitted.columns:
+        gain = np.atleast_2d(np.diagonal(model.observation, 0, -2, -1))[:K]
+        mean = gain * mean + np.atleast_2d(model.observation_offset)[:K]
+        margin = np.abs(gain) * margin
+    return states, mean, mean - margin, mean + margin
+
+
+def _adjusted(predictor: Predictor, run: Run) -> tuple[Any, ...]:
+    """The same. The predictor's smoothing is kept on its way, so that one is enough."""
+    kept: list[StateEstimates] = []
+
+    def keep(model: StateSpaceModel, y: Array) -> StateEstimates:
+        kept.append(predictor.smoother(model, y))
+        return kept[0]
+
+    parts = attrs.evolve(predictor, smoother=keep).smooth(run.values, run.times, LEVEL)
+    return kept[0], *parts
