@@ -24,10 +24,16 @@ def trailing(run: pd.DataFrame, inputs: Sequence[Hashable]) -> tuple[pd.DataFram
 
 
 def from_file(
-    file: str, pasts: dict[str, pd.DataFrame], inputs: Sequence[Hashable], reading: dict[str, Any]
+    file: str,
+    pasts: dict[str, pd.DataFrame],
+    inputs: dict[Hashable, Hashable],
+    reading: dict[str, Any],
 ) -> list[pd.DataFrame]:
-    """The rows after each run. The file has a run of the same name for each, or one for all."""
-    names = [str(name) for name in inputs]
+    """The rows after each run. The file has a run of the same name for each, or one for all.
+
+    `inputs` gives each input's name in the data.
+    """
+    names = [str(name) for name in inputs.values()]
     options = {key: value for key, value in reading.items() if key in _SPELLING}
     try:
         labels = {key: value for key, value in reading.items() if key in ("time", "run")}
@@ -37,7 +43,10 @@ def from_file(
     for message in table.warnings:
         terminal.warn(f"{name_of(file)}: {message}")
     with blaming(name_of(file)):
-        columns = look_up(names, table.runs[0], "The model")
+        columns = list(table.runs[0].columns)
+        # The inputs of an array have positions for names, and a file of them alone has its own.
+        if len(columns) != len(names) or any(isinstance(name, str) for name in inputs):
+            columns = look_up(names, table.runs[0], "The model")
         tables = {key: run[columns] for key, run in zip(table.run_names, table.runs, strict=True)}
         if len(tables) == 1:
             tables = dict.fromkeys(pasts, *tables.values())
@@ -46,7 +55,7 @@ def from_file(
                 f"it has no run {lacking[0]!r}, but {listed(list(tables))}; give each run its "
                 "inputs, or one table to all."
             )
-        return [_after(past, tables[key].set_axis(inputs, axis=1)) for key, past in pasts.items()]
+        return [_after(past, tables[key].set_axis(names, axis=1)) for key, past in pasts.items()]
 
 
 def _after(past: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:

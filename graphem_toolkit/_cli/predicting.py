@@ -135,7 +135,9 @@ class Job:
         if file is None:
             pairs = [future.trailing(run, names) for run in self.runs.values()]
         else:
-            ahead = future.from_file(file, self.runs, [self.labels[c] for c in names], self.reading)
+            ahead = future.from_file(
+                file, self.runs, {c: self.labels[c] for c in names}, self.reading
+            )
             pairs = list(zip(self.runs.values(), ahead, strict=True))
         return [(past, future.checked(past, u, n_steps).to_numpy()) for past, u in pairs]
 

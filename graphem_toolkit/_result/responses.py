@@ -48,6 +48,7 @@ def impulse_responses(
             progress("Following shocks", i, len(chosen))
             for k, (mean, spread) in zip(range(shape[2]), tracer.follow(node), strict=False):
                 means[i, :, k], spreads[i, :, k] = mean, spread
+    means[:, fitted.aside] = spreads[:, fitted.aside] = 0
     if not np.isfinite(means + spreads).all():
         raise NumericalError(
             f"The responses overflow, as the spectral radius is {tracer.system.radius:.3g}; use "
@@ -92,6 +93,10 @@ def response_notes(fitted: Fitted, *, differenced: bool = False) -> list[str]:
     if (summed := _summed(fitted, differenced)).any():
         whose = "" if summed.all() else f" of {listed([names[j] for j in np.flatnonzero(summed)])}"
         notes.append(f"The changes{whose} are added up, so responses are those of the level.")
+    if fitted.aside:
+        notes.append(
+            f"The fit set aside {listed([names[j] for j in fitted.aside])}: all is zero there."
+        )
     return [*notes, "The intervals take the graph as right: where it has no path, they are zero."]
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from graphem_toolkit import AutoGraphEM, load_model
+from graphem_toolkit import AutoGraphEM, load_model, save_model
 from graphem_toolkit._cli.options import in_flags
 
 OUT = Path("graphem-results")
@@ -202,6 +202,17 @@ def test_inputs_are_reported_and_forecast_from_a_file_or_from_the_last_rows(grap
     filled = parsed(graphem("smooth graphem-results longer.csv --impute")).set_index("time")
     assert_allclose(filled[:400], shop[:400])
     assert_allclose(filled[400:][["sales", "stock"]], expected.mean, rtol=1e-6)
+
+
+def test_the_inputs_of_an_array_go_by_position_and_runs_by_name(graphem, shop):
+    values, ahead = shop.to_numpy()[:400], {"y": [0.0, 1.0], "x": [1.0, 0.0]}
+    save_model(estimator := AutoGraphEM(inputs=[1], lags=1).fit(values), "array.json")
+    shop[:400].assign(run=["x"] * 200 + ["y"] * 200).to_csv("data.csv", index=False)
+    pd.DataFrame(ahead).melt(var_name="run", value_name="u").to_csv("plan.csv", index=False)
+    found = parsed(graphem("forecast array.json data.csv --inputs plan.csv"))
+    for name, run in {"x": values[:200], "y": values[200:]}.items():
+        expected = estimator.forecast(run, 2, inputs=ahead[name]).mean
+        assert_allclose(found[found["run"] == name]["mean"], expected.ravel())
 
 
 def test_future_inputs_that_do_not_serve_are_refused(graphem, refusal, shop):

@@ -44,6 +44,14 @@ def test_help_loads_no_numerical_library():
     assert "Examples:" in done.stdout
 
 
+def test_discover_loads_no_slow_library_that_it_can_do_without(data):
+    words = [sys.executable, "-X", "importtime", *COMMAND[1:], "discover", "data.csv"]
+    done = subprocess.run(words, capture_output=True, encoding="utf-8", check=True)
+    loaded = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert not loaded & {"sklearn", "networkx", "scipy.stats", "matplotlib", "numba", "joblib"}
+    assert "rain -> flow" in done.stdout
+
+
 def test_the_version_is_the_distributions(graphem):
     assert graphem("--version").out == f"graphem {metadata.version('graphem-ssm')}\n"
 

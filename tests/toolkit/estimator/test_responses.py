@@ -134,6 +134,15 @@ def test_a_saved_model_with_inputs_a_driver_and_a_logarithm_responds_alike(tmp_p
     assert "Responses of 'a' are in logarithms, where 0.01 is about 1 %." in table.attrs["notes"]
 
 
+def test_a_series_that_was_set_aside_has_no_shock():
+    data = linked(0)[0]
+    with pytest.warns(UserWarning, match="'twin'"):
+        table = AutoGraphEM(lags=1).fit(data.assign(twin=data["a"])).impulse_responses()
+    rows = table.query("shock == 'twin' or response == 'twin'")
+    assert not rows[["mean", "lower", "upper"]].any(axis=None)
+    assert any("set aside 'twin'" in note for note in table.attrs["notes"])
+
+
 def test_a_known_model_has_shocks_of_the_given_size():
     A, H = np.array([[0.8, 0], [0.4, 0.6]]), np.random.default_rng(0).normal(size=(300, 3, 2))
     model = StateSpaceModel(
