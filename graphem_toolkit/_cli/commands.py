@@ -1,5 +1,8 @@
 """The signatures and the help of the commands. Their work is imported when they run."""
 
+import contextlib
+import gc
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
 
@@ -32,6 +35,19 @@ OutFolder = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the
 _NO_FILE, _RESULTS = (None, Path("-")), Path("graphem-results")
 
 
+@contextlib.contextmanager
+def _loading() -> Iterator[None]:
+    """Modules live until the end, and searching them for garbage takes a sixth of a small job."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        if collecting:
+            gc.enable()
+
+
 @grouped
 def discover(
     files: Files,
@@ -56,7 +72,8 @@ def discover(
       graphem discover data.csv --hidden off --no-same-step --min-share off
       graphem discover data.csv --require rain:flow --forbid flow:rain
     """
-    from graphem_toolkit._cli.fitting import Request, run_fit
+    with _loading():
+        from graphem_toolkit._cli.fitting import Request, run_fit
 
     with reserved_output(as_json):
         request = Request(files, reading, preparing, estimating, resampling, automatic=True)
@@ -87,7 +104,8 @@ def fit(
       graphem fit data.csv --prior laplace:weight=50 --prior spectral:bound=0.99
       graphem fit data.csv -Q q.csv -R r.csv --prior support:mask=@mask.csv
     """
-    from graphem_toolkit._cli.fitting import Request, run_fit
+    with _loading():
+        from graphem_toolkit._cli.fitting import Request, run_fit
 
     with reserved_output(as_json):
         request = Request(files, reading, preparing, estimating, resampling, automatic=False)
@@ -112,7 +130,8 @@ def responses(
       graphem responses graphem-results
       graphem responses graphem-results --shock rain --steps 24 --out rain.csv
     """
-    from graphem_toolkit._cli.predicting import Saved
+    with _loading():
+        from graphem_toolkit._cli.predicting import Saved
 
     with reserved_output(out in _NO_FILE):
         Saved.open(model, out, []).responses(steps, level, shocks or [])
@@ -144,7 +163,8 @@ def forecast(
       graphem forecast graphem-results data.csv --inputs planned.csv
       graphem forecast model.json newer.csv --level 0.5 --out next.csv
     """
-    from graphem_toolkit._cli.predicting import Job, Saved
+    with _loading():
+        from graphem_toolkit._cli.predicting import Job, Saved
 
     source = context.get_parameter_source("steps")
     asked = steps if source is not None and source.name != "DEFAULT" else None
@@ -173,7 +193,8 @@ def smooth(
       graphem smooth graphem-results data.csv --out states.csv
       graphem smooth graphem-results data.csv --impute > filled.csv
     """
-    from graphem_toolkit._cli.predicting import Job, Saved
+    with _loading():
+        from graphem_toolkit._cli.predicting import Job, Saved
 
     with reserved_output(out in _NO_FILE):
         job = Job.start(Saved.open(model, out, files), files, reading, forget=forget)
