@@ -186,18 +186,16 @@ def _average(rows: Rows, beam: Mask, moves: _Moves) -> Posterior:
     shares, together = softmax(moves.scores, axis=1)[..., None], rows.together
     entries = expit(np.where(beam, -moves.flips, moves.flips))
 
-    # The odds of a group against none of it: its members' own, and those of each other entry in
-    # its stead, which is an addition to an empty group and an exchange within one that is not.
-    def bounded(gains: Array) -> Array:
-        return np.asarray(np.exp(np.minimum(gains, 50)))
-
-    row = np.arange(len(beam))[:, None, None]
-    exchanges = (bounded(moves.swaps) * together[row, moves.members]).sum(2)
-    members = bounded(np.where(beam, np.minimum(-moves.flips, 50), 0) @ together)
-    others = np.where(beam, 0, np.where(moves.counts > 0, exchanges, bounded(moves.flips)))
-    odds = np.where(moves.counts > 0, members * (1 + others @ together), others @ together)
-    opened = (moves.counts > 1) * bounded(-rows.opening[:, None])  # the last to go saves that
-    odds = odds / np.where(moves.counts > 1, opened, 1)
-    groups = np.maximum(odds / (1 + odds), entries)
+    # Each entry's log odds with its group open and no other member in it, as far as moves tell.
+    row, opening = np.arange(len(beam))[:, None, None], rows.opening[:, None]
+    alone = np.where(beam, -moves.flips, moves.flips) - opening * (moves.counts == beam)
+    member = np.take_along_axis(beam & (moves.counts == 1), moves.members, 2)[..., None]
+    leaving = np.minimum(np.take_along_axis(alone, moves.members, 2), 50)[..., None]
+    instead = np.where(member & (together[row, moves.members] > 0), moves.swaps + leaving, -np.inf)
+    alone = np.where(~beam & (moves.counts == 1), instead.max(2), alone)
+    # Any choice among its entries but that of none makes the group.
+    choices = np.minimum(np.logaddexp(0, np.minimum(alone, 50)) @ together, 100)
+    odds = np.expm1(choices) * np.exp(opening)
     best = beam[row[:, 0, 0], moves.scores.argmax(1)]
-    return Posterior(best, (shares * entries).sum(1), (shares * groups).sum(1))
+    entries, groups = ((shares * each).sum(1) for each in (entries, odds / (1 + odds)))
+    return Posterior(best, entries, np.maximum(groups, entries))

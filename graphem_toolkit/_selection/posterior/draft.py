@@ -24,8 +24,8 @@ from graphem_toolkit._task.task import Task, is_edge
 
 CROSS, OWN, DRIVER = range(3)
 # A hidden driver can mimic any smoothing that a few series share. So beyond its loadings it must
-# gain this deviance a row, as much as 20 of the weakest edges do.
-DRIVER_PRICE = 0.2
+# gain a deviance of 1 / N for each row, and at least this.
+DRIVER_PRICE = 0.05
 # The prior's standard deviation of a weight in the fits, in units of the two series' shocks.
 _SPREAD = np.array([0.5, 1.0, 1.0])
 
@@ -188,7 +188,8 @@ class Shape:
         loadings = self.n_hidden * self.n_series
         weights = (free.sum() + loadings) * np.log1p(K / 10)
         cost = weights + 2 * choices + self.task.noise_cost(self.noise)
-        return float(cost + (pairs * floor + self.n_hidden * DRIVER_PRICE) * K)
+        shares = pairs * floor + self.n_hidden * max(1 / self.n_series, DRIVER_PRICE)
+        return float(cost + shares * K)
 
 
 @attrs.frozen(eq=False, slots=False)

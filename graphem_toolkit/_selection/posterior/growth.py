@@ -12,8 +12,6 @@ _MARGIN = 6.0
 _COVERED = 0.8
 # Shocks are also summed over this many steps, where a driver that changes slowly stands out.
 _SLOW = 8
-# A driver is tried if it promises this deviance a row. False edges may hide the rest of its price.
-_PROMISE = DRIVER_PRICE / 4
 
 
 def wanted_lags(draft: Draft, most: int, floor: float) -> int:
@@ -46,7 +44,7 @@ def wanted_lags(draft: Draft, most: int, floor: float) -> int:
 
 
 def shares_a_factor(draft: Draft) -> bool:
-    """Whether the shocks have a principal component beyond what chance gives."""
+    """Whether the shocks have a principal component beyond chance, that could pay for one."""
     used = np.delete(np.arange(draft.shape.n_series), draft.shape.task.aside)
     shocks, N = draft.shocks(draft.means)[:, used], len(used)
     slow = shocks[: len(shocks) // _SLOW * _SLOW].reshape(-1, _SLOW, N).sum(1)
@@ -58,7 +56,7 @@ def shares_a_factor(draft: Draft) -> bool:
             scale = np.sqrt(np.diagonal(products) + 1e-300)
             top = np.linalg.eigvalsh(products / np.outer(scale, scale))[-1]
             edge = (1 + np.sqrt(N / K)) ** 2  # where chance ends, by the Marchenko-Pastur law
-            if top > edge and K * (top - edge - np.log(top / edge)) > _PROMISE * len(shocks):
+            if top > edge and K * (top - edge - np.log(top / edge)) > DRIVER_PRICE * len(shocks):
                 return True
     return False
 

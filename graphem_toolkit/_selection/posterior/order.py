@@ -26,7 +26,7 @@ _CLEAR = 3.0
 # A series whose past says e times more about the other than the reverse leads by these log odds.
 _LEAD = 4.0
 # Links are looked for once some pair's correlation beats their price by this deviance.
-_MARGIN = 6.0
+_MARGIN = 4.0
 # Rows count until a link at the floor gains this many prices, so small flaws decide no direction.
 _FIRMEST = 4.0
 _MOST_NEIGHBOURS, _MOST_ROWS = 10, 20_000
@@ -45,7 +45,7 @@ def _shared_shocks(draft: Draft, floor: float, margin: float) -> tuple[Array, Ma
     """The shocks' sizes with the links undone, the pairs that could pay for one, and its price."""
     N, K = draft.shape.n_series, draft.shape.task.n_rows
     spread = np.linalg.inv(np.eye(N) - draft.weights[:N, 0, :N])
-    products, price = spread @ draft.products @ spread.T, np.log1p(K / 10) + 2 * np.log(N)
+    products, price = spread @ draft.products @ spread.T, np.log(K) + 2 * np.log(N)
     near = _neighbours(products * (1 + np.eye(N) / K), max((price + margin) / K, floor))
     return np.diagonal(products), near & (_possible(draft) | _possible(draft).T), price
 
@@ -116,7 +116,8 @@ def _innovations(draft: Draft, members: NDArray[np.intp]) -> tuple[Array, Array]
         own = sources == member
         explained = slopes[:, own] * np.linalg.solve(covariance[own][:, own], slopes[:, own].T).T
         gains[:, k] = explained.sum(1) / (residuals.var(0) + 1e-12)
-    lead = _LEAD * np.log(gains + shape.lags + 4)
+    chance = chdtri(shape.lags, 0.02)
+    lead = _LEAD * np.log(np.maximum(gains, chance))
     return residuals - residuals.mean(0), lead - lead.T
 
 

@@ -69,7 +69,7 @@ class Search:
         # Measurement noise alone makes shocks look shared. But if it then makes one series the
         # source of many, that series' state is posing as a driver.
         hub = best.most_targets >= min(shape.n_series / 3, _HUB)
-        explained = not hub and not self._is_sharing(best)
+        explained = not (hub or _is_shared(best.shape.noise) or self._is_sharing(best))
         if not explained and self._is_sharing(first):
             best = shared = self._with_drivers(first)
             self.criteria = {shape.noise.name: self._criterion(best)}
@@ -139,11 +139,12 @@ class Search:
         return min(drafts.values(), key=self._criterion)
 
     def _nothing_shared(self, exact: dict[bool, Draft]) -> bool:
-        """Whether a full covariance has earned less than half its cost."""
+        """Whether a full covariance has come less than halfway from chance to paying its cost."""
         if len(exact) < 2:
             return False
-        cost = exact[True].shape.task.noise_cost(exact[True].shape.noise)
-        return self._criterion(exact[True]) - self._criterion(exact[False]) > cost / 2
+        shape = exact[True].shape
+        cost, chance = shape.task.noise_cost(shape.noise), shape.n_series * (shape.n_series - 1) / 2
+        return self._criterion(exact[True]) - self._criterion(exact[False]) > (cost - chance) / 2
 
     def _with_lags(self, best: Draft) -> Draft:
         task, M = best.shape.task, best.shape.size[0]
@@ -187,16 +188,23 @@ class Search:
 
     def _with_drivers(self, plain: Draft) -> Draft:
         """Each number of drivers gets its own links, since either can stand in for the other."""
-        best = self._with_lags(self._with_links(plain, self._floor))
+        best = last = self._with_lags(self._with_links(plain, self._floor))
         while self._wants_driver(plain):
-            rival = best
+            fewer = plain
             with self._optional("Hidden drivers were", forced=self.aims.hidden is not None):
-                plain = self._with_lags(self._settle(growth.with_driver(best)))
-                rival = self._with_links(plain, self._floor)
-            if self.aims.hidden is None and self._criterion(rival) >= self._criterion(best):
+                plain = self._with_lags(self._settle(growth.with_driver(last)))
+                last = self._with_links(plain, self._floor)
+            if plain is fewer:
                 break
-            best = rival
+            if self.aims.hidden is not None or self._criterion(last) < self._criterion(best):
+                best = last
+            elif not self._may_pay_later(plain, fewer, best):
+                break
         return best
+
+    def _may_pay_later(self, plain: Draft, fewer: Draft, best: Draft) -> bool:
+        """A clique of links can beat too few drivers. Would one more, gaining as much, beat it?"""
+        return 2 * self._criterion(plain) - self._criterion(fewer) < self._criterion(best)
 
     @contextlib.contextmanager
     def _optional(self, what: str, *, forced: bool = False) -> Iterator[None]:

@@ -18,7 +18,7 @@ _SIZES = 0.3 * 1.35**_SIZES
 _PREFERENCE = (_ORDERS / 2 - np.log(_SIZES / 0.3) ** 2)[:, 0]
 _MOST_JUDGED = 20_000
 # A row's quadratic takes the other rows' graphs as known, so it overstates the evidence a little.
-_TRUST = 0.9
+_TRUST = 0.85
 
 
 class Beliefs(NamedTuple):

@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+
+CHAIN = {(0, 1, 0): 0.6, (1, 2, 0): 0.6, (2, 3, 0): 0.6}
+BOTH_WAYS = set(CHAIN) | {(target, source, 0) for source, target, _ in CHAIN}
+
+
+def arrows(fitted):
+    links = fitted.edges_.query("lag == 0 and directed")
+    return set(links[["source", "target", "lag"]].itertuples(index=False, name=None))
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("n_steps", [500, 5000])
+def test_gaussian_shocks_with_no_memory_give_no_direction(lab, seed, n_steps):
+    fitted = lab.fit(lab.data(5, CHAIN, n_steps, seed, memory=0), same_step=True, min_share="auto")
+    assert (lab.edges(fitted), arrows(fitted)) == (BOTH_WAYS, set())
+
+
+@pytest.mark.parametrize("shocks", ["laplace", "skewed"])
+@pytest.mark.parametrize("order", [slice(None), slice(None, None, -1)])
+def test_the_shape_of_the_shocks_gives_the_direction(lab, shocks, order):
+    y, names = lab.data(4, CHAIN, 1500, memory=0, shocks=shocks)[:, order], [0, 1, 2, 3][order]
+    fitted = lab.fit(y, same_step=True)
+    assert lab.edges(fitted) == arrows(fitted) == {(names[j], names[i], 0) for j, i, _ in CHAIN}
+
+
+def test_the_past_gives_the_direction_and_one_link_is_no_fan_of_edges(lab):
+    edges = CHAIN | {(4, 0, 1): 0.5}
+    y = lab.data(5, edges, 1500, memory=0.6)
+    fitted = lab.fit(y, same_step=True)
+    assert (lab.edges(fitted), arrows(fitted)) == (set(edges), set(CHAIN))
+    np.testing.assert_allclose(fitted.same_step_[[1, 2, 3], [0, 1, 2]], 0.6, atol=0.06)
+    assert len(lab.edges(lab.fit(y))) > len(edges)
+
+
+def test_two_independent_causes_point_at_their_effect(lab):
+    edges = {(0, 2, 0): 0.6, (1, 2, 0): 0.6}
+    fitted = lab.fit(lab.data(3, edges, memory=0), same_step=True)
+    assert lab.edges(fitted) == arrows(fitted) == set(edges)
+
+
+@pytest.mark.parametrize("source", [0, 1])
+@pytest.mark.parametrize("how", ["forbidden", "required"])
+def test_the_user_can_give_the_direction(lab, source, how):
+    edge = (source, 1 - source)
+    known = {how: [edge if how == "required" else edge[::-1]]}
+    fitted = lab.fit(lab.data(3, {(0, 1, 0): 0.6}, memory=0), same_step=True, **known)
+    assert arrows(fitted) == {(*edge, 0)}
+    assert (*edge[::-1], 0) not in lab.edges(fitted)
+
+
+def test_shared_shocks_are_one_link_and_no_lagged_edge(lab):
+    shocks = np.random.default_rng(0).normal(size=(2050, 3))
+    shocks[:, 1] = 0.8 * shocks[:, 0] + 0.6 * shocks[:, 1]
+    fitted = lab.fit(lab.run(lab.weights(3, {}), shocks), same_step=True)
+    assert (lab.edges(fitted), arrows(fitted)) == ({(0, 1, 0), (1, 0, 0)}, set())
+
+
+def driven(lab, memories, seed, edges):
+    rng = np.random.default_rng(seed)
+    drivers = lab.run(
+        lab.weights(len(memories), {}, np.array(memories)), rng.normal(size=(900, len(memories)))
+    )
+    loadings = rng.uniform(0.4, 0.9, (len(memories), 10)) * rng.choice([-1, 1], (len(memories), 10))
+    y = lab.run(lab.weights(10, edges), drivers @ loadings + rng.normal(size=(850, 10)))
+    return y + 0.6 * rng.normal(size=y.shape), drivers[50:]
+
+
+@pytest.mark.parametrize("memories", [[0.9], [0.0], [0.9, 0.5]])
+@pytest.mark.parametrize("edges", [{}, {(0, 1, 1): 0.4, (5, 2, 1): -0.4}])
+def test_common_factors_are_counted_as_drivers_and_make_no_clique(lab, memories, edges):
+    y, drivers = driven(lab, memories, 1, edges)
+    fitted = lab.fit(y, same_step=True, hidden="auto", lags="auto")
+    assert (fitted.n_hidden_, lab.edges(fitted)) == (len(memories), set(edges))
+    courses = fitted.hidden_drivers(y)
+    left = np.linalg.lstsq(np.c_[courses, np.ones(len(y))], drivers)[1]
+    assert (left / len(y) < 0.4 * drivers.var(0)).all()
+
+
+def test_a_driver_does_not_swallow_a_small_smoothed_network(lab):
+    ring = {(0, 1, 0): 0.5, (1, 2, 0): 0.5, (2, 3, 0): 0.5, (0, 4, 0): 0.5, (3, 4, 0): 0.5}
+    x = lab.data(5, ring, 4000, memory=0, shocks="skewed")
+    smooth = np.column_stack([np.convolve(each, np.hanning(9), "valid") for each in x.T])
+    y = smooth + 0.7 * np.random.default_rng(1).normal(size=smooth.shape)
+    fitted = lab.fit(y, same_step=True, hidden="auto", lags="auto", min_share="auto")
+    assert fitted.n_hidden_ == 0
+    assert {frozenset(edge[:2]) for edge in lab.edges(fitted)} >= {frozenset(e[:2]) for e in ring}
