@@ -48,7 +48,7 @@ def draw(ax: Axes, picture: Picture) -> Axes:
         ax.text(1, 1, picture.note, ha="right", va="bottom", size=9, color=GREY,
                 transform=ax.transAxes)  # fmt: skip
     if picture.key:
-        handles = [Line2D([], [], **_style(line)) for line in picture.key]
+        handles = [Line2D([], [], solid_capstyle="butt", **_style(line)) for line in picture.key]
         # The names come afterwards, as a legend may drop those that start with an underscore.
         legend = ax.legend(
             handles, ["."] * len(handles), labelcolor=INK, edgecolor="none", columnspacing=1.2,

@@ -68,7 +68,7 @@ def path(fitted: Fitted) -> Picture:
     if top > 100:
         up = Axis(up.label, (-1.5, 3 * top), "symlog")
     across = Axis("weight of the penalty", (1.2 * weights.max(), weights.min() / 1.2), "log")
-    return Picture(marks, (across, up), note=f"chosen: weight {weights[chosen]:.3g}")
+    return Picture(marks, (across, up), note=f"Figures count edges. Chosen: {weights[chosen]:.3g}")
 
 
 def convergence(fitted: Fitted) -> Picture:

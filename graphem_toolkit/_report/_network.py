@@ -75,7 +75,10 @@ class Network:
 
     def effects(self) -> Indices:
         """Such rows for the clear effects of the other nodes, each at its strongest lag."""
-        sizes = np.abs(self.strengths[:, :, len(self.names) :]) * self.clear
+        sizes = np.abs(self.strengths[:, :, len(self.names) :])
+        # A driver's main loadings define it, though its lags may leave each with a small z.
+        hidden = np.array(self.kinds[len(self.names) :], str) == "hidden"
+        sizes *= self.clear | hidden & (sizes >= sizes.max((0, 1)) / 2)
         best = sizes.argmax(0) == np.arange(len(sizes))[:, None, None]
         return np.asarray(_strongest_first(sizes * best) + np.array([0, 0, len(self.names)]))
 

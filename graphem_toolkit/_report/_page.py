@@ -197,7 +197,7 @@ def _series(fitted: Fitted, network: Network, courses: list[Course]) -> dict[str
     notes = ["" if scales[j] == "x" else f"fitted as {scales[j]}" for j in drawn]
     drivers = fitted.drivers[: courses[0].hidden.shape[1] if courses else 0]
     return {
-        "key": svg(Picture([], key=key), (700, 14)),
+        "key": svg(Picture([], key=key), (700, 14)) if len(key) > 1 else "",
         "series": [
             svg(attrs.evolve(picture, key=(), note=note), _PANEL)
             for picture, note in zip(pictures, notes, strict=True)

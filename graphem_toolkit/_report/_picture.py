@@ -139,7 +139,7 @@ class Picture:
     @property
     def key_rows(self) -> int:
         """How many rows the key takes under a picture without axes. It fills columns first."""
-        return 1 if len(self.key) <= 6 else 2
+        return 1 if len(self.key) <= 5 else 2
 
 
 def signed_colour(share: float) -> str:
