@@ -67,6 +67,7 @@ class Map:
     places: Array
     halves: Array
     font: float
+    room: Array  # half the width and height that the curves may take
 
     def bends(
         self, source: int, target: int, earlier: list[Array], tips: list[Array]
@@ -86,7 +87,7 @@ class Map:
             landings = points[range(len(points)), self.covers(target, points).argmax(1)]
             cost += 8 * _crowding(points[:, points.shape[1] // 2], earlier)
             cost += 3 * _crowding(landings, tips)
-            inside = (np.abs(points) <= (np.abs(self.places) + self.halves).max(0)).all((1, 2))
+            inside = (np.abs(points) <= self.room).all((1, 2))
             if (clear := inside & (gaps.min(1) > 1)).any():
                 return np.asarray(bends[clear][cost[clear].round(6).argmin()])
         return None
@@ -125,7 +126,8 @@ def _fit_map(linked: Array, ems: Array, width: float, height: float) -> Map | No
     places[~alone] = _spread(taken, np.ptp(cells, axis=0)) + np.array([0, below / 2])
     centred = columns - (np.bincount(rows)[rows] - 1) / 2
     places[alone] = np.column_stack([centred, -rows - 0.5]) * pitch + [0, below - height / 2]
-    return Map(places, font / 2 * np.column_stack([ems, np.full(len(ems), 1.7)]), font)
+    halves = font / 2 * np.column_stack([ems, np.full(len(ems), 1.7)])
+    return Map(places, halves, font, np.array([width, height]) / 2 - 3)
 
 
 def _grid(n: int, ems: float, width: float, height: float) -> tuple[Array, Array, float]:

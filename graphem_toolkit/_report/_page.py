@@ -33,6 +33,8 @@ from graphem_toolkit._task.settings import is_auto
 _MOST_REMARKS, _MOST_PANELS, _MOST_SHOCKS = 50, 18, 4
 # Smoothing a step costs the cube of the state's size. This much of that takes a second or two.
 _WORK = 2.5e9
+# The intervals of a shock cost the number of series times that of weights. This takes seconds.
+_RESPONSE_WORK = 1.5e7
 _MOST_STEPS, _FEWEST_DRAWN, _FEWEST_CHECKED = 10_000, 1000, 100
 _CHART, _PANEL = (290, 165), (305, 80)
 
@@ -143,13 +145,16 @@ def _pictures(fitted: Fitted, network: Network) -> dict[str, Any]:
 
 
 def _responses(fitted: Fitted, network: Network) -> dict[str, Any]:
-    shocks = [fitted.names[j] for j in network.shocks(_MOST_SHOCKS)]
+    if not network.between.any():
+        return {"responses": [], "response_notes": ["With no edges, no shock spreads."]}
+    affordable = int(_RESPONSE_WORK / len(fitted.names) / np.count_nonzero(fitted.weights))
+    if not (shocks := [fitted.names[j] for j in network.shocks(min(affordable, _MOST_SHOCKS))]):
+        note = "Left out, because a model of this size is slow. plot_responses draws them."
+        return {"responses": [], "response_notes": [note]}
     try:
-        table = impulse_responses(fitted, level=LEVEL, shocks=shocks) if shocks else None
+        table = impulse_responses(fitted, level=LEVEL, shocks=shocks)
     except GraphEMError as error:
         return {"responses": [], "response_notes": [str(error)]}
-    if table is None:
-        return {"responses": [], "response_notes": ["With no edges, no shock spreads."]}
     rows = np.split(np.arange(len(table)), len(shocks))
     return {
         "responses": [svg(charts.responses(fitted, table.iloc[one]), (290, 125)) for one in rows],

@@ -81,8 +81,8 @@ def _dates(low: float, high: float, most: int) -> tuple[Any, list[str]]:
         first, last = np.array([low, high]).astype("M8[us]").astype(f"M8[{unit}]").astype(int)
         origin = 1970 * (unit == "Y")
         for step in multiples:
-            # Only a year's label is as short as a number's.
-            if last - first <= step * (most + 1 if unit == "Y" else most - 2):
+            # The longer the labels, the fewer fit.
+            if last - first <= step * (most + {"Y": 1, "D": -3, "h": -3}.get(unit, -2)):
                 counts = np.arange((first + origin) // step + 1, (last + origin) // step + 1)
                 dates = (counts * step - origin).astype(f"M8[{unit}]")
                 texts = [str(date)[shown].replace("T", " ") for date in dates]

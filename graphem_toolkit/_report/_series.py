@@ -15,6 +15,8 @@ from graphem_toolkit._report._style import BLUE, GREEN, INK, ORANGE, PALE, PURPL
 # Shocks of this many times their typical size make a stretch stormy.
 STORMY = 1.5
 _MOST_DOTS, _MOST_BORDERS = 400, 40
+# A baseline that turns more often than this is a solid band, so it goes behind the series.
+_MOST_TURNS = 200
 _MEASURED = Line(colour=INK, width=0, marker="o", size=1.8, opacity=0.7, label="measured")
 _BASELINE = Line(colour=INK, width=0.9, label="baseline")
 _SHIFT = Line(colour=GREEN, dashes=DASHED, framed=True, label="shift")
@@ -49,8 +51,10 @@ def series(courses: Sequence[Course], j: int, title: str) -> Picture:
             lines.append(
                 attrs.evolve(_MEASURED, x=time, y=good, size=3 if len(time) < 100 else 1.8)
             )
-    if not np.isnan(baseline).all():
-        lines = [attrs.evolve(line, opacity=0.6) for line in lines]
+    if np.sum(np.diff(baseline[1:]) * np.diff(baseline[:-1]) < 0) > _MOST_TURNS:
+        lines.insert(0, attrs.evolve(_BASELINE, x=time, y=baseline, opacity=0.45))
+    elif not np.isnan(baseline).all():
+        lines = [attrs.evolve(line, opacity=0.75) for line in lines]
         lines.append(attrs.evolve(_BASELINE, x=time, y=baseline))
     if shifts.any():
         lines.append(_uprights(_SHIFT, time[shifts]))

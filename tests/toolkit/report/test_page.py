@@ -190,3 +190,8 @@ def test_the_page_loads_none_of_the_slow_libraries():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
     assert not {"matplotlib", "networkx", "scipy.stats", "sklearn"} & set(loaded.stdout.split())
+
+
+def test_responses_that_would_be_slow_are_left_out(fit, weather, monkeypatch):
+    monkeypatch.setattr("graphem_toolkit._report._page._RESPONSE_WORK", 1)
+    assert "plot_responses draws them" in html_report(fit, weather)
