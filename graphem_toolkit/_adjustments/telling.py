@@ -60,7 +60,7 @@ def tables(
         return labels[np.where(clock >= time, clock, np.inf).argmin()]
 
     def said(label: Any) -> str:
-        return str(label).removesuffix(" 00:00:00") if indexed else f"row {label}"
+        return str(label).removesuffix(" 00:00:00") if indexed else f"step {label + 1}"
 
     at, series = np.nonzero(bad.T)
     run = np.searchsorted(rows.starts, at, side="right") - 1

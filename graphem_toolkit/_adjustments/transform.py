@@ -34,6 +34,9 @@ class Transform:
             offsets[zeros] = quantile(np.where(y[zeros] > 0, y[zeros], np.nan), 0.1)[:, 0]
             offsets[zeros & (offsets == 0)] = 1
         free = np.flatnonzero((np.array(asked) == "auto") & (lowest >= 0))
+        # On two values, as of a switch, every power is a straight line.
+        highest = np.fmax.reduce(y[free], axis=1, keepdims=True)
+        free = free[((y[free] > lowest[free, None]) & (y[free] < highest)).any(1)]
         if len(free):
             # Where high and low values are close, every power is nearly a straight line.
             free = free[(quantile(y[free], 0.98) > 1.5 * quantile(y[free], 0.02))[:, 0]]

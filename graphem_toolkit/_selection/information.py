@@ -9,7 +9,8 @@ from graphem_core._checks import Array, times
 
 _WINDOW = 10
 # The last shifts are left out where together they change a typical variance by less than this.
-_NEGLIGIBLE = 0.02
+# Only the whole window is sure to be positive, so small tables keep it.
+_NEGLIGIBLE, _WORTH_CUTTING = 0.02, 2e7
 
 
 def lagged(x: Array, first: int, last: int) -> Array:
@@ -63,7 +64,8 @@ def autocovariances(
     own = np.array([np.einsum("ki,ki->i", r[s:], r[: K - s]) for s in range(_WINDOW)])
     beyond_chance = np.mean((own / (own[0] + 1e-300)) ** 2, axis=1) - 1 / rows
     remaining = np.cumsum((window * np.sqrt(np.maximum(beyond_chance, 0)))[::-1])
-    shifts = range(max(int(np.sum(remaining > _NEGLIGIBLE)), 1))
+    quick = z.size * z.shape[1] < _WORTH_CUTTING
+    shifts = range(_WINDOW if quick else max(int(np.sum(remaining > _NEGLIGIBLE)), 1))
     past, pulls = (np.array([x[s:].T @ x[: K - s] for s in shifts]) for x in (z, r))
     # Each weight and variance that was fitted has used up a row.
     spent = np.count_nonzero(model.transition) / model.n_states + 2

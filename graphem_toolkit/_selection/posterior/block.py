@@ -1,11 +1,12 @@
-"""The user's priors, on a transition that holds more than the lagged edges among the series."""
+"""The user's priors and updates, on a model that holds more than the series' lagged edges."""
 
 from typing import Any
 
 import attrs
 import numpy as np
+from scipy.linalg import block_diag
 
-from graphem_core import Entrywise, Prior
+from graphem_core import Entrywise, Prior, StateSpaceModel, Statistics, Update
 from graphem_core._checks import Array
 
 
@@ -59,3 +60,33 @@ class OnBlock(Prior):
         )
         l1, l2, lower, upper = (self._placed(part, rest) for part, rest in fields)
         return Entrywise(l1=l1, l2=l2, lower=lower, upper=upper)
+
+
+@attrs.frozen(eq=False)
+class OnSeries(Update):
+    """An update of the first `size` states' covariance. The drivers' shocks stay as they are."""
+
+    inner: Update
+    size: int
+
+    def _placed(self, part: Array, whole: Array) -> Array:
+        return np.asarray(block_diag(part, whole[self.size :, self.size :]))
+
+    def update(self, name: str, model: StateSpaceModel, stats: Statistics) -> Array:
+        own, nothing = np.s_[: self.size, : self.size], np.zeros((self.size, self.size))
+        # The shocks pose as states with no past.
+        shocks = StateSpaceModel(
+            transition=nothing,
+            transition_covariance=model.transition_covariance[own],
+            observation_covariance=model.observation_covariance,
+        )
+        sums = attrs.evolve(
+            stats, psi=stats.scatter(model.transition)[own], delta=nothing, phi=nothing
+        )
+        return self._placed(self.inner.update(name, shocks, sums), model.transition_covariance)
+
+    def penalty(self, value: Array) -> float:
+        return self.inner.penalty(value[: self.size, : self.size])
+
+    def conform(self, value: Array) -> Array:
+        return self._placed(self.inner.conform(value[: self.size, : self.size]), value)

@@ -17,9 +17,9 @@ from graphem_core import FitResult, Prior, StateSpaceModel, Update, fit
 from graphem_core._checks import Array, Mask
 from graphem_priors import Gaussian, Support
 from graphem_toolkit._selection.information import regression
-from graphem_toolkit._selection.posterior.block import OnBlock
+from graphem_toolkit._selection.posterior.block import OnBlock, OnSeries
 from graphem_toolkit._selection.posterior.structure import MEANS, Structural
-from graphem_toolkit._task.noise import NoiseModel
+from graphem_toolkit._task.noise import STATE, NoiseModel
 from graphem_toolkit._task.task import Task, is_edge
 
 CROSS, OWN, DRIVER = range(3)
@@ -173,7 +173,11 @@ class Shape:
     @property
     def updates(self) -> dict[str, Update]:
         """The `learn` of the fits."""
-        return self.noise.updates(self.task.start, self.size[0] - self.n_series)
+        n_drivers = self.size[0] - self.n_series
+        updates = self.noise.updates(self.task.start, n_drivers)
+        if n_drivers and isinstance(self.noise.state, Update):
+            updates[STATE] = OnSeries(self.noise.state, self.n_series)
+        return updates
 
     def cost(self, support: Mask, floor: float) -> float:
         """What the criterion charges, in units of deviance.

@@ -89,6 +89,7 @@ def findings(answer: Answer, plain: Array, n_esteps: int) -> Findings:
     kept = weights.any(1)
     echo = np.asarray(shape.edges(draft.weights)[:N, :, :N].any(1) & ~kept)
     weak = (pruned.shares[:N, :N] > 0) & ~pruned.support[:N, :, :N].any(1) & ~kept
+    scores = (plain + (kept | weak) * np.sqrt(shape.task.n_rows * shares / (1 - shares))) / 3
     inputs = slice(N, N + shape.task.n_inputs)
     return Findings(
         weights=weights,
@@ -96,7 +97,7 @@ def findings(answer: Answer, plain: Array, n_esteps: int) -> Findings:
         undirected=unknown,
         probabilities=np.clip(pairs, 0, 1),
         shares=shares,
-        scores=(plain + (kept | weak) * np.sqrt(shape.task.n_rows * shares / (1 - shares))) / 3,
+        scores=np.where(unknown, (scores + scores.T) / 2, scores),
         weak=weak,
         echoes=echo,
         min_share=floor,

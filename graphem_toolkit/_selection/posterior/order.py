@@ -82,7 +82,7 @@ def find_order(draft: Draft, floor: float) -> Ordering | None:
 
 
 def _neighbours(products: Array, share: float) -> Mask:
-    """The pairs whose squared correlation exceeds `share`; for each series, the closest of those."""
+    """The pairs whose squared correlation exceeds `share`: for each series, the closest."""
     marginal, partial = (
         each**2 / np.outer(np.diagonal(each), np.diagonal(each)) - np.eye(len(each))
         for each in (products, np.linalg.inv(products))

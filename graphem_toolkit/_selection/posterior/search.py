@@ -28,6 +28,8 @@ _GREEDY, _WIDE = [1, 1], [1, 4, 16]
 _MOST_HIDDEN = 8
 # Where each series has a few sources at random, none has this many targets.
 _HUB = 10
+# Measurement noise leaves a squared correlation below this between the shocks of a plain fit.
+_FAINT = 0.06
 # Lags are tried up to this many states, and with gaps up to this many multiplications a pass.
 _MOST_STATES, _MOST_WORK = 600, 2e9
 # Being held below this many lags deserves a warning.
@@ -66,11 +68,7 @@ class Search:
         """From the plainest shape to the best, roughly fitted."""
         first = self._settle(Draft.first(shape))
         best = self._with_noise(first)
-        # Measurement noise alone makes shocks look shared. But if it then makes one series the
-        # source of many, that series' state is posing as a driver.
-        hub = best.most_targets >= min(shape.n_series / 3, _HUB)
-        explained = not (hub or _is_shared(best.shape.noise) or self._is_sharing(best))
-        if not explained and self._is_sharing(first):
+        if self._is_sharing(first) and not self._is_explained(first, best):
             best = shared = self._with_drivers(first)
             self.criteria = {shape.noise.name: self._criterion(best)}
             for noise in shape.task.noises[1:]:
@@ -92,12 +90,14 @@ class Search:
             draft = self._with_links(draft, floor)
             expansion = expand(draft)
         for last in (False, True):
+            self.progress("Weighing the edges", int(last), 2)
             beliefs = believe(draft, expansion, _WIDE)
             pruned = prune(expansion, probable(expansion, beliefs, self.aims.fdr), floor)
             if last or (pruned.support == draft.support).all():
                 break
             draft = self._fit(_moved(draft, pruned), _STEPS)
             expansion = expand(draft)
+        self.progress("Fitting the graph", 0, 1)
         draft = _moved(draft, pruned).improved()
         self.n_esteps += draft.fitted.n_esteps
         return Answer(draft, beliefs, pruned, floor)
@@ -173,6 +173,16 @@ class Search:
         with self._optional("Links inside a step were"):
             return self._settle(draft.reshaped(**ordering._asdict()), floor=floor)
         return draft
+
+    def _is_explained(self, plain: Draft, noisy: Draft) -> bool:
+        """Whether measurement noise is all that makes the plain fit's shocks look shared.
+
+        It only ever correlates them a little. And if it makes one series the source of many, that
+        series' state is posing as a driver.
+        """
+        hub = noisy.most_targets >= min(noisy.shape.n_series / 3, _HUB)
+        other = hub or _is_shared(noisy.shape.noise) or shares_shocks(plain, _FAINT)
+        return not (other or self._is_sharing(noisy))
 
     def _is_sharing(self, draft: Draft) -> bool:
         linked = self.aims.same_step and shares_shocks(draft, self._floor)

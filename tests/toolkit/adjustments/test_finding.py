@@ -252,3 +252,9 @@ def test_storms_do_not_hide_a_cycle(draw, adjust):
 
 def test_counts_that_are_often_zero_get_a_warning(ar, adjust):
     assert "are zero" in adjust(np.floor(np.exp(ar(15)))).warnings[0]
+
+
+def test_a_switch_is_not_transformed():
+    rng = np.random.default_rng(0)
+    y = np.c_[rng.random(600) < 0.05, np.exp(1.5 * rng.normal(size=(600, 2)))]
+    assert find([y], None, ["switch", "a", "b"]).adjustments.scales == ["x", "log(x)", "log(x)"]

@@ -86,3 +86,25 @@ def test_a_driver_does_not_swallow_a_small_smoothed_network(lab):
     fitted = lab.fit(y, same_step=True, hidden="auto", lags="auto", min_share="auto")
     assert fitted.n_hidden_ == 0
     assert {frozenset(edge[:2]) for edge in lab.edges(fitted)} >= {frozenset(e[:2]) for e in ring}
+
+
+def test_measurement_noise_does_not_pose_as_a_strong_link(lab):
+    shocks = np.random.default_rng(1).normal(size=(3050, 4))
+    shocks[:, 1] = 0.9 * shocks[:, 0] + 0.44 * shocks[:, 1]
+    y = lab.run(lab.weights(4, {(2, 3, 1): 0.25}), shocks)
+    fitted = lab.fit(y, same_step=True, hidden="auto")
+    assert lab.edges(fitted) == {(0, 1, 0), (1, 0, 0), (2, 3, 1)}
+
+
+def test_an_update_learns_the_series_noise_alone_beside_inputs_and_drivers(lab):
+    y = lab.data(5, {(4, 0, 1): 0.5}) * [1, 1, 1, 1, 5]
+    fitted = lab.fit(y, noise={"transition_covariance": "scalar"}, inputs=[4], hidden=1)
+    assert fitted.converged_
+    (effect,) = fitted.input_effects_.query("target == 0 and lag == 1")["weight"]
+    assert effect == pytest.approx(0.1, abs=0.02)
+
+
+def test_far_more_series_than_rows_leave_the_information_positive(lab):
+    y = np.random.default_rng(0).normal(size=(12, 30))
+    fitted = lab.fit(y, same_step=True, hidden="auto")
+    assert np.isfinite(fitted.edge_probabilities_).all()
