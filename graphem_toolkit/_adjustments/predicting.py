@@ -109,10 +109,10 @@ class Predictor:
                 parts = np.array([zeroed(z[some]) ** 2 / factors[some], ~np.isnan(z[some])])
                 totals = running(parts.sum(1, keepdims=True) if pooled else parts)
                 reach = int(width if pooled else max(width, _SHORTEST_REACH))
-                sums, counts = sum(
-                    share * (totals[..., :-1] - totals[..., np.maximum(steps - n * reach, 0)])
-                    for n, share in ((1, 1), (3, 1 / 3))
+                near, far = (
+                    totals[..., :-1] - totals[..., np.maximum(steps - n * reach, 0)] for n in (1, 3)
                 )
+                sums, counts = near + far / 3
                 factors[some] *= (np.maximum(sums, 0) + 2) / (counts + 2)
         return factors.T
 

@@ -45,7 +45,8 @@ def pose(panel: Panel, inputs: Inputs, settings: Settings, plan: Plan) -> Posed:
     remarks = [*panel.remarks("warnings"), *screening.check_size(panel)]
     remarks += screening.stacked_runs(panel)
     require_room(panel.values, len(panel.names), 1)
-    u = [(run.inputs - inputs.means) / inputs.scales for run in panel.runs if inputs.names] or None
+    given = (run.inputs for run in panel.runs if run.inputs is not None)
+    u = [(each - inputs.means) / inputs.scales for each in given] or None
     adjusted = standardising = None
     if known:
         remarks += [*screening.idle_sensors(panel), *screening.hidden_states(known)]

@@ -153,18 +153,22 @@ class Fitted(Choice):
             }
         chosen = weights != 0 if chosen is None else chosen
         if chosen.ndim == 2:  # all is shaped like `transition`
-            chosen, columns = by_lag(chosen) > 0, {k: by_lag(v) for k, v in columns.items()}
+            chosen, columns = by_lag(chosen * 1.0) > 0, {k: by_lag(v) for k, v in columns.items()}
         return self._table("source", self.names, chosen, shown | columns, shown["score"])
 
     def loading_table(self) -> pd.DataFrame:
         """driver, target, lag, weight and z of each effect of a hidden driver, surest first."""
         found = self.findings
-        return self._effects("driver", self.drivers, found and (found.loadings, found.loading_z))
+        return self._effects(
+            "driver", self.drivers, (found.loadings, found.loading_z) if found else None
+        )
 
     def input_table(self) -> pd.DataFrame:
         """input, target, lag, weight and z of each effect of an input, surest first."""
         found, names = self.findings, self.inputs.names
-        return self._effects("input", names, found and (found.input_weights, found.input_z))
+        return self._effects(
+            "input", names, (found.input_weights, found.input_z) if found else None
+        )
 
     def weak_table(self) -> pd.DataFrame:
         """The probable pairs that are no edges, and why not, by falling share."""

@@ -67,7 +67,9 @@ class Smoother:
         # The model's own offset only takes the inputs' means away.
         effects = with_history(u - means, model.n_lags) @ model.transition_input.T
         return model.replace(
-            transition_offset=effects, transition_input=None, observation_input=None
+            transition_offset=effects,
+            transition_input=model.transition_input[:, :0],
+            observation_input=model.observation_input[:, :0],
         )
 
     def predictor(self, run: Run, future: Array | None = None) -> Predictor | None:

@@ -31,7 +31,7 @@ def shortened(given: Array | Mask) -> Any:
 
 def expanded(form: dict[str, Any]) -> Array:
     """Undo `shortened`. A fault is an InputError that continues a sentence about the array."""
-    shape = form.get("shape")
+    shape: Any = form.get("shape")
     if not (_are(int, shape) and 0 < len(shape) <= 3 and min(shape) >= 0):
         raise InputError("has no valid shape")
     require_memory(math.prod(n or 1 for n in shape), "it")

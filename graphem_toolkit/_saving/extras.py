@@ -126,7 +126,9 @@ def decode_findings(node: Node, N: int, inputs: Inputs, model: StateSpaceModel) 
     if not 0 <= min_share < 1 or len(blocks) != sizes["M"]:
         raise InputError("findings.min_share or findings.covariances does not suit the model")
     counts = np.count_nonzero(parts["structure"], axis=(1, 2)).tolist()
-    covariances = [b.array((n * n,)).reshape(n, n) for b, n in zip(blocks, counts, strict=True)]
+    covariances: list[Array] = [
+        b.array((n * n,)).reshape(n, n) for b, n in zip(blocks, counts, strict=True)
+    ]
     if not all(map(_is_definite, [parts["shock_covariance"], *covariances])):
         raise InputError("a covariance of findings is not positive definite")
     return Findings(
