@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import attrs
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from graphem_core import ConvergenceWarning, InputError
 from graphem_core._checks import Array, random_generator, warn
@@ -29,7 +30,7 @@ def bootstrap_table(
     draws, failures = [], 0
     progress("Bootstrapping", 0, n_resamples)
     for weights, converged in _refits(panel, settings, fitted, n_resamples):
-        draws.append(weights)
+        draws.append(sparse.csr_array(weights.reshape(1, -1)))
         failures += not converged
         progress("Bootstrapping", len(draws), n_resamples)
     if failures:
@@ -37,8 +38,11 @@ def bootstrap_table(
             f"EM did not converge on {failures} of {n_resamples} resamples; raise max_iter.",
             ConvergenceWarning,
         )
-    frequency = np.mean(np.not_equal(draws, 0), axis=0)
-    lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], 0, method="weibull")
+    stacked, summaries = sparse.vstack(draws, "csr"), np.zeros((3, fitted.weights.size))
+    kept = stacked[:, (places := np.unique(stacked.indices))].toarray()
+    ends = np.quantile(kept, [(1 - level) / 2, (1 + level) / 2], 0, method="weibull")
+    summaries[:, places] = np.mean(kept != 0, axis=0), *ends
+    frequency, lower, upper = summaries.reshape(3, *fitted.weights.shape)
     shown = (frequency > 0) | (fitted.weights != 0)
     table = fitted.edge_table(shown, frequency=frequency, lower=lower, upper=upper)
     table.attrs["level"] = level

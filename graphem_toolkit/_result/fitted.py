@@ -152,8 +152,6 @@ class Fitted(Choice):
                 "directed": lagged | ~found.undirected[:, None],
             }
         chosen = weights != 0 if chosen is None else chosen
-        if chosen.ndim == 2:  # all is shaped like `transition`
-            chosen, columns = by_lag(chosen * 1.0) > 0, {k: by_lag(v) for k, v in columns.items()}
         return self._table("source", self.names, chosen, shown | columns, shown["score"])
 
     def loading_table(self) -> pd.DataFrame:

@@ -106,14 +106,24 @@ def forecast_run(
     return Estimate(*(pd.DataFrame(part, index=index, columns=columns) for part in parts))
 
 
-def _ahead(smoother: Smoother, run: Run, n_steps: int, future: Array | None) -> tuple[Array, Array]:
-    model, posterior = smoother.driven(run, future), smoother.states(run)
-    mean, P = posterior.final_mean, posterior.final_covariance
-    if mean is None or P is None:
+def _last_state(smoother: Smoother, run: Run) -> tuple[Array, Array]:
+    """Its mean and covariance. Rows that are seen exactly spare a large model the whole filter."""
+    model, last = smoother.model, run.values[::-1][: smoother.model.n_lags]
+    exact = np.array_equal(model.observation, np.eye(model.n_states)) and smoother.estep == "auto"
+    complete = len(last) == model.n_lags and not np.isnan(last).any()
+    if exact and complete and not model.observation_covariance.any():
+        return (last - model.observation_offset).ravel(), np.zeros((last.size, last.size))
+    posterior = smoother.states(run)
+    if posterior.final_mean is None or posterior.final_covariance is None:
         raise InputError(
             "The fit's approximate E-step gives no final_mean and final_covariance in its states, "
             "so there is nothing to forecast from; add rows of NaN to the data, and smooth."
         )
+    return posterior.final_mean, posterior.final_covariance
+
+
+def _ahead(smoother: Smoother, run: Run, n_steps: int, future: Array | None) -> tuple[Array, Array]:
+    model, (mean, P) = smoother.driven(run, future), _last_state(smoother, run)
     T, H, N = model.companion, model.observation, model.n_states
     offsets = np.broadcast_to(model.transition_offset, (len(run.values) + n_steps, N))[-n_steps:]
     means, variances = np.empty((2, n_steps, model.n_obs))

@@ -95,6 +95,13 @@ def test_outliers_are_listed_by_time_and_series(data):
     assert found.to_numpy().tolist() == [[0, pd.Timestamp("2020-03-05"), "lake", 60.0]]
 
 
+def test_a_code_that_became_a_gap_needs_no_warning(data):
+    coded = data.mask((TIME % 100 == 7) & (np.arange(5) == 2), -999)
+    estimator = GraphEM(outliers="auto", noise="state").fit(coded)
+    assert (estimator.outliers_["value"] == -999).sum() == 8
+    assert not estimator.warnings_
+
+
 def test_weak_links_are_listed_in_place_of_being_edges(data, links):
     estimator = GraphEM(min_share=0.5).fit(data)
     assert not links(estimator)

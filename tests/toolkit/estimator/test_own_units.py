@@ -169,3 +169,15 @@ def test_a_bootstrap_on_another_scale_is_refused(data):
     estimator = GraphEM(noise="state", transform="auto").fit(np.exp(data))
     with pytest.raises(InputError, match=r"scale x, but the fit's weights are on log\(x\)"):
         estimator.bootstrap(data, 2)
+
+
+@pytest.mark.parametrize("n_rows", [1, 2, 800])
+def test_a_forecast_from_exact_rows_is_that_of_the_filter(data, n_rows):
+    estimator, y = GraphEM(lags=2, noise="state", penalty=None).fit(data), data[:n_rows].to_numpy()
+    padded = estimator.smooth(np.pad(y, [(0, 3), (0, 0)], constant_values=np.nan))
+    assert_allclose(estimator.forecast(y, 3), np.array(padded)[:, -3:], atol=1e-8)
+
+
+def test_a_bootstrap_with_no_edge_to_keep_is_empty(data):
+    estimator = GraphEM(noise="state", forbidden=[("rain", "rain")])
+    assert estimator.fit(data["rain"]).bootstrap(data["rain"], 2).empty
