@@ -45,8 +45,8 @@ def folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda p: p.name
 )
-# A plain fit of the example says that its volatility changes, which is true.
-@pytest.mark.filterwarnings("ignore:Changing volatility in 'gdp'")
+# A plain fit of the example points to `discover`, with good reason.
+@pytest.mark.filterwarnings("ignore:.*AutoGraphEM and graphem discover")
 def test_the_examples_of_a_page_run_as_a_reader_would_type_them(page, folder):
     """A file runs on its own, with its tests. The other examples share one fresh interpreter."""
     session = {"__name__": "__main__"}

@@ -1,6 +1,6 @@
 """Runs -> adjustments -> task."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -81,7 +81,7 @@ def pose(panel: Panel, inputs: Inputs, settings: Settings, plan: Plan) -> Posed:
 
 
 def _adjust(
-    panel: Panel, aside: list[int], inputs: list[Array] | None, options: dict[str, Any]
+    panel: Panel, aside: list[int], inputs: Sequence[Array] | None, options: dict[str, Any]
 ) -> Adjusted:
     """Columns that are set aside have no say in what is found, and stay as they are."""
     used, transform = ~np.isin(np.arange(len(panel.names)), aside), options["transform"]
