@@ -260,7 +260,7 @@ def test_ten_rows_give_an_answer(data, n_series):
 def test_what_is_not_handled_condemns_the_graph():
     rng = np.random.default_rng(0)
     with pytest.warns(GraphEMWarning) as caught:
-        GraphEM(penalty="spike-slab", noise="state").fit(rng.normal(size=(12, 30)))
+        AutoGraphEM().fit(rng.normal(size=(12, 30)))
     assert "not be trusted, because 12 rows" in str(caught[-1].message)
 
     noise = rng.normal(size=(600, 3))
