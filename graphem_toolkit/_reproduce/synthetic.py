@@ -42,7 +42,7 @@ _TITLES = ("RMSE", "Accuracy", "Precision", "Recall", "Specificity", "F1", "Time
 class Synthetic:
     n_realisations: int
     kappas: tuple[float, ...]
-    cross_validates: bool = True  # that takes longer than all the other methods together
+    cross_validated: str = "AC"  # the datasets for it, as it takes longer than all else together
 
     def run(self, seed: int, n_jobs: int, progress: Progress) -> Report:
         runs = run_trials(self._trial, "ABCD", self.n_realisations, seed, n_jobs, progress)
@@ -65,11 +65,12 @@ class Synthetic:
             },
         )
 
-    def _methods(self) -> list[Method]:
+    def _methods(self, name: str) -> list[Method]:
         return [
             *(Method("GraphEM", partial(_em, _l1(kappa)), kappa) for kappa in self.kappas),
             Method("GraphEM, no truth used", _self_tuned),
-            *[Method("GraphEM, cross-validated", _cross_validated)] * self.cross_validates,
+            *[Method("GraphEM, cross-validated", _cross_validated)]
+            * (name in self.cross_validated),
             Method("StableEM", partial(_em, [STABLE])),
             Method("MLEM", partial(_em, [])),
             Method("OracleEM", lambda data: _em([Support(data.truth.transition != 0)], data)),
@@ -80,7 +81,7 @@ class Synthetic:
     def _trial(self, name: str, rng: np.random.Generator) -> list[Row]:
         data = make_dataset(name, seed=rng)
         truth, rows = data.truth.transition, []
-        for method in self._methods():
+        for method in self._methods(name):
             estimate, row = attempt(method, data)
             row["rmse"] = np.nan if estimate.dtype == bool else rmse(truth, estimate)
             rows.append(row | detection_scores(truth, estimate)._asdict())
@@ -89,7 +90,7 @@ class Synthetic:
 
 # Five values of kappa a decade.
 FULL = Synthetic(50, (10, 16, 25, 40, 63, 100, 160, 250, 400, 630, 1000))
-QUICK = Synthetic(2, (40, 250), cross_validates=False)
+QUICK = Synthetic(2, (40, 250), cross_validated="")
 
 
 def _l1(kappa: float) -> list[Prior]:

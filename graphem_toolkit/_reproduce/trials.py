@@ -36,12 +36,12 @@ def paper_em(data: Dataset, priors: Sequence[Prior], **options: Any) -> FitResul
 
 
 def attempt(method: Method, data: Dataset) -> tuple[Array, Row]:
-    """Return the estimate, and a row that says how long it took and whether it converged."""
+    """Return the estimate, and a row that says its processor time and whether it converged."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
-        started = time.perf_counter()
+        started = time.process_time()
         estimate = method.estimate(data)
-        seconds = time.perf_counter() - started
+        seconds = time.process_time() - started
     others = [w for w in caught if not issubclass(w.category, ConvergenceWarning)]
     for other in others:
         warnings.warn(other.message, stacklevel=2)

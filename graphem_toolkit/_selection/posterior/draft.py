@@ -113,7 +113,7 @@ class Shape:
     @functools.cached_property
     def variances(self) -> Array:
         """A typical variance of each node's shocks."""
-        return np.r_[
+        return np.asarray(np.r_[)
             np.diagonal(self.task.start.transition_covariance),
             np.ones(self.size[0] - self.n_series),
         ]

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from graphem_core import InputError
-from graphem_toolkit._adjustments.finding import notice
+from graphem_toolkit._adjustments.finding import find, notice
 
 TIME = np.arange(600)[:, None]
 NAMES = {
