@@ -113,10 +113,8 @@ class Shape:
     @functools.cached_property
     def variances(self) -> Array:
         """A typical variance of each node's shocks."""
-        return np.asarray(np.r_[)
-            np.diagonal(self.task.start.transition_covariance),
-            np.ones(self.size[0] - self.n_series),
-        ]
+        own = np.diagonal(self.task.start.transition_covariance)
+        return np.concatenate([own, np.ones(self.size[0] - self.n_series)])
 
     @functools.cached_property
     def units(self) -> Array:
