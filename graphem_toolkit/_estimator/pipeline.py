@@ -14,7 +14,7 @@ from graphem_toolkit._result.treatment import Treatment
 from graphem_toolkit._result.units import in_own_units
 from graphem_toolkit._runs.inputs import Inputs
 from graphem_toolkit._runs.panel import as_panel
-from graphem_toolkit._selection import select, select_by_posterior
+from graphem_toolkit._selection import select_by_path, select_by_posterior
 from graphem_toolkit._task.settings import Settings
 
 
@@ -30,7 +30,7 @@ def fit_data(
     if plan.aims:
         choice = select_by_posterior(task, plan.aims, progress)
     else:
-        choice = select(task, settings, progress)
+        choice = select_by_path(task, settings, progress)
     chosen = in_own_units(choice, standardising, inputs)
     scales = standardising.scale if standardising else noise_scales(chosen.model)
     fitted = Fitted(

@@ -1,17 +1,15 @@
-"""Choosing the lags, the noise model and the graph from the data. See docs/selection.md.
+"""Choosing the model and the graph from the data, by one of two routes. Each gives a `Choice`.
 
-`select` is the way in, and a `Choice` the way out. The path is its route: ``search`` plans it with
-``tuning`` and ``refusals``, fits a ``pilot`` for each noise model, follows the ``path`` over a
-``grid``, and ranks the pairs in ``scores``. Any route can use ``lags``, ``evidence``, ``folds`` and
-``stability``.
+``posterior`` selects by probability, and ``path`` tunes a penalty. The modules beside them serve
+both.
 """
 
-from graphem_toolkit._selection.bootstrap import resampled_fits
 from graphem_toolkit._selection.choice import Choice, Findings, Point
+from graphem_toolkit._selection.path.bootstrap import resampled_fits
+from graphem_toolkit._selection.path.search import select_by_path
 from graphem_toolkit._selection.posterior.aims import Aims
 from graphem_toolkit._selection.posterior.route import resampled_weights, select_by_posterior
 from graphem_toolkit._selection.posterior.structure import with_history
-from graphem_toolkit._selection.routes import select
 
 __all__ = [
     "Aims",
@@ -20,7 +18,7 @@ __all__ = [
     "Point",
     "resampled_fits",
     "resampled_weights",
-    "select",
+    "select_by_path",
     "select_by_posterior",
     "with_history",
 ]

@@ -112,5 +112,5 @@ class Choice:
 
     @property
     def edges(self) -> Mask:
-        """(N, N * p). `select` has set every entry that is no edge to exactly zero."""
+        """(N, N * p). On the path, every entry that is no edge is exactly zero."""
         return np.asarray(self.model.transition != 0)

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import attrs
 import numpy as np
 
-from graphem_core import RefusalError
 from graphem_core._checks import Array
 from graphem_priors import Range
 from graphem_toolkit._common.progress import Progress, silent
@@ -24,7 +23,7 @@ from graphem_toolkit._selection.posterior.findings import (
 )
 from graphem_toolkit._selection.posterior.search import Answer, Search
 from graphem_toolkit._selection.posterior.structure import reduced
-from graphem_toolkit._selection.refusals import admit_noises
+from graphem_toolkit._selection.refusals import NO_RIDGE, admit_noises, refusal_of
 from graphem_toolkit._selection.resampling import resample
 from graphem_toolkit._selection.stability import shrunk
 from graphem_toolkit._task.noise import NoiseModel
@@ -88,11 +87,10 @@ def _search(task: Task, aims: Aims, progress: Progress) -> tuple[Search, Draft, 
     noises, left_out = admit_noises(attrs.evolve(task, noises=_rivals(task, aims)))
     task, search = attrs.evolve(task, noises=noises), Search(aims, progress, left_out=left_out)
     shape = Shape(_sketch(task, aims), noises[0])
-    try:
-        task.check_fit(noises[0], [*task.priors, task.ridge], task.allowed & task.required)
-    except RefusalError as refusal:
-        task.check_fit(noises[0], task.priors, task.allowed & task.required)
-        left_out.append(f"The weak Gaussian prior on the weights was left out: {refusal}")
+    fewest = task.allowed & task.required
+    if refusal := refusal_of(task.check_fit, noises[0], [*task.priors, task.ridge], fewest):
+        task.check_fit(noises[0], task.priors, fewest)
+        left_out.append(f"{NO_RIDGE}: {refusal}")
         shape = attrs.evolve(shape, ridged=False)
     best = search.choose(shape)
     if shape.task is not task:

@@ -5,10 +5,10 @@ import pytest
 from statsmodels.tsa.api import VAR
 
 from graphem_toolkit import GraphEM
-from graphem_toolkit._selection import path
-from graphem_toolkit._selection.pilot import fit_pilot
-from graphem_toolkit._selection.scores import score_edges
-from graphem_toolkit._selection.search import Search
+from graphem_toolkit._selection.path import walk as path
+from graphem_toolkit._selection.path.pilot import fit_pilot
+from graphem_toolkit._selection.path.scores import score_edges
+from graphem_toolkit._selection.path.search import Search
 
 EXACT = {"observation_covariance": np.zeros((5, 5))}
 

@@ -6,8 +6,8 @@ from statsmodels.tsa.api import VAR
 from graphem_core import GraphEMWarning, InputError, Prior, StateSpaceModel, fit, simulate
 from graphem_priors import BlockLaplace, Gaussian, Laplace, Range, SpectralBound
 from graphem_toolkit import GraphEM
-from graphem_toolkit._selection.evidence import weigh
-from graphem_toolkit._selection.search import Search
+from graphem_toolkit._selection.path.evidence import weigh
+from graphem_toolkit._selection.path.search import Search
 
 
 def test_it_finds_the_graph_and_the_noise(fitted, truth, links, true_links):

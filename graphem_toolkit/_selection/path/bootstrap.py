@@ -9,8 +9,8 @@ import numpy as np
 from graphem_core import StateSpaceModel
 from graphem_core._checks import Array
 from graphem_toolkit._common.workers import parallel_map
+from graphem_toolkit._selection.path.search import Search
 from graphem_toolkit._selection.resampling import ENOUGH_RUNS, resample
-from graphem_toolkit._selection.search import Search
 from graphem_toolkit._task.settings import Settings
 from graphem_toolkit._task.task import Task
 

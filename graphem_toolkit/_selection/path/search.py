@@ -11,12 +11,13 @@ from graphem_toolkit._common.progress import Progress, silent
 from graphem_toolkit._common.workers import blas_threads, parallel_map
 from graphem_toolkit._selection.choice import Choice, Point
 from graphem_toolkit._selection.lags import search_lags
-from graphem_toolkit._selection.path import Path
-from graphem_toolkit._selection.pilot import Pilot, fit_pilot
-from graphem_toolkit._selection.refusals import admit_noises, admit_tuning
-from graphem_toolkit._selection.scores import score_edges
+from graphem_toolkit._selection.path.pilot import Pilot, fit_pilot
+from graphem_toolkit._selection.path.refusals import admit_tuning
+from graphem_toolkit._selection.path.scores import score_edges
+from graphem_toolkit._selection.path.tuning import Tuning
+from graphem_toolkit._selection.path.walk import Path
+from graphem_toolkit._selection.refusals import admit_noises
 from graphem_toolkit._selection.stability import stabilise
-from graphem_toolkit._selection.tuning import Tuning
 from graphem_toolkit._task.noise import NoiseModel
 from graphem_toolkit._task.settings import Settings
 from graphem_toolkit._task.task import Task
@@ -33,7 +34,9 @@ def select_by_path(task: Task, settings: Settings, progress: Progress) -> Choice
     with blas_threads(found.task.units.shape[1]):
         scores = score_edges(found.task, found.pilots, found.refit)
     return Choice(
-        model=fit.model,
+        model=fit.model.replace(
+            transition=np.where(found.task.edges(fit.model), fit.model.transition, 0.0)
+        ),
         scores=scores,
         noise=_best(found.pilots).noise.name,
         noise_criteria={pilot.noise.name: pilot.criterion for pilot in found.pilots},

@@ -6,8 +6,8 @@ import numpy as np
 
 from graphem_core import FitResult
 from graphem_core._checks import Array
-from graphem_toolkit._selection.evidence import weigh
-from graphem_toolkit._selection.pilot import Pilot
+from graphem_toolkit._selection.path.evidence import weigh
+from graphem_toolkit._selection.path.pilot import Pilot
 from graphem_toolkit._task.task import Task
 
 # A noise model's vote falls by a factor e for this much criterion per observed value. Real data

@@ -9,7 +9,7 @@ from graphem_core._checks import Array, Mask
 from graphem_priors import Laplace
 from graphem_solvers import Auto
 from graphem_toolkit._common.workers import blas_threads
-from graphem_toolkit._selection.evidence import Evidence, sharpness, weigh
+from graphem_toolkit._selection.path.evidence import Evidence, sharpness, weigh
 from graphem_toolkit._task.noise import NoiseModel
 from graphem_toolkit._task.task import Task
 

@@ -12,11 +12,11 @@ from graphem_core._checks import Array, Mask
 from graphem_priors import Laplace
 from graphem_toolkit._common.workers import blas_threads, parallel_map
 from graphem_toolkit._selection.choice import Point
-from graphem_toolkit._selection.evidence import weigh
-from graphem_toolkit._selection.folds import FOLDS, without_fold
-from graphem_toolkit._selection.grid import ADAPTIVE_GRID, weight_grid
-from graphem_toolkit._selection.pilot import Pilot, fit_pilot
-from graphem_toolkit._selection.tuning import Tuning
+from graphem_toolkit._selection.path.evidence import weigh
+from graphem_toolkit._selection.path.folds import FOLDS, without_fold
+from graphem_toolkit._selection.path.grid import ADAPTIVE_GRID, weight_grid
+from graphem_toolkit._selection.path.pilot import Pilot, fit_pilot
+from graphem_toolkit._selection.path.tuning import Tuning
 from graphem_toolkit._task.task import Task
 
 Report = Callable[[int, int], None]
