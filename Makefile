@@ -27,6 +27,7 @@ oldest:
 
 benchmark: $(VENV)/benchmarks
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/discovery.py
 	$(BIN)/python benchmarks/graphs.py $(if $(KNOWN_GRAPHS),--known-graphs $(KNOWN_GRAPHS))
 
 $(BIN)/python:
@@ -42,4 +43,5 @@ $(VENV)/dev: pyproject.toml $(wildcard plugins/*/pyproject.toml) | $(BIN)/python
 
 $(VENV)/benchmarks: pyproject.toml | $(BIN)/python
 	$(INSTALL) -e '.[benchmarks]'
+	$(INSTALL) --no-deps lingam  # it would pin SciPy to a release of 2024
 	touch $@
