@@ -118,7 +118,12 @@ def _show_edges(outcome: Outcome) -> None:
     if edges.empty:
         _paragraphs(f"No edges among {nodes}.", left_out)
         return
-    _paragraphs(f"{count(len(edges), 'edge')} among {nodes}, strongest first:")
+    found, order = f"{count(len(edges), 'edge')} among {nodes}", "strongest first"
+    if len(edges) > _MOST_EDGES and "z" in edges and edges.duplicated(["source", "target"]).any():
+        clearest = edges["z"].abs().groupby([edges["source"], edges["target"]]).idxmax()
+        edges = edges[edges.index.isin(clearest)]
+        order = f"in {count(len(edges), 'pair')}. Each at its clearest lag, {order}"
+    _paragraphs(f"{found}, {order}:")
     lagged = fitted.model.n_lags > 1 or (edges["lag"] != 1).any()
     _show_rows(edges, _MOST_EDGES, outcome.out / "edges.csv", lagged, outcome.level)
     undirected = "directed" in edges and not edges["directed"].all()

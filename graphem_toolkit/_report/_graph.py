@@ -79,9 +79,12 @@ def choose(network: Network, max_edges: int = MOST_EDGES) -> Shown:
     """
     every, N, noun = network.edges(), len(network.names), "edges"
     if network.probabilities is not None:  # they are a pair's, so a pair has one arrow
-        plain = (every[:, 0] == 0) & network.undirected[every[:, 1], every[:, 2]]
-        first = np.unique(np.c_[plain, every[:, 1:]], return_index=True, axis=0)[1]
-        every, noun = every[np.sort(first)], "links"
+        # Later lags mostly take back part of an effect, so the first large one shows its sign.
+        sizes = np.abs(network.between)
+        plain, sizes[0] = network.undirected * sizes[0] > 0, sizes[0] * ~network.undirected
+        lags, targets, sources = every.T
+        first = (sizes >= sizes.max(0) / 2).argmax(0)[targets, sources]
+        every, noun = every[(lags == first) | (lags == 0) & plain[targets, sources]], "links"
     edges = every[:max_edges]
     ends, first = np.unique(edges[:, 1:], return_index=True)
     if len(ends) > _MOST_NODES:

@@ -300,3 +300,13 @@ def test_responses_of_a_version_1_model_are_the_powers_of_its_transition(graphem
 )
 def test_the_keywords_in_a_message_are_spelt_as_flags(message, expected):
     assert in_flags(message) == expected
+
+
+def test_too_many_edges_are_listed_as_one_lag_of_each_pair(graphem, monkeypatch):
+    x, *noise = np.random.default_rng(0).normal(size=(3, 600))
+    flow, level = noise[0] + 0.5 * np.roll(x, 1) + np.roll(x, 2), noise[1] + 0.3 * np.roll(x, 1)
+    pd.DataFrame({"rain": x, "flow": flow, "level": level}).to_csv("many.csv", index=False)
+    monkeypatch.setattr("graphem_toolkit._cli.summary._MOST_EDGES", 2)
+    shown = graphem("discover many.csv").out
+    assert "3 edges among 3 series, in 2 pairs" in shown
+    assert [row_of(shown, f"rain -> {name}")[0] for name in ("flow", "level")] == ["2", "1"]

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.path import Path
 from matplotlib.transforms import Affine2D
 
+from graphem_toolkit import GraphEM
 from graphem_toolkit.plots import plot_graph
 
 BLUE, ORANGE = "#0072b2", "#d55e00"
@@ -126,3 +127,12 @@ def test_a_cramped_axes_still_gets_a_picture(with_transition, size):
     ax = Figure(figsize=size).subplots()
     plot_graph(with_transition(random_transition(6, 5)), ax=ax).figure.draw_without_rendering()
     assert len(names_in(ax)) == 6
+
+
+def test_a_pair_has_the_sign_of_its_first_strong_lag():
+    x, noise = np.random.default_rng(0).normal(size=(2, 600))
+    y = np.c_[x, noise + 0.6 * np.roll(x, 1) - 0.8 * np.roll(x, 2)]
+    arrows = arrows_in(drawn(GraphEM(penalty="spike-slab", lags=2).fit(y)))
+    assert {ends: to_hex(line.get_edgecolor()) for ends, line in arrows.items()} == {
+        ("0", "1"): BLUE
+    }
