@@ -16,6 +16,7 @@ from graphem_core._estep import (
 )
 from graphem_core._kalman import auto, compiled, plain
 from graphem_core._kalman.base import KalmanEStep, Request
+from graphem_core._kalman.settled import Settled
 from graphem_core._model import StateSpaceModel
 from graphem_core._resources import blas_threads
 from graphem_core._sequences import as_inputs, as_sequences
@@ -53,6 +54,7 @@ def smooth(
         plain.require_room(model, n_rows)
     built_in = method if isinstance(method, KalmanEStep) else auto.AutoEStep()
     kernel, results = built_in.uses_kernel(model, n_rows), []
+    settled = Settled(model) if isinstance(built_in, auto.SteadyStateEStep) else None
     with blas_threads(model.transition.shape[1]), guard(model):
         for own, part in one_by_one(model, sequences, u):
             if states := own_states(method, own, part):
@@ -60,7 +62,7 @@ def smooth(
             elif covariances:
                 states = _in_full(own, part, smoothed=True)
             else:
-                states = _in_brief(own, part, kernel)
+                states = _in_brief(own, part, kernel, settled)
             require_finite(states.means, states.variances)
             results.append(states)
     return results if is_several(y) else results[0]
@@ -112,8 +114,11 @@ def _in_full(model: StateSpaceModel, y: Array, *, smoothed: bool) -> StateEstima
     )
 
 
-def _in_brief(model: StateSpaceModel, y: Array, kernel: bool) -> StateEstimates:
-    means, variances, residuals, last, log_likelihood = compiled.marginals(model, y, kernel=kernel)
+def _in_brief(
+    model: StateSpaceModel, y: Array, kernel: bool, settled: Settled | None
+) -> StateEstimates:
+    found = (settled and settled.marginals(model, y)) or compiled.marginals(model, y, kernel=kernel)
+    means, variances, residuals, last, log_likelihood = found
     return StateEstimates(
         means,
         None,

@@ -6,7 +6,8 @@ import numpy as np
 
 from graphem_core._checks import Array
 from graphem_core._linalg import inverse, symmetric
-from graphem_core._stacked import Stacked
+from graphem_core._model import StateSpaceModel
+from graphem_core._stacked import Stacked, stack
 
 _MAX_DOUBLINGS = 16
 
@@ -40,7 +41,16 @@ def _gain(system: Stacked, predicted: Array) -> tuple[Array, Array, Array]:
     return S, precision, shared @ precision
 
 
-def settle(system: Stacked, units: Array) -> Limit | None:
+def limit_of(model: StateSpaceModel) -> Limit | None:
+    """The limit, or None if there is none that can be found accurately."""
+    scale = np.concatenate([np.sqrt(model.transition_covariance.diagonal())] * model.n_lags)
+    try:
+        return _settle(stack(model), scale / scale[:, None])
+    except np.linalg.LinAlgError:
+        return None
+
+
+def _settle(system: Stacked, units: Array) -> Limit | None:
     """Solve the Riccati equation by doubling. `units` makes a transition free of units."""
     T, Q, H = system.T, system.Q, system.H[0]
     identity, HT = np.eye(len(T)), H @ T

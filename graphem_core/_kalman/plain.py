@@ -39,12 +39,14 @@ def initial_belief(model: StateSpaceModel) -> Belief:
     return Belief(model.initial_mean, square_root(model.initial_covariance))
 
 
-def filter_rows(model: StateSpaceModel, y: Array) -> Iterator[Filtered]:
-    """Yield the belief about z_k given y_1 to y_k, for k = 1 to K."""
+def filter_rows(
+    model: StateSpaceModel, y: Array, first: int = 0, start: Belief | None = None
+) -> Iterator[Filtered]:
+    """Yield the belief about z_k given y_1 to y_k, for each k after `first`, which is `start`."""
     T, Q, Hs, Rs, b, d = stack(model)
     Q_root, R_roots = square_root(Q), square_root(Rs)
-    mean, root = initial_belief(model)
-    for k, row in enumerate(y):
+    mean, root = start or initial_belief(model)
+    for k, row in enumerate(y[first:], first):
         # Predict: m = T m + b and P = T P T' + Q.
         mean, root = T @ mean + at(b, k), _add(T @ root, Q_root)
 
@@ -64,11 +66,12 @@ def filter_rows(model: StateSpaceModel, y: Array) -> Iterator[Filtered]:
 
 
 def smooth_back(
-    model: StateSpaceModel, filtered: Sequence[Belief], last: Belief
+    model: StateSpaceModel, filtered: Sequence[Belief], last: Belief, first: int = 0
 ) -> tuple[Array, Array, Array]:
     """Smooth z_0 to z_K from the filtered beliefs about z_0 to z_{K-1} and the smoothed z_K.
 
     Return the means (K + 1, n), covariances (K + 1, n, n) and Cov(z_k, z_{k-1}), (K, n, n).
+    The beliefs and the results may begin at a later z_first.
     """
     T, Q, _, _, b, _ = stack(model)
     Q_root, K, n = square_root(Q), len(filtered), len(T)
@@ -81,7 +84,7 @@ def smooth_back(
         now = filtered[k]
         predicted_root, shared, rest = _joint(now.root, T, Q_root)
         gain = _divide(shared, predicted_root, noise)
-        mean = now.mean + gain @ (mean - T @ now.mean - at(b, k))
+        mean = now.mean + gain @ (mean - T @ now.mean - at(b, first + k))
         root = _add(rest, shared - gain @ predicted_root, gain @ root)
         means[k], covariances[k], cross[k] = mean, root @ root.T, covariances[k + 1] @ gain.T
     return means, covariances, cross

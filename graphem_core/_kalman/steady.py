@@ -14,14 +14,14 @@ import numpy as np
 from graphem_core._checks import Array
 from graphem_core._kalman import digest
 from graphem_core._kalman.base import Batch
-from graphem_core._kalman.limit import Limit, geometric_sum, power_of, settle
+from graphem_core._kalman.limit import Limit, geometric_sum, limit_of, power_of
 from graphem_core._linalg import LOG_2PI, gram, inverse, symmetric
 from graphem_core._model import StateSpaceModel
 from graphem_core._stacked import Stacked, during, stack
 from graphem_core._statistics import Statistics
 
 # The factor by which differences may amplify rounding before the step-by-step filter takes over.
-_MAX_CANCELLATION = 1e4
+MAX_CANCELLATION = 1e4
 # Means are computed in pieces of about this many numbers, which stay in the processor's cache.
 _PIECE = 2**15
 # A scan halves its length until a level has this few products. Then fewer calls matter more.
@@ -32,12 +32,7 @@ class SteadyState:
     """The E-step of one model, whose limit all batches share."""
 
     def __init__(self, model: StateSpaceModel) -> None:
-        self._model, self._system = model, stack(model)
-        scale = np.concatenate([np.sqrt(model.transition_covariance.diagonal())] * model.n_lags)
-        try:
-            self._limit = settle(self._system, scale / scale[:, None])
-        except np.linalg.LinAlgError:
-            self._limit = None
+        self._model, self._system, self._limit = model, stack(model), limit_of(model)
 
     def statistics(self, batch: Batch, keep_means: bool) -> Statistics | None:
         """Sum over a batch, or return None where that would lose accuracy."""
@@ -56,12 +51,12 @@ class SteadyState:
         unmixing = inverse(mixing)
         spread = symmetric(unmixing @ D)
         # A direction that stays vague given all the data would swamp the others' digits.
-        if np.abs(spread.diagonal()) @ limit.information.diagonal() > _MAX_CANCELLATION * N:
+        if np.abs(spread.diagonal()) @ limit.information.diagonal() > MAX_CANCELLATION * N:
             return None
 
         start = self._model.initial_mean
-        head = _inputs(self._system, batch, 0, limit.horizon)
-        adjoint = _run(limit, *head, start).adjoints[:, 0]
+        head = net_inputs(self._system, batch, 0, limit.horizon)
+        adjoint = recursions(limit, *head, start).adjoints[:, 0]
         shift = adjoint @ spread
         surprise = np.vdot(shift, adjoint @ unmixing)  # shift' D^-1 shift
         means = np.empty((S, K, N)) if keep_means else None
@@ -73,7 +68,7 @@ class SteadyState:
         psi, delta, phi, omega, squares = sums
         now, cross, before = _covariance_sums(limit, spread, F_K, K, N)
         floor = self._model.transition_covariance.diagonal()
-        if (K * limit.P.diagonal()[:N] > _MAX_CANCELLATION * (now.diagonal() + floor)).any():
+        if (K * limit.P.diagonal()[:N] > MAX_CANCELLATION * (now.diagonal() + floor)).any():
             return None  # the sequence ends long before its covariances come near the limit
         constant = K * (m * LOG_2PI + limit.log_det) + log_det
         return Statistics(
@@ -177,7 +172,8 @@ class _Pass(NamedTuple):
     weighted: Array  # the errors times their precision
 
 
-def _run(limit: Limit, y: Array, b: Array | None, start: Array) -> _Pass:
+def recursions(limit: Limit, y: Array, b: Array | None, start: Array) -> _Pass:
+    """Filter from `start` and smooth back, over what `net_inputs` gives."""
     # One allocation for all, which malloc then keeps, where it would hand several back each time.
     filtered, adjoints, scratch = np.empty((3, len(y), y.shape[1] + 1, start.shape[-1]))
     filtered[:, 0] = start
@@ -194,7 +190,7 @@ def _run(limit: Limit, y: Array, b: Array | None, start: Array) -> _Pass:
     return _Pass(filtered, adjoints, errors, weighted)
 
 
-def _inputs(system: Stacked, batch: Batch, start: int, stop: int) -> tuple[Array, Array | None]:
+def net_inputs(system: Stacked, batch: Batch, start: int, stop: int) -> tuple[Array, Array | None]:
     """y_k - d_k - H b_k, and b_k unless it is zero."""
     y, stop = batch.y, min(stop, batch.y.shape[1])
     b, d = batch.offsets(system.b, start, stop), during(system.d, start, stop)
@@ -216,8 +212,8 @@ def _mean_sums(
     squares, Ht = 0.0, system.H[0, :, :N].T.copy()
     for first in range(0, K, rows):
         count = min(rows, K - first)
-        inputs, b = _inputs(system, batch, first, first + rows + horizon)
-        filtered, adjoints, errors, weighted = _run(limit, inputs, b, start)
+        inputs, b = net_inputs(system, batch, first, first + rows + horizon)
+        filtered, adjoints, errors, weighted = recursions(limit, inputs, b, start)
         start = filtered[:, count]
         squares += float(np.vdot(errors[:, :count], weighted[:, :count]))
         means = adjoints[:, : count + 1] @ limit.P
@@ -251,7 +247,7 @@ def _product_sums(limit: Limit, H: Array, products: Array) -> list[Any]:
     y[1, :, :reach] = products[reach:0:-1].transpose(1, 0, 2)
     responses = []
     for each in y:
-        filtered, adjoints, errors, weighted = _run(limit, each, None, np.zeros(len(limit.P)))
+        filtered, adjoints, errors, weighted = recursions(limit, each, None, np.zeros(len(limit.P)))
         means = filtered + adjoints @ limit.P
         now = means[:, 1:, :N]
         responses.append((now, means[:, :-1], now @ H.T - each, errors, weighted))

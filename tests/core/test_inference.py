@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
-from graphem_core import NumericalError, e_step, kalman_filter, simulate, smooth
+from graphem_core import NumericalError, StateSpaceModel, e_step, kalman_filter, simulate, smooth
 from graphem_core._kalman import compiled
 from graphem_core.testing import _dense, estep_problems
 from graphem_core.testing._estep_problems import make_problem
@@ -69,6 +69,50 @@ def test_marginals_are_those_of_the_dense_gaussian(kernel, problem):
     last = found.final_mean[:N], found.final_covariance[:N, :N]
     assert_moments(model, last, (means[-1], covariances[-1]))
     np.testing.assert_array_equal(np.isnan(found.residuals), np.isnan(y))
+
+
+def assert_same_marginals(model, y):
+    found, expected = smooth(model, y, covariances=False), smooth(model, y)
+    identity = np.eye(model.n_states)
+    moments = found.means, found.variances[..., None] * identity
+    assert_moments(model, moments, (expected.means, expected.covariances * identity))
+    stacked = StateSpaceModel(
+        transition=model.companion,
+        transition_covariance=np.kron(np.eye(model.n_lags), model.transition_covariance),
+        observation_covariance=np.eye(len(model.companion)),
+    )
+    finals = ((each.final_mean, each.final_covariance) for each in (found, expected))
+    assert_moments(stacked, *finals)
+    np.testing.assert_allclose(found.residuals, expected.residuals, rtol=1e-8, atol=1e-8)
+    assert found.log_likelihood == pytest.approx(expected.log_likelihood, rel=1e-8)
+
+
+@given(estep_problems(always=["long"], never=["several", "gaps", "missing-rows", "varying"]))
+def test_marginals_of_complete_rows_are_those_of_the_plain_smoother(problem):
+    assert_same_marginals(problem[0], problem[1][0])
+
+
+@pytest.mark.parametrize("n_ahead", [0, 4])
+@pytest.mark.parametrize("n_obs", [2, 3])
+@pytest.mark.parametrize("noise", [0, 0.5])
+@pytest.mark.parametrize("lags", [1, 3])
+def test_complete_rows_and_forecasts_need_no_row_by_row_smoother(
+    monkeypatch, lags, noise, n_obs, n_ahead
+):
+    rng = np.random.default_rng(0)
+    model = StateSpaceModel(
+        transition=rng.normal(size=(3, 3 * lags)) / 4 / lags,
+        transition_covariance=np.eye(3) + 0.3,
+        observation=np.eye(n_obs, 3),
+        observation_covariance=noise * np.eye(n_obs),
+        transition_offset=rng.normal(size=(140, 3)),
+        observation_offset=rng.normal(size=(140, n_obs)),
+        initial_covariance=1e6 * np.eye(3),
+    )
+    y = simulate(model, 140, seed=0)[1]
+    y[140 - n_ahead :] = np.nan
+    monkeypatch.setattr(compiled, "marginals", lambda *_, **__: pytest.fail("went row by row"))
+    assert_same_marginals(model, y)
 
 
 def statsmodels_smoother(model, y):
