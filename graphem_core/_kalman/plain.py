@@ -93,7 +93,9 @@ def smooth_back(
 def _add(*roots: Array) -> Array:
     """A lower triangular root of the sum of the covariances that have these roots."""
     wide = np.concatenate(roots, axis=1)
-    return np.asarray(np.triu(dgeqrf(wide.T, overwrite_a=1)[0][: len(wide)]).T)
+    # With its default workspace, LAPACK cannot work in blocks.
+    factors = dgeqrf(wide.T, lwork=64 * len(wide), overwrite_a=1)[0]
+    return np.asarray(np.triu(factors[: len(wide)]).T)
 
 
 def _joint(root: Array, H: Array, noise_root: Array) -> tuple[Array, Array, Array]:
