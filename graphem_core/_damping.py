@@ -17,8 +17,8 @@ from graphem_core._solver import MStepProblem, MStepResult
 _SOLVES = 200
 # A step need only beat the worst of this many before it, which lets long ones cross a valley.
 _MEMORY = 8
-# Damping this far beyond the data's curvature means a wrong gradient: no step is left to judge by.
-_STIFFEST = 1e9
+# Under a wrong gradient the damping grows without end. A step of this share of A is none.
+_SHORTEST = 1e-9
 _ROUNDING = 1e-13
 # Steps are judged by values, which locate a minimum only to about the root of their rounding.
 _FINEST = 1e-5
@@ -62,7 +62,7 @@ def descend(problem: MStepProblem, solve: Callable[[MStepProblem], MStepResult])
         else:
             # A penalty that grows faster than a quadratic overstates the curvature nearby.
             damping = min(max(2 * damping, missed), 10 * max(damping, problem.scale))
-        if residual <= problem.tol or damping > _STIFFEST * problem.scale:
+        if residual <= problem.tol or length <= _SHORTEST * size:
             break
     best = min(reversed(visited), key=lambda point: point[0])[1]
     converged = result.converged and residual <= max(problem.tol, _FINEST)

@@ -1,5 +1,7 @@
 """Updates, smooth priors, approximate E-steps, and who may refuse what."""
 
+import warnings
+
 import attrs
 import numpy as np
 import pytest
@@ -175,6 +177,19 @@ def test_an_acyclicity_penalty_descends_to_a_stationary_point(truth, weight):
 
     slopes = scipy.optimize.approx_fprime(result.model.transition.ravel(), loss, 1e-8)
     assert np.abs(slopes).max() < 0.05
+
+
+def test_damped_steps_cross_a_narrow_valley_within_one_m_step(truth):
+    looped = truth.replace(transition=[[0.5, 0.3, 0], [0.4, 0.5, 0], [0, -0.5, 0.5]])
+    stats = e_step(looped, simulate(looped, 300, seed=0)[1])
+    assert m_step(looped, stats, Loops(5e4), tol=1e-5).converged
+
+
+def test_a_gradient_is_followed_however_much_stiffer_than_the_data(start, y):
+    stats, stiff = e_step(start, y), create("prior", BareRidge()).scaled(1e10)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        found = m_step(start, stats, stiff).transition
+    np.testing.assert_allclose(found, m_step(start, stats, Gaussian(4e13)).transition, atol=1e-9)
 
 
 def test_a_wrong_gradient_is_not_called_converged(start, y):

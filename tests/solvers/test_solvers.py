@@ -200,6 +200,21 @@ def test_constraints_that_contradict_each_other_are_named(step, name, priors, cu
         m_step(*step, priors, name)
 
 
+def test_a_plain_contradiction_is_found_without_spending_every_reflection():
+    calls, ball = [], EnergyBound(0.5)
+
+    class Counted:
+        value = ball.value
+
+        def prox(self, matrix, step):
+            calls.append(step)
+            return ball.prox(matrix, step)
+
+    with pytest.raises(InputError, match="contradict each other"):
+        feasible(np.ones((3, 3)), [Counted(), Range(0.2, 1)])
+    assert len(calls) < 2000
+
+
 def test_a_contradiction_is_found_through_value_and_prox_alone(step):
     with pytest.raises(InputError, match="contradict each other"):
         fit(step[0], np.ones((5, 3)), [Bare(EnergyBound(0.5)), Bare(Range(0.2, 1))])
