@@ -14,7 +14,7 @@ from graphem_core._estep import (
     require_finite,
     run_estep,
 )
-from graphem_core._kalman import auto, compiled, plain
+from graphem_core._kalman import auto, compiled, plain, unknowns
 from graphem_core._kalman.base import KalmanEStep, Request
 from graphem_core._kalman.settled import Settled
 from graphem_core._model import StateSpaceModel
@@ -46,7 +46,7 @@ def smooth(
     """Estimate each state from all rows.
 
     Return `StateEstimates`, or a list of them for a list of sequences. An `estep` that defines
-    `states` supplies them. With ``covariances=False`` memory grows as K * N only.
+    `states` supplies them. ``covariances=False`` keeps only variances, and is much faster.
     """
     sequences, u = _data(model, y, inputs)
     method, n_rows = choose_estep(estep, model, sequences, u), sum(map(len, sequences))
@@ -117,7 +117,8 @@ def _in_full(model: StateSpaceModel, y: Array, *, smoothed: bool) -> StateEstima
 def _in_brief(
     model: StateSpaceModel, y: Array, kernel: bool, settled: Settled | None
 ) -> StateEstimates:
-    found = (settled and settled.marginals(model, y)) or compiled.marginals(model, y, kernel=kernel)
+    found = settled and (unknowns.marginals(model, y) or settled.marginals(model, y))
+    found = found or compiled.marginals(model, y, kernel=kernel)
     means, variances, residuals, last, log_likelihood = found
     return StateEstimates(
         means,

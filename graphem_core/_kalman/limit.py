@@ -31,6 +31,11 @@ class Limit(NamedTuple):
         """The rows after which the filter has forgotten everything."""
         return int(2 ** len(self.powers))
 
+    def information_in(self, F_K: Array | None) -> Array:
+        """What the next K rows say about the filtered state, given `power_of` K."""
+        whole = self.information
+        return whole if F_K is None else whole - F_K.T @ whole @ F_K
+
 
 def _gain(system: Stacked, predicted: Array) -> tuple[Array, Array, Array]:
     """The innovations' covariance, its inverse, and the Kalman gain."""

@@ -48,7 +48,7 @@ def filter_rows(
     mean, root = start or initial_belief(model)
     for k, row in enumerate(y[first:], first):
         # Predict: m = T m + b and P = T P T' + Q.
-        mean, root = T @ mean + at(b, k), _add(T @ root, Q_root)
+        mean, root = T @ mean + at(b, k), add_roots(T @ root, Q_root)
 
         # Update on the observed entries: S = H P H' + R, G = P H' S^-1, m += G e, P -= G S G'.
         seen = ~np.isnan(row)
@@ -85,12 +85,12 @@ def smooth_back(
         predicted_root, shared, rest = _joint(now.root, T, Q_root)
         gain = _divide(shared, predicted_root, noise)
         mean = now.mean + gain @ (mean - T @ now.mean - at(b, first + k))
-        root = _add(rest, shared - gain @ predicted_root, gain @ root)
+        root = add_roots(rest, shared - gain @ predicted_root, gain @ root)
         means[k], covariances[k], cross[k] = mean, root @ root.T, covariances[k + 1] @ gain.T
     return means, covariances, cross
 
 
-def _add(*roots: Array) -> Array:
+def add_roots(*roots: Array) -> Array:
     """A lower triangular root of the sum of the covariances that have these roots."""
     wide = np.concatenate(roots, axis=1)
     # With its default workspace, LAPACK cannot work in blocks.
@@ -102,7 +102,7 @@ def _joint(root: Array, H: Array, noise_root: Array) -> tuple[Array, Array, Arra
     """The blocks of [[U, 0], [V, W]], the root of the covariance of (H z + noise, z)."""
     m = len(H)
     noise = np.concatenate([noise_root, np.zeros((len(root), noise_root.shape[1]))])
-    joint = _add(np.concatenate([H @ root, root]), noise)
+    joint = add_roots(np.concatenate([H @ root, root]), noise)
     return joint[:m, :m], joint[m:, :m], joint[m:, m:]
 
 

@@ -46,6 +46,7 @@ class Settled:
         sizes = limit.P.diagonal() + np.tile(model.transition_covariance.diagonal(), n // N)
         floor = (limit.P.diagonal() - np.sum(limit.P @ limit.information * limit.P, axis=1))[:N]
         innovations = inverse(limit.precision).diagonal()
+        # Digits go where smoothing takes most of a variance off, or the innovations are collinear.
         shrunk = sizes[:N] / (np.abs(floor) + model.transition_covariance.diagonal())
         if max(shrunk.max(), np.max(innovations * limit.precision.diagonal())) > MAX_CANCELLATION:
             return None
@@ -63,12 +64,9 @@ class Settled:
         _fill_from_the_end(variances[first:K], limit, P, _SETTLED * sizes[:N] / shrunk)
         deviance = errors.size * LOG_2PI + len(errors) * limit.log_det + np.vdot(errors, weighted)
 
-        information = limit.information
-        if (F_K := power_of(limit.powers, K - first)) is not None:
-            information = information - F_K.T @ information @ F_K
+        information = limit.information_in(power_of(limit.powers, K - first))
         left = square_root(np.eye(n) - root.T @ information @ root)
         joint = plain.Belief(mean + root @ (adjoints[0] @ root), root @ left)
-        # z_0 is not asked for, which spares the only step back where the states are the data.
         early, covariances, _ = plain.smooth_back(
             model, [row.belief for row in head[:-1]], joint, 1
         )

@@ -40,11 +40,8 @@ class SteadyState:
             return None
         (S, K, m), N, H = batch.y.shape, self._model.n_states, self._model.observation
         F_K = power_of(limit.powers, K)
-        information = limit.information
-        if F_K is not None:
-            information = information - F_K.T @ information @ F_K
         D = self._model.initial_covariance - limit.P
-        mixing = np.eye(len(D)) + D @ information
+        mixing = np.eye(len(D)) + D @ limit.information_in(F_K)
         sign, log_det = np.linalg.slogdet(mixing)
         if sign <= 0:
             return None

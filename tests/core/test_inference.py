@@ -6,7 +6,7 @@ from hypothesis import given
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 from graphem_core import NumericalError, StateSpaceModel, e_step, kalman_filter, simulate, smooth
-from graphem_core._kalman import compiled
+from graphem_core._kalman import compiled, unknowns
 from graphem_core.testing import _dense, estep_problems
 from graphem_core.testing._estep_problems import make_problem
 
@@ -112,6 +112,32 @@ def test_complete_rows_and_forecasts_need_no_row_by_row_smoother(
     y = simulate(model, 140, seed=0)[1]
     y[140 - n_ahead :] = np.nan
     monkeypatch.setattr(compiled, "marginals", lambda *_, **__: pytest.fail("went row by row"))
+    assert_same_marginals(model, y)
+
+
+@pytest.mark.parametrize("start", [0, 1, 1e8])
+@pytest.mark.parametrize("n_obs", [9, 10])
+@pytest.mark.parametrize("lags", [1, 3])
+def test_exact_readings_with_gaps_need_no_filter_of_all_states(monkeypatch, lags, n_obs, start):
+    rng = np.random.default_rng(0)
+    units = np.logspace(-3, 3, 10)
+    model = StateSpaceModel(
+        transition=rng.normal(size=(10, 10 * lags))
+        / 5
+        / lags
+        * np.tile(units[:, None] / units, lags),
+        transition_covariance=(np.eye(10) + 0.3) * np.outer(units, units),
+        observation=np.eye(n_obs, 10),
+        observation_covariance=np.zeros((n_obs, n_obs)),
+        transition_offset=rng.normal(size=(60, 10)) * units,
+        observation_offset=rng.normal(size=n_obs) * units[:n_obs],
+        initial_mean=units,
+        initial_covariance=start * np.diag(units**2),
+    )
+    y = simulate(model.replace(initial_covariance=np.diag(units**2)), 60, seed=0)[1]
+    y[:40][rng.random((40, n_obs)) < 0.1] = y[20] = y[-2:] = np.nan
+    monkeypatch.setattr(unknowns, "_LARGE", 0)
+    monkeypatch.setattr(compiled, "marginals", lambda *_, **__: pytest.fail("filtered all states"))
     assert_same_marginals(model, y)
 
 
