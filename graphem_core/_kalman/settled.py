@@ -37,7 +37,7 @@ class Settled:
     def marginals(self, model: StateSpaceModel, y: Array) -> Marginals | None:
         """None if there are gaps, or if the filter does not settle soon and accurately."""
         (N, n), gaps = model.transition.shape, np.isnan(y)
-        K = len(y) - int(gaps.all(1)[::-1].argmin())
+        K = len(y) - int(gaps[::-1].all(1).argmin())
         constant = model.observation.ndim == model.observation_covariance.ndim == 2
         if not constant or gaps[:K].any() or (limit := self._limit) is None:
             return None

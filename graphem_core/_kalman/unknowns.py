@@ -61,7 +61,8 @@ def marginals(model: StateSpaceModel, y: Array) -> Marginals | None:
     last.root[places] = root
 
     # The later rows turn the standard e_k into one with this mean and root.
-    mean, root, variances = np.zeros(len(places)), np.eye(len(places)), np.zeros((K, N))
+    mean: Array = np.zeros(len(places))
+    root, variances = np.eye(len(places)), np.zeros((K, N))
     for k in reversed(range(K)):
         new, u, old, move, spread = steps.pop()
         mean = move + spread[:, old:] @ mean
