@@ -14,8 +14,8 @@ _COVERED = 0.8
 _SLOW = 8
 
 
-def wanted_lags(draft: Draft, most: int, floor: float) -> int:
-    """The lags that the data ask for, up to `most`.
+def wanted_lags(draft: Draft, most: int, floor: float, own: bool) -> int:
+    """The lags that the data ask for, up to `most`. Without `own`, only those between series count.
 
     Under the right model the smoothed shocks, times their precision, are uncorrelated with every
     earlier observation. So they are compared with each series' earlier surprises.
@@ -31,8 +31,9 @@ def wanted_lags(draft: Draft, most: int, floor: float) -> int:
         x / (np.sqrt(np.mean(x[real] ** 2, axis=0)) + 1e-150) for x in (pulls, surprises)
     )
 
-    own, allowed = np.eye(N, dtype=bool), shape.allowed[:N, 1, :N]
-    prices = np.log1p(K / 10) + 2 * np.log(np.where(own, N, N * N))
+    itself = np.eye(N, dtype=bool)
+    allowed = shape.allowed[:N, 1, :N] & (own | ~itself)
+    prices = np.log1p(K / 10) + 2 * np.log(np.where(itself, N, N * N))
     prices = np.where(allowed, np.maximum(prices, floor * K), np.inf)
     excess = np.zeros(most + 1)
     for lag in range(p + 1, most + 1):

@@ -75,8 +75,11 @@ class Search:
                 rival = self._with_lags(self._settle(shared.reshaped(task=shape.task, noise=noise)))
                 self.criteria[noise.name] = self._criterion(rival)
                 best = min(best, rival, key=self._criterion)
-        elif (longer := self._with_lags(best)) is not best:
-            best = self._with_noise(longer)
+        else:
+            # Under measurement noise a state can pose as a delay, so the plain fit may grow too.
+            plain = first if best is first else self._with_lags(first, own=False)
+            if (longer := min(self._with_lags(best), plain, key=self._criterion)) is not best:
+                best = self._with_noise(longer)
         used = max(int(np.flatnonzero(best.support.any((0, 2))).max(initial=1)), shape.lags)
         return best if used == best.shape.lags else best.reshaped(task=shape.task.with_lags(used))
 
@@ -146,11 +149,11 @@ class Search:
         cost, chance = shape.task.noise_cost(shape.noise), shape.n_series * (shape.n_series - 1) / 2
         return self._criterion(exact[True]) - self._criterion(exact[False]) > (cost - chance) / 2
 
-    def _with_lags(self, best: Draft) -> Draft:
+    def _with_lags(self, best: Draft, *, own: bool = True) -> Draft:
         task, M = best.shape.task, best.shape.size[0]
         most = most_lags(task) if self.aims.chooses_lags else 0
         affordable = _MOST_STATES if task.complete else np.cbrt(_MOST_WORK / task.n_rows)
-        while (lags := growth.wanted_lags(best, most, self._floor)) > best.shape.lags:
+        while (lags := growth.wanted_lags(best, most, self._floor, own)) > best.shape.lags:
             if (lags := min(lags, int(affordable / M))) <= best.shape.lags:
                 if best.shape.lags < _ENOUGH_LAGS:
                     self.left_out.append(

@@ -126,3 +126,8 @@ def test_a_weight_that_only_cancels_a_path_is_an_echo(lab):
     assert fitted.weak_edges_[["source", "target", "reason"]].to_numpy().tolist() == [
         [0, 2, "echo"]
     ]
+
+
+def test_a_noisy_state_does_not_pose_as_a_delay(lab):
+    edges = {(0, 1, 1): 0.5, (0, 1, 2): 1.0, (0, 2, 1): 0.3}
+    assert lab.edges(lab.fit(lab.data(3, edges, 600, memory=0), lags="auto")) == set(edges)
