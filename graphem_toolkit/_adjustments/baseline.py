@@ -88,9 +88,7 @@ class Regression:
                 yield from scans.cycles(z, self.grid, self.terms, sought, float(longest))
         u, seen = zeroed(fit.left), self.weights * ~np.isnan(fit.left)
         if "shift" in sought and kinds.count("shift") < MOST_SHIFTS:
-            yield from (
-                one for one in scans.shifts(u, seen, self.grid) if one.terms[0] not in self.terms
-            )
+            yield from scans.shifts(u, seen, self.grid, self.terms)
         if "trend" in sought and "trend" not in kinds:
             yield from scans.trend(u, seen, self.grid)
 
@@ -99,6 +97,8 @@ class Regression:
         kind, have = proposal.terms[0].kind, self.terms
         if kind in self.options.forced and all(term.kind != kind for term in have):
             return True
+        if kind == "cycle" and self._scheduled(proposal.terms[0].time):
+            return False
         best = np.argsort(-proposal.promise)[: 1 if self.y.shape[1] > 20_000 else 4]
         if kind == "shift" and all(term.kind != "trend" for term in have):
             # Or a trend would be cut into steps.
@@ -123,6 +123,16 @@ class Regression:
             # Where nothing fades, as in a flood, a jump that lasts is a shock like any other.
             enough &= with_them.errors.memory[:, 0] < 0.97
         return bool((enough & (gains > least)).any())
+
+    def _scheduled(self, period: float) -> bool:
+        """Whether an input repeats exactly after a few such periods, so that it is their cause."""
+        u = self.inputs[np.ptp(self.inputs, axis=1) > 0]
+        lags = np.rint(np.arange(1, 6) * period / self.rows.step).astype(int)
+        return any(
+            np.isclose(u, self.rows.lagged(u, lag))[:, later].all(1).any()
+            for lag in lags.tolist()
+            if (later := self.rows.position >= lag).mean() > 0.5
+        )
 
     def fit(
         self,

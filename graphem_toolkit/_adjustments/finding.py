@@ -16,8 +16,8 @@ from graphem_toolkit._adjustments.errors import FEWEST, past, standard, tamed
 from graphem_toolkit._adjustments.options import Options
 from graphem_toolkit._adjustments.outliers import find_codes, find_outliers, varied
 from graphem_toolkit._adjustments.rows import Indices, Mask, Rows, ratio, zeroed
-from graphem_toolkit._adjustments.scans import Grid
-from graphem_toolkit._adjustments.terms import Terms, owners
+from graphem_toolkit._adjustments.scans import SHORTEST, Grid
+from graphem_toolkit._adjustments.terms import Term, Terms, owners
 from graphem_toolkit._adjustments.transform import Transform
 from graphem_toolkit._adjustments.volatility import Volatility, row_weights
 
@@ -31,7 +31,8 @@ class Adjusted:
     Attributes
     ----------
     adjustments : what predictions and the saved model need.
-    runs : transformed, less the baseline, with outliers as gaps. They keep about their means.
+    runs : transformed, less the baseline, with outliers and faint counts as gaps. They keep
+        about their means.
     scales : the local size of the shocks, typically 1; None if all is calm.
     row_weights : (K,) for each run, by how much each row should count; None if all is calm.
     baselines : in the user's units. NaN for a series that has none.
@@ -86,6 +87,9 @@ def find(
         np.full(len(y), "runs" in options.forced and len(runs) > 1),
     )  # fmt: skip
     fit, bad, stormy, scale = _in_turns(regression)
+    if (faint := _faint(regression, unit, x - transformed.floors)).any():
+        regression.y, regression.weights = np.where(faint, np.nan, y), np.ones(y.shape)
+        fit, bad, stormy, scale = _in_turns(regression)
     bad |= codes
 
     seen, terms = ~np.isnan(regression.y), regression.terms
@@ -96,10 +100,9 @@ def find(
     timed = Terms(terms, weights).used()
     moving, found, n_levels, left_alone = _levels(regression, fit, unit)
     removed = moving + timed.at(grid.clock)
-    kept = np.where(bad, np.nan, x) - removed
-    centre = ratio(zeroed(kept).sum(1), (~np.isnan(kept)).sum(1))[:, None]
+    kept = np.where(bad | faint, np.nan, x) - removed
     spent = np.count_nonzero(weights[:, 1:], axis=1) + n_levels
-    baselines = np.where(spent[:, None] > 0, transformed.undo(removed + centre), np.nan)
+    baselines = np.where(spent[:, None] > 0, transformed.undo(removed + _mean(kept)), np.nan)
     if (centred := (found.between_runs > 0) & (found.drift == 0)).any():
         kept[centred] += levels.centring_noise(fit.left[centred], rows) * unit[centred]
 
@@ -116,7 +119,7 @@ def find(
         regular=bool(np.allclose(rows.advances, rows.step, rtol=0.1, atol=0)),
         opening=zeroed(raw[:, :3]).T,
     )
-    zeros = (raw == 0).sum(1) * (transformed.powers < 1)
+    zeros = ((raw == 0) & ~faint).sum(1) * (transformed.powers < 1)
     cells, shifts, table = telling.tables(adjustments, raw, bad, rows, times, names)
     return Adjusted(
         adjustments=adjustments,
@@ -128,7 +131,7 @@ def find(
         shifts=shifts,
         spent=spent,
         table=table,
-        warnings=list(telling.doubts(regression, fit, bad, spent, left_alone, zeros, names)),
+        warnings=list(telling.doubts(regression, fit, bad, faint, spent, left_alone, zeros, names)),
     )
 
 
@@ -140,6 +143,35 @@ def notice(
 ) -> dict[str, str]:
     """A warning for each kind of trait, for a fit that takes the series as they are."""
     return telling.traits(find(runs, times, names, inputs=inputs).table)
+
+
+def _faint(regression: Regression, unit: Array, heights: Array) -> Mask:
+    """Where a trend leads counts to under one, given their logarithms' `heights` above a zero.
+
+    Zeros cannot fall further, so there a series follows neither its baseline nor its sources. The
+    upper half of the trend is always kept, so that every season has readings.
+    """
+    seen, clock, options = np.isfinite(heights), regression.grid.clock, regression.options
+    many_zeros = (heights < 1e-9).sum(1) > 0.05 * seen.sum(1)
+    allowed = "trend" in options.sought | options.forced and regression.grid.size >= SHORTEST
+    if not (allowed and many_zeros.any()):
+        return np.zeros(seen.shape, bool)
+    # The zeros bend the trend, so the search may have missed it.
+    terms = [term for term in regression.terms if term.kind != "trend"]
+    terms.append(Term("trend", float(clock.max())))
+    fit = regression.fit(terms, None, weights=np.ones(seen.shape))
+    fitted = Terms(terms, fit.weights[:, : len(owners(terms))] * unit)
+    course, slopes = fitted.at(clock), fitted.of("trend").sum(1, keepdims=True)
+    course += _mean(np.where(seen, heights, np.nan) - course)
+    # Only a series with a steep trend, which is well above zero at times, can spare them.
+    steep = np.abs(slopes) > 4 * unit * _mean(np.abs(fit.left))
+    spare = steep[:, 0] & (np.mean(course > np.log(4), axis=1) > 0.2)
+    low = (course < np.log(2)) & (slopes * (clock - np.median(clock)) < 0)
+    return np.asarray(low & seen & (spare & many_zeros)[:, None])
+
+
+def _mean(x: Array) -> Array:
+    return ratio(zeroed(x).sum(1), (~np.isnan(x)).sum(1))[:, None]
 
 
 def _regressors(inputs: Sequence[Array] | None, rows: Rows) -> Array:
@@ -209,7 +241,8 @@ def _levels(
         # One cut for all, since series that are filtered alike keep their links.
         # The fit listens to the calm rows, whose noise a drift crosses sooner.
         storms = np.sqrt(np.mean(1 / regression.weights[drifts], axis=1))
-        crossing = np.median(crossings[drifts] * storms)
+        found_at = (crossings[drifts] * storms)[crossings[drifts] > 0]
+        crossing = np.median(found_at) if len(found_at) else 0
         crossing = float(np.clip(crossing, 2 * np.pi / rows.lengths.max(), 0.2))
         slow, n = levels.slow_part(fit.left[drifts], regression.weights[drifts], crossing, rows)
         moving[drifts] += slow

@@ -14,13 +14,15 @@ from scipy.special import fdtrc
 from graphem_core._checks import Array
 from graphem_toolkit._adjustments import plain
 from graphem_toolkit._adjustments.errors import bridge, correlation, price, solve
-from graphem_toolkit._adjustments.rows import Indices, Mask, Rows, ratio, zeroed
+from graphem_toolkit._adjustments.rows import Indices, Mask, Rows, ratio, running, zeroed
 
 # Frequencies are in radians a step. Below this one a short memory's spectrum is about flat.
 _LOW = 0.4
 # A walk that rises above the rest of the spectrum only below this frequency is a drift beside the
 # dynamics. Above it, the walk is the dynamics.
 _SLOW = 0.2
+# Swings that the series share can cover a drift if they hold this much beyond one series' part.
+_SHARED = 0.2
 _CROSSINGS = np.geomspace(0.002, 4, 34)
 
 
@@ -137,13 +139,48 @@ def _by_length(rows: Rows) -> Iterator[tuple[Indices, Array]]:
 def wandering(u: Array, rows: Rows) -> tuple[Array, Array, Array]:
     """Each series' evidence for a random walk, where that crosses the rest, and its variance.
 
-    The low spectrum is fitted as a (1 + c^2 / (w^2 + k^2)). A walk has k = 0, and must beat every
-    memory 1 / k that the runs are long enough to see fade.
+    A hidden driver covers the drifts, but the fit sees through it. So they are also sought in what
+    is left without the swings that the series share.
     """
-    seen = ~np.isnan(u)
-    x = bridge(zeroed(u)[:, None], seen, correlation(u, rows), rows)[0][:, 0]
+    x = bridge(zeroed(u)[:, None], ~np.isnan(u), correlation(u, rows), rows)[0][:, 0]
+    evidence, crossings, variances = _low_spectrum(x, rows)
+    if len(x) < 4 or np.median(crossings) > _SLOW:
+        return evidence, crossings, variances
+    totals = running(x)
+    swings = (rows.window(totals, 0, 7) - rows.window(totals, -8, -1))[:, ::4]
+    sizes = np.linalg.norm(swings, axis=1, keepdims=True)
+    swings = ratio(swings, sizes)
+    wide = swings.shape[1] >= len(x)
+    powers, vectors = np.linalg.eigh(swings @ swings.T if wide else swings.T @ swings)
+    if powers[-1] <= 1 + _SHARED * len(x):
+        return evidence, crossings, variances
+    shared = vectors[:, -1:] if wide else swings @ vectors[:, -1:] / powers[-1] ** 0.5
+    clearer, higher, _ = _low_spectrum(x - sizes * shared * (ratio(shared, sizes).T @ x), rows)
+    sure = clearer > _enough(len(x))
+    # A series that is a walk itself leaks into all others.
+    if (sure & (higher > 4 * _SLOW)).any():
+        return evidence, crossings, variances
+    # Under a strong driver, a series that only drifts can pass for a walk.
+    passing = (sure & (higher > _SLOW / 2)).any() & (crossings > _SLOW)
+    better = (clearer > evidence) & (higher <= 2 * _SLOW) | passing
+    higher = np.minimum(higher, _SLOW)
+    return np.where(better, clearer, evidence), np.where(better, higher, crossings), variances
+
+
+def _enough(n_series: int) -> float:
+    """The evidence for a walk that one of so many series seldom has by chance."""
+    return float(np.log(n_series) + 3.5)
+
+
+def _low_spectrum(x: Array, rows: Rows) -> tuple[Array, Array, Array]:
+    """`wandering`, for series without gaps, one by one.
+
+    The low spectrum is fitted as a (1 + c^2 / (w^2 + k^2)). A walk has k = 0, and must beat every
+    memory 1 / k that the runs are long enough to see fade. So must a smooth curve, such as a bent
+    trend or a swing or two of a cycle, whose spectrum is a (1 + c^4 / w^4).
+    """
     edges = np.geomspace(np.pi / max(rows.lengths.max(), 8) * 0.99, _LOW, 41)
-    power: Array = np.zeros((len(u), 40))
+    power: Array = np.zeros((len(x), 40))
     counts: Array = np.zeros(40)
     sums = np.zeros_like(counts)
     for where, w in _by_length(rows):
@@ -152,7 +189,7 @@ def wandering(u: Array, rows: Rows) -> tuple[Array, Array, Array]:
         power += (fft.dct(x[:, where], norm="ortho")[..., low] ** 2).sum(1) @ bins
         counts, sums = counts + len(where) * bins.sum(0), sums + len(where) * w[low] @ bins
     if counts.sum() < 8:
-        return np.full(len(u), -np.inf), np.full(len(u), _SLOW / 2), power.sum(1) / 1e3 + 1e-6
+        return np.full(len(x), -np.inf), np.full(len(x), _SLOW / 2), power.sum(1) / 1e3 + 1e-6
     w, power, counts = (
         sums[counts > 0] / counts[counts > 0],
         power[:, counts > 0],
@@ -160,16 +197,19 @@ def wandering(u: Array, rows: Rows) -> tuple[Array, Array, Array]:
     )
     rates = np.r_[0, np.geomspace(np.clip(30 / rows.lengths.max(), 0.005, 0.04), 0.6, 8)]
     shapes = 1 + _CROSSINGS[:, None] ** 2 / (w**2 + rates[:, None, None] ** 2)
+    shapes = np.concatenate([1 + (_CROSSINGS[None, :, None] / w) ** 4, shapes])
 
     def fitted(band: Mask) -> tuple[Array, Array, Array]:
         n = counts[band].sum()
         heights = np.einsum("nw,kcw->nkc", power * band, 1 / shapes) / n + 1e-30
         fits = -(n * np.log(heights) + np.log(shapes) @ (counts * band)) / 2
-        best = fits[:, 0].argmax(1)
-        variances = heights[np.arange(len(u)), 0, best] * _CROSSINGS[best] ** 2
+        (curve, walk), (bend, best) = fits[:, :2].max(2).T, fits[:, :2].argmax(2).T
+        variances = heights[np.arange(len(x)), 1, best] * _CROSSINGS[best] ** 2
+        # A series that is smooth at every speed, such as a river, is no slow curve.
+        curved = (curve > walk + 1) & (_CROSSINGS[bend] <= _SLOW)
+        top, crossings = np.where(curved, curve - 1, walk), _CROSSINGS[np.where(curved, bend, best)]
         # A walk that does no better than a flat spectrum crosses it nowhere.
-        crossings = _CROSSINGS[best] * (fits[:, 0].max(1) - fits[:, -1, 0] > 2)
-        return fits[:, 0].max(1) - fits[:, 1:].max((1, 2)), crossings, variances
+        return top - fits[:, 2:].max((1, 2)), crossings * (top - fits[:, -1, 0] > 2), variances
 
     wide = fitted(w < _LOW)
     if counts[w < _LOW / 4].sum() < 16:
@@ -187,12 +227,19 @@ def choose_walks(
 ) -> tuple[Mask, Mask, Mask]:
     """The series that drift, those to difference, and those that wander but are best left so."""
     nothing = np.zeros(len(u), bool)
-    sure = evidence > np.log(len(u)) + 3.5
+    least = _enough(len(u))
+    sure = evidence > least
+    if not sure.any():
+        # Four series that drift need half the evidence each.
+        best = np.argsort(-evidence)[:4]
+        sure[best] = (evidence[best].sum() > 2 * least) & (crossings[best] <= _SLOW)
     if not sure.any():
         return nothing, nothing, nothing
     if np.median(crossings[sure]) <= _SLOW:
         drifts = (evidence > -3) & (crossings > np.pi / rows.lengths.max())
-        return drifts, nothing, nothing
+        # Series that are filtered alike keep their links, so the few follow the many.
+        many = np.mean(drifts & (crossings > _SLOW / 5)) >= 0.5
+        return np.isfinite(evidence) if many else drifts, nothing, nothing
     # For a walk K (1 - correlation) is 5.4 +- 4.5. Together, series tell 0.98 from 1.
     memory = correlation(u, rows)[:, 0]
     returns = rows.lengths.mean() * (1 - memory)

@@ -33,16 +33,17 @@ def find_codes(y: Array) -> Mask:
     low, high = (quantile(y, share)[:, 0] for share in (0.3, 0.7))
     for end in (np.fmin, np.fmax):
         extreme = end.reduce(y, axis=1)
-        for j in np.flatnonzero((high > low) & (np.abs(extreme - low) > 5 * (high - low))):
+        rare = (high > low) & (np.abs(extreme - low) > 5 * (high - low))
+        # A common value is a state, such as a machine at rest, unless it is all nines.
+        nines = [set(f"{x:.7g}") - set("-.") == {"9"} and abs(x) >= 99 for x in extreme]
+        for j in np.flatnonzero(rare | nines):
             cells = y[j] == extreme[j]
             rest = y[j, ~cells & ~np.isnan(y[j])]
-            gap, extent = (
-                np.abs(rest - extreme[j]).min(),
-                np.abs(end.reduce(rest) - np.median(rest)),
-            )
-            if len(rest) >= FEWEST and gap > (6 if cells.sum() > 1 else 20) * max(
-                extent, high[j] - low[j]
-            ):
+            if len(rest) < FEWEST:
+                continue
+            spread = high[j] - low[j] if rare[j] else rest.std()
+            extent = max(np.abs(end.reduce(rest) - np.median(rest)), spread)
+            if np.abs(rest - extreme[j]).min() > (6 if cells.sum() > 1 else 20) * extent > 0:
                 found[j] |= cells
     return found
 

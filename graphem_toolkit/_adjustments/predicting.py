@@ -135,6 +135,9 @@ class Predictor:
         x = np.hstack([done.transform.apply(y), np.full((N, n_ahead), np.nan)])
         clock, placed = self._clock(run, index, n_ahead)
         baseline = done.terms.at(clock) if placed else done.terms.matched(x, clock)
+        # Counts cannot follow a baseline below zero.
+        lowest = done.transform.floors - np.atleast_2d(self.model.observation_offset).T
+        baseline = np.maximum(baseline, np.where(done.levels.differenced[:, None], -np.inf, lowest))
         x -= baseline
         if done.outliers and K >= FEWEST:
             x[:, :K][self._outliers(x)[:, :K] & varied(y)] = np.nan

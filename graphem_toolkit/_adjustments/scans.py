@@ -11,8 +11,10 @@ from graphem_toolkit._adjustments.rows import Indices, Rows, ratio, running
 from graphem_toolkit._adjustments.terms import CALENDAR, CYCLES, Term
 
 _HARMONICS = 12
+# Fewer swings of unknown period are left to the drift.
+_FEWEST_CYCLES = 2.5
 # Fewer steps, as in experiments on genes, hold a response and no trend.
-_SHORTEST = 50
+SHORTEST = 50
 
 
 class Proposal(NamedTuple):
@@ -52,13 +54,17 @@ def cycles(
     power = np.abs(fft.rfft(sums.astype(np.float32), n)).astype(float) ** 2
     # A cycle is a line, far above its neighbours. Feedback that swings makes a broad hill.
     bins = Rows.of([power.shape[1]], None)
-    around = [
-        bins.window(x, -30, 30) - bins.window(x, -4, 4)
-        for x in map(running, (power, np.ones(power.shape[1])))
-    ]
     usual = power.mean(1, keepdims=True)
+
+    def around(x: Array) -> Array:
+        totals = running(x)
+        return bins.window(totals, -30, 30) - bins.window(totals, -4, 4)
+
+    n_around = np.maximum(around(np.ones(power.shape[1])), 1)
+    # The harmonics of a slow cycle are each other's neighbours, so high ones are cut down first.
+    floor = around(np.minimum(power, 3 * around(power) / n_around)) / n_around / 0.95
     # A line with under a thousandth of the variance is never worth its price.
-    sharp = ratio(power * around[1], around[0] + 1e-9 * usual) * (power > 5e-4 * grid.size * usual)
+    sharp = ratio(power, floor + 2e-11 * usual) * (power > 5e-4 * grid.size * usual)
 
     def place(term: Term) -> int:
         return int(min(round(n * grid.step * term.harmonic / term.time), n // 2))
@@ -78,9 +84,9 @@ def cycles(
             and (proposal := strong(kind, period)).terms
         ):
             yield proposal
-    if "cycle" not in kinds or grid.size < _SHORTEST:
+    if "cycle" not in kinds or grid.size < SHORTEST:
         return
-    sharp[:, : int(n * max(4 / grid.size, grid.step / longest))] = 0
+    sharp[:, : int(n * max(_FEWEST_CYCLES / grid.size, grid.step / longest))] = 0
     peak = int(np.maximum(sharp - 6, 0).sum(0).argmax())
     if sharp[:, peak].max() < np.log(sharp.size) + 2:
         return
@@ -89,7 +95,7 @@ def cycles(
     ]
     best = sharp[:, peak].argmax()
     # Feedback that barely fades makes a narrow hill, whose top is less far above its own slopes.
-    if power[best, peak] < min(40, sharp[best, peak] / 1.5) * power[best, beside].mean():
+    if power[best, peak] < min(40, sharp[best, peak] / 1.5) * 1.44 * np.median(power[best, beside]):
         return
     frequency = _refined(sums[np.argsort(-sharp[:, peak])[:20]], peak / n, 1 / n)
     for k in (4, 3, 2):
@@ -115,7 +121,7 @@ def _refined(x: Array, frequency: float, width: float) -> float:
 
 def trend(u: Array, weights: Array, grid: Grid) -> Iterator[Proposal]:
     """A straight line, unless it explains next to nothing in any series."""
-    if grid.size >= _SHORTEST:
+    if grid.size >= SHORTEST:
         time = grid.clock - ratio(weights @ grid.clock, weights.sum(1))[:, None]
         share = ratio(
             np.vecdot(u * weights, time) ** 2,
@@ -125,9 +131,9 @@ def trend(u: Array, weights: Array, grid: Grid) -> Iterator[Proposal]:
             yield Proposal([Term("trend", float(grid.clock.max()))], share)
 
 
-def shifts(u: Array, weights: Array, grid: Grid) -> Iterator[Proposal]:
+def shifts(u: Array, weights: Array, grid: Grid, have: Sequence[Term]) -> Iterator[Proposal]:
     """The times at which the mean of the next steps differs most from that of the last."""
-    if grid.size < _SHORTEST:
+    if grid.size < SHORTEST:
         return
     sums, counts = grid.sums(u * weights), grid.sums(weights)
     spread = np.sqrt(ratio(np.vecdot(u * weights, u), weights.sum(1)))
@@ -145,6 +151,8 @@ def shifts(u: Array, weights: Array, grid: Grid) -> Iterator[Proposal]:
         z = ratio(z, 1.25 * ratio(np.abs(z).sum(1), (z != 0).sum(1))[:, None])
         z[:, :5] = z[:, -5:] = 0
         jumps = np.abs(ratio(after, m) - ratio(before, n)) > 0.4 * spread[:, None]
+        found: list[Term] = []
+        promise = np.zeros(len(u))
         # The second and third peaks are tried only if they stand out, as most tables have none.
         for least in (2.5, 3.5, 3.5):
             at = int(np.maximum(z**2 - 4, 0).sum(0).argmax())
@@ -157,5 +165,11 @@ def shifts(u: Array, weights: Array, grid: Grid) -> Iterator[Proposal]:
             split = ratio((x * w[-1] - x[-1] * w) ** 2, w * (w[-1] - w))
             time = int(np.clip(near.start + split.argmax(), 5, grid.size - 5))
             start = float(grid.clock[grid.places >= time].min())
-            yield Proposal([Term("shift", start - grid.step / 2)], z[:, at] ** 2, grid.size)
+            term = Term("shift", start - grid.step / 2)
+            if term not in [*have, *found]:
+                yield Proposal([term], z[:, at] ** 2, grid.size)
+                found, promise = [*found, term], promise + z[:, at] ** 2
+                if len(found) > 1:
+                    # While one shift is left in, the series seems to wander, which hides another.
+                    yield Proposal(found, promise, grid.size ** len(found))
             z[:, max(at - width, 0) : at + width] = 0

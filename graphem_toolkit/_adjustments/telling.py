@@ -107,6 +107,7 @@ def doubts(
     regression: Regression,
     fit: Fit,
     bad: Mask,
+    faint: Mask,
     spent: Indices,
     left_alone: Mask,
     zeros: Indices,
@@ -117,6 +118,8 @@ def doubts(
     faults = {
         "More than a fifth of the values of {} are zero, which no transform makes Gaussian. Their "
         "edges are less sure than their probabilities say; sum over longer steps.": zeros > 0.2 * n,
+        "The trends of {} lead so low that mostly zeros are left, which say little. "
+        "The fit took those readings as missing.": faint.any(1),
         "The series {} wander without a level, but their levels are tied to others, so they were "
         "not differenced. Their edges are less sure than their probabilities say.": left_alone,
         "More than 5 % of the readings of {} look like outliers, and were taken as missing. Check "

@@ -99,6 +99,12 @@ class Transform:
         x[logs], x[roots] = np.log(y[logs] + self.offsets[logs, None]), np.sqrt(y[roots])
         return x
 
+    @property
+    def floors(self) -> Array:
+        """As a column: where a zero lies after log(x + c), and -inf for the other series."""
+        with np.errstate(divide="ignore"):
+            return np.log(self.offsets)[:, None]
+
     def undo(self, x: Array, variances: Array | None = None) -> Array:
         """Back to the user's units. With the `variances` of a Gaussian x, the mean there."""
         y, logs, roots = x.copy(), self.powers == 0, self.powers == 0.5

@@ -155,3 +155,11 @@ def test_saved_adjustments_predict_the_same_and_damage_is_refused(draw, adjust):
             node[last] = junk
             with pytest.raises(InputError, match="the adjustments"):
                 Adjustments.decode(damaged, 4)
+
+
+def test_counts_that_have_died_out_are_forecast_near_zero_and_not_below(ar, adjust):
+    rates = np.exp(0.6 * ar(0, 700) + 5 - TIME / 75)
+    table = pd.DataFrame(np.random.default_rng(0).poisson(rates) * 1.0)
+    mean, _, upper = predictor(adjust(table)).forecast(table.to_numpy(), table.index, 20, 0.9)
+    assert (mean < 1.5).all()
+    assert (upper > 0).all()
