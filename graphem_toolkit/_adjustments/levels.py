@@ -147,7 +147,7 @@ def wandering(u: Array, rows: Rows) -> tuple[Array, Array, Array]:
     if len(x) < 4 or np.median(crossings) > _SLOW:
         return evidence, crossings, variances
     totals = running(x)
-    swings = (rows.window(totals, 0, 7) - rows.window(totals, -8, -1))[:, ::4]
+    swings: Array = (rows.window(totals, 0, 7) - rows.window(totals, -8, -1))[:, ::4]
     sizes = np.linalg.norm(swings, axis=1, keepdims=True)
     swings = ratio(swings, sizes)
     wide = swings.shape[1] >= len(x)

@@ -152,7 +152,7 @@ def shifts(u: Array, weights: Array, grid: Grid, have: Sequence[Term]) -> Iterat
         z[:, :5] = z[:, -5:] = 0
         jumps = np.abs(ratio(after, m) - ratio(before, n)) > 0.4 * spread[:, None]
         found: list[Term] = []
-        promise = np.zeros(len(u))
+        promise: Array = np.zeros(len(u))
         # The second and third peaks are tried only if they stand out, as most tables have none.
         for least in (2.5, 3.5, 3.5):
             at = int(np.maximum(z**2 - 4, 0).sum(0).argmax())
