@@ -245,7 +245,9 @@ def choose_walks(
     returns = rows.lengths.mean() * (1 - memory)
     walks = (evidence > -1) & (crossings > _SLOW / 2) | (returns < 25) & (memory > 0.95)
     if np.median(returns[walks]) > 6 + 12 / np.sqrt(walks.sum()):
-        return nothing, nothing, nothing
+        # In many series that is slow feedback. In a few it is their own history.
+        alone = np.mean(crossings > _SLOW) < 0.2
+        return sure & alone, nothing, nothing
     drifts = sure & ~walks
     return (drifts, nothing, walks) if _levels_matter(u, walks, rows) else (drifts, walks, nothing)
 

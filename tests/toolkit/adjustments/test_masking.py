@@ -72,3 +72,9 @@ def test_a_value_that_fills_most_of_a_series_is_a_code_if_it_is_all_nines(
     table, off = ar(0), TIME[:, 0] % 12 > 2
     table.loc[off, "s0"] = value
     assert np.isnan(adjust(table).runs[0][off, 0]).all() == is_code
+
+
+def test_one_series_that_falls_to_a_new_level_among_steady_ones_has_a_drift(ar, adjust):
+    table = ar(1, n_series=12)
+    table["s0"] += 10 / (1 + np.exp((TIME[:, 0] - 120) / 6))
+    assert adjust(table).table.query("kind == 'drift'")["series"].tolist() == ["s0"]
