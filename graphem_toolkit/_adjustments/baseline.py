@@ -122,6 +122,9 @@ class Regression:
         if kind == "shift":
             # Where nothing fades, as in a flood, a jump that lasts is a shock like any other.
             enough &= with_them.errors.memory[:, 0] < 0.97
+            # Four series that shift together need under two thirds of the gain each.
+            if (gains * enough).sum() > 2.5 * least.max():
+                return True
         return bool((enough & (gains > least)).any())
 
     def _scheduled(self, period: float) -> bool:

@@ -12,7 +12,7 @@ from graphem_toolkit._adjustments.terms import CALENDAR, CYCLES, Term
 
 _HARMONICS = 12
 # Fewer swings of unknown period are left to the drift.
-_FEWEST_CYCLES = 2.5
+_FEWEST_CYCLES = 1.9
 # Fewer steps, as in experiments on genes, hold a response and no trend.
 SHORTEST = 50
 

@@ -22,12 +22,12 @@ def test_two_shifts_do_not_hide_each_other(ar, adjust, seed):
     np.testing.assert_allclose(times, [200, 270], atol=1)
 
 
-@pytest.mark.parametrize("period", [150, 220, 400])
+@pytest.mark.parametrize("period", [150, 220, 270, 700])
 def test_a_cycle_that_comes_round_only_a_few_times_is_removed(ar, adjust, period):
     clean, angle = ar(3, n_series=8), 2 * np.pi * TIME / period + np.arange(8)
     found = adjust(clean + 2.4 * np.sin(angle) + 1.2 * np.sin(2 * angle + np.arange(8)))
     assert likeness(found, clean) > 0.85
-    assert series_with(found, "cycle" if period < 240 else "drift") == 8
+    assert series_with(found, "cycle" if period < 300 else "drift") == 8
 
 
 def test_series_that_are_smooth_at_every_speed_have_no_drift(ar, adjust):
@@ -78,3 +78,8 @@ def test_one_series_that_falls_to_a_new_level_among_steady_ones_has_a_drift(ar, 
     table = ar(1, n_series=12)
     table["s0"] += 10 / (1 + np.exp((TIME[:, 0] - 120) / 6))
     assert adjust(table).table.query("kind == 'drift'")["series"].tolist() == ["s0"]
+
+
+def test_a_shift_too_small_to_show_in_one_series_is_found_in_many(ar, adjust):
+    table = ar(5, n_series=8) + 1.1 * (TIME >= 300)
+    np.testing.assert_allclose(adjust(table).shifts["time"].unique(), [300], atol=3)
