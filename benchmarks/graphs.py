@@ -34,6 +34,8 @@ SCENARIOS = {
     "factor in the state noise": {"factor": "transition_covariance"},
     "factor in the measurements": {"factor": "observation_covariance"},
 }
+# A common factor links every pair within a step, and PCMCI+ then tries subsets without end.
+_TOO_SLOW = {("finance", "PCMCI+")}
 MIXES = [
     "yearly+trend",
     "daily+outliers",
@@ -74,7 +76,10 @@ def _compare(
     """One row for each case, a name and a further argument of `data`, and each method."""
 
     def run(case: tuple[str, object], method: str) -> dict[str, object]:
-        return {"data": case[0], "method": method} | _row(method, options.cache, *data(*case))
+        row = {"data": case[0], "method": method}
+        if (case[0].partition("_")[0], method) in _TOO_SLOW:
+            return row
+        return row | _row(method, options.cache, *data(*case))
 
     chosen = [method for method in methods if method in options.methods]
     return pd.DataFrame(
@@ -109,7 +114,7 @@ def _with_traits(name: str, seed: int, parents: int = 2) -> tuple[list[object], 
 
 def traits(options: argparse.Namespace) -> None:
     """12 series of 800 steps with the traits of real data: alone, mixed, and with no edges."""
-    methods, seeds = ["discover", "fit", "PCMCI+", "VarLiNGAM"], SEEDS[:10]
+    methods, seeds = ["discover", "fit", "PCMCI+", "VarLiNGAM"], SEEDS[:5]
     clean = _compare(
         options, itertools.product(["none"], SEEDS), _with_traits, [*methods, "spike-slab"]
     )
@@ -122,7 +127,7 @@ def traits(options: argparse.Namespace) -> None:
             3,
             mean=True,
         )
-    cases = itertools.product([*simulated_traits.TRAITS, *MIXES], seeds[:5])
+    cases = itertools.product([*simulated_traits.TRAITS, *MIXES], seeds[:3])
     unlinked = _compare(options, cases, lambda name, seed: _with_traits(name, seed, 0), methods)
     print(
         markdown(
