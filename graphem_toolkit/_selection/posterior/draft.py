@@ -23,9 +23,9 @@ from graphem_toolkit._task.noise import STATE, NoiseModel
 from graphem_toolkit._task.task import Task, is_edge
 
 CROSS, OWN, DRIVER = range(3)
-# A hidden driver can mimic any smoothing that a few series share. So beyond its loadings it must
-# gain a deviance of 1 / N for each row, and at least this.
-DRIVER_PRICE = 0.05
+# A hidden driver can mimic any smoothing that a few series share, which a long table will show. So
+# for each row beyond these, it must also gain a deviance of 1 / N, and at least this price.
+_SHORT, DRIVER_PRICE = 1000, 0.05
 # The prior's standard deviation of a weight in the fits, in units of the two series' shocks.
 _SPREAD = np.array([0.5, 1.0, 1.0])
 
@@ -190,8 +190,8 @@ class Shape:
         loadings = self.n_hidden * self.n_series
         weights = (free.sum() + loadings) * np.log1p(K / 10)
         cost = weights + 2 * choices + self.task.noise_cost(self.noise)
-        shares = pairs * floor + self.n_hidden * max(1 / self.n_series, DRIVER_PRICE)
-        return float(cost + shares * K)
+        drivers = self.n_hidden * max(1 / self.n_series, DRIVER_PRICE) * max(K - _SHORT, 0)
+        return float(cost + pairs * floor * K + drivers)
 
 
 @attrs.frozen(eq=False, slots=False)

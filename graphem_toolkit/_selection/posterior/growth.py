@@ -12,6 +12,8 @@ _MARGIN = 6.0
 _COVERED = 0.8
 # Shocks are also summed over this many steps, where a driver that changes slowly stands out.
 _SLOW = 8
+# False edges hide much of a driver. With this few series it is cheap to try on any sign.
+_FEW = 30
 
 
 def wanted_lags(draft: Draft, most: int, floor: float, own: bool) -> int:
@@ -52,12 +54,13 @@ def shares_a_factor(draft: Draft) -> bool:
     views = [(len(shocks), draft.products[np.ix_(used, used)])]
     # Smoothing through measurement noise correlates slow shocks by itself.
     views += [(len(slow), slow.T @ slow)] * (not draft.R.any())
+    needed = DRIVER_PRICE * len(shocks) * (N > _FEW)
     for K, products in views:
         if K > 1:
             scale = np.sqrt(np.diagonal(products) + 1e-300)
             top = np.linalg.eigvalsh(products / np.outer(scale, scale))[-1]
             edge = (1 + np.sqrt(N / K)) ** 2  # where chance ends, by the Marchenko-Pastur law
-            if top > edge and K * (top - edge - np.log(top / edge)) > DRIVER_PRICE * len(shocks):
+            if top > edge and K * (top - edge - np.log(top / edge)) > needed:
                 return True
     return False
 

@@ -13,7 +13,7 @@ from graphem_toolkit._selection.lags import most_lags
 from graphem_toolkit._selection.posterior import growth
 from graphem_toolkit._selection.posterior.aims import Aims
 from graphem_toolkit._selection.posterior.choose import FLOOR, Pruned, probable, prune, raised_floor
-from graphem_toolkit._selection.posterior.draft import Draft, Shape
+from graphem_toolkit._selection.posterior.draft import DRIVER_PRICE, Draft, Shape
 from graphem_toolkit._selection.posterior.expansion import expand
 from graphem_toolkit._selection.posterior.order import find_order, shares_shocks
 from graphem_toolkit._selection.posterior.slab import Beliefs, believe
@@ -69,12 +69,7 @@ class Search:
         first = self._settle(Draft.first(shape))
         best = self._with_noise(first)
         if self._is_sharing(first) and not self._is_explained(first, best):
-            best = shared = self._with_drivers(first)
-            self.criteria = {shape.noise.name: self._criterion(best)}
-            for noise in shape.task.noises[1:]:
-                rival = self._with_lags(self._settle(shared.reshaped(task=shape.task, noise=noise)))
-                self.criteria[noise.name] = self._criterion(rival)
-                best = min(best, rival, key=self._criterion)
+            best = self._with_shared(first, best)
         else:
             # Under measurement noise a state can pose as a delay, so the plain fit may grow too.
             plain = first if best is first else self._with_lags(first, own=False)
@@ -151,7 +146,8 @@ class Search:
 
     def _with_lags(self, best: Draft, *, own: bool = True) -> Draft:
         task, M = best.shape.task, best.shape.size[0]
-        most = most_lags(task) if self.aims.chooses_lags else 0
+        # The first rows of a run have no past, so in short runs many lags leave little to fit.
+        most = min(most_lags(task), max(map(len, task.runs)) // 4) * self.aims.chooses_lags
         affordable = _MOST_STATES if task.complete else np.cbrt(_MOST_WORK / task.n_rows)
         while (lags := growth.wanted_lags(best, most, self._floor, own)) > best.shape.lags:
             if (lags := min(lags, int(affordable / M))) <= best.shape.lags:
@@ -199,8 +195,35 @@ class Search:
         N = shape.n_series - len(shape.task.aside)
         return h <= min(N, _MOST_HIDDEN) and (N - h) ** 2 >= N + h and growth.shares_a_factor(draft)
 
-    def _with_drivers(self, plain: Draft) -> Draft:
-        """Each number of drivers gets its own links, since either can stand in for the other."""
+    def _with_shared(self, first: Draft, noisy: Draft) -> Draft:
+        """Links and drivers come before measurement noise, under which a state can pose as one."""
+        task, (best, last) = first.shape.task, self._with_drivers(first)
+        # Measurement noise blurs a driver, so one that lost narrowly without it has another chance.
+        close = self._criterion(last) - self._criterion(best) < DRIVER_PRICE * task.n_rows * 2
+        drafts = [best] + [
+            self._with_lags(self._settle(start.reshaped(task=task, noise=noise)))
+            for start in [best, *[last] * (close and last is not best)]
+            for noise in task.noises[1:]
+        ]
+        if self.aims.hidden is None:
+            drafts.append(self._with_fewer_drivers(min(drafts, key=self._criterion)))
+        drafts += [noisy] * (not self.aims.hidden)
+        drafts.sort(key=self._criterion, reverse=True)
+        self.criteria = {draft.shape.noise.name: self._criterion(draft) for draft in drafts}
+        return self._with_lags(noisy) if drafts[-1] is noisy else drafts[-1]
+
+    def _with_fewer_drivers(self, best: Draft) -> Draft:
+        """Drivers that were added without measurement noise may only have stood in for it."""
+        while best.shape.n_hidden and best.R.any():
+            fewer = best.reshaped(n_hidden=best.shape.n_hidden - 1)
+            rival = self._settle(fewer, self._criterion(best))
+            if self._criterion(rival) >= self._criterion(best):
+                break
+            best = rival
+        return best
+
+    def _with_drivers(self, plain: Draft) -> tuple[Draft, Draft]:
+        """The best fit, and the last. Each number of drivers gets its own links."""
         best = last = self._with_lags(self._with_links(plain, self._floor))
         while self._wants_driver(plain):
             fewer = plain
@@ -213,7 +236,7 @@ class Search:
                 best = last
             elif not self._may_pay_later(plain, fewer, best):
                 break
-        return best
+        return best, last
 
     def _may_pay_later(self, plain: Draft, fewer: Draft, best: Draft) -> bool:
         """A clique of links can beat too few drivers. Would one more, gaining as much, beat it?"""
