@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri
 
 from graphem_core._checks import Array, Mask
 from graphem_toolkit._selection.posterior.draft import CROSS, Draft
@@ -73,20 +72,24 @@ def prune(expansion: Expansion, support: Mask, floor: float) -> Pruned:
     return Pruned(placed(kept, False), placed(weights, 0.0), placed(shares, 0.0).max(1))
 
 
-def raised_floor(expansion: Expansion, pruned: Pruned) -> float:
-    """The share that a link must explain to stand out from the model's flaws.
+def dispersion(expansion: Expansion, support: Mask) -> tuple[float, float]:
+    """The variance of the z-scores of the pairs outside a graph, and its standard error.
 
-    Under a model that is right, the pairs outside the graph have z-scores of variance 1. If they
-    are wider, flaws pass for weak links, and the larger so where the true links are strong.
+    Under a model that is right it is 1. More says that the model's flaws pass for evidence.
     """
-    shape = expansion.shape
-    cross, linked = shape.kinds[:, 1] == CROSS, pruned.support.any(1)
-    outside = cross & shape.allowed[:, 1] & ~(linked | linked.T)
+    shape, linked = expansion.shape, support.any(1)
+    outside = (shape.kinds[:, 1] == CROSS) & shape.allowed[:, 1] & ~(linked | linked.T)
     z = shape.whole(expansion.weights / expansion.errors)[:, 1][outside]
     # A few large scores are links below the floor, and say nothing about the rest.
-    spread = np.minimum(z**2, 9).sum()
-    if not len(z) or spread < max(_FLAWED * len(z), chdtri(len(z), 1e-2)):
+    return (float(np.minimum(z**2, 9).mean()), float(np.sqrt(2 / len(z)))) if len(z) else (1.0, 0.0)
+
+
+def raised_floor(expansion: Expansion, pruned: Pruned) -> float:
+    """The share that a link must explain to stand out from flaws, which grow with true links."""
+    variance, error = dispersion(expansion, pruned.support)
+    if variance < max(_FLAWED, 1 + 3 * error):
         return FLOOR
+    cross, linked = expansion.shape.kinds[:, 1] == CROSS, pruned.support.any(1)
     strongest = (pruned.shares * (linked & cross)).max(1)
     typical = np.median(strongest[strongest > 0]) if strongest.any() else 0.0
     return float(max(_FLAWED_FLOOR, _OF_STRONGEST * typical))

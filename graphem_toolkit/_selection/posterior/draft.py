@@ -25,7 +25,7 @@ from graphem_toolkit._task.task import Task, is_edge
 CROSS, OWN, DRIVER = range(3)
 # A hidden driver can mimic any smoothing that a few series share, which a long table will show. So
 # for each row beyond these, it must also gain a deviance of 1 / N, and at least this price.
-_SHORT, DRIVER_PRICE = 1000, 0.05
+_SHORT, DRIVER_PRICE = 400, 0.05
 # The prior's standard deviation of a weight in the fits, in units of the two series' shocks.
 _SPREAD = np.array([0.5, 1.0, 1.0])
 

@@ -12,7 +12,14 @@ from graphem_toolkit._common.progress import Progress
 from graphem_toolkit._selection.lags import most_lags
 from graphem_toolkit._selection.posterior import growth
 from graphem_toolkit._selection.posterior.aims import Aims
-from graphem_toolkit._selection.posterior.choose import FLOOR, Pruned, probable, prune, raised_floor
+from graphem_toolkit._selection.posterior.choose import (
+    FLOOR,
+    Pruned,
+    dispersion,
+    probable,
+    prune,
+    raised_floor,
+)
 from graphem_toolkit._selection.posterior.draft import DRIVER_PRICE, Draft, Shape
 from graphem_toolkit._selection.posterior.expansion import expand
 from graphem_toolkit._selection.posterior.order import find_order, shares_shocks
@@ -89,7 +96,8 @@ class Search:
             expansion = expand(draft)
         for last in (False, True):
             self.progress("Weighing the edges", int(last), 2)
-            beliefs = believe(draft, expansion, _WIDE)
+            variance, error = dispersion(expansion, draft.support)
+            beliefs = believe(draft, expansion, _WIDE, max(variance - 2 * error, 1))
             pruned = prune(expansion, probable(expansion, beliefs, self.aims.fdr), floor)
             if last or (pruned.support == draft.support).all():
                 break
@@ -207,7 +215,7 @@ class Search:
         ]
         if self.aims.hidden is None:
             drafts.append(self._with_fewer_drivers(min(drafts, key=self._criterion)))
-        drafts += [noisy] * (not self.aims.hidden)
+        drafts += [noisy] * (not self.aims.hidden and not _is_shared(noisy.shape.noise))
         drafts.sort(key=self._criterion, reverse=True)
         self.criteria = {draft.shape.noise.name: self._criterion(draft) for draft in drafts}
         return self._with_lags(noisy) if drafts[-1] is noisy else drafts[-1]

@@ -29,10 +29,14 @@ class Beliefs(NamedTuple):
     pairs: Array  # (M, M), that a pair has one at any lag
 
 
-def believe(draft: Draft, expansion: Expansion, widths: list[int]) -> Beliefs:
-    """Learn the prior and find the posterior in turn, once for each width of the beam."""
+def believe(draft: Draft, expansion: Expansion, widths: list[int], flaws: float = 1) -> Beliefs:
+    """Learn the prior and find the posterior in turn, once for each width of the beam.
+
+    The evidence is divided by `flaws`, as in a quasi-likelihood.
+    """
+    trust = _TRUST / flaws
     shape, support, at = draft.shape, draft.support, expansion.among
-    information = _TRUST / (shape.whole(expansion.errors) ** 2 + ~shape.allowed)
+    information = trust / (shape.whole(expansion.errors) ** 2 + ~shape.allowed)
     pull, allowed = shape.whole(expansion.weights) * information, _allowed(shape, expansion)
     beliefs = Beliefs(support, 1.0 * support, np.max(1.0 * support, axis=1))
     for k, width in enumerate(widths):
@@ -42,8 +46,8 @@ def believe(draft: Draft, expansion: Expansion, widths: list[int]) -> Beliefs:
         if k == 0 or width > 1:
             precision, order = _slabs(shape, pull, information, alone)
         rows = beam.Rows(
-            _TRUST * expansion.curvature,
-            _TRUST * expansion.pull,
+            trust * expansion.curvature,
+            trust * expansion.pull,
             precision=at(precision),
             order=at(order),
             odds=at(odds),
