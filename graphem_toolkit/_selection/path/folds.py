@@ -17,7 +17,8 @@ def without_fold(task: Task, fold: int, *, cut: bool) -> Task:
     runs = []
     for run in task.runs:
         start, stop = len(run) * fold // FOLDS, len(run) * (fold + 1) // FOLDS
-        if cut:
+        # A gap at the end says nothing, and an unstable fit would run away in it.
+        if cut or stop == len(run):
             runs += [part for part in (run[:start], run[stop:]) if len(part)]
         else:
             runs.append(run.copy())

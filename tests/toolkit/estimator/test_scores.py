@@ -5,10 +5,15 @@ import pytest
 from statsmodels.tsa.api import VAR
 
 from graphem_toolkit import GraphEM
+from graphem_toolkit._reproduce.trials import generator
 from graphem_toolkit._selection.path import walk as path
+from graphem_toolkit._selection.path.folds import without_fold
 from graphem_toolkit._selection.path.pilot import fit_pilot
 from graphem_toolkit._selection.path.scores import score_edges
 from graphem_toolkit._selection.path.search import Search
+from graphem_toolkit._task.making import make_task
+from graphem_toolkit._task.settings import Settings
+from graphem_toolkit.datasets import make_dataset
 
 EXACT = {"observation_covariance": np.zeros((5, 5))}
 
@@ -48,9 +53,19 @@ def test_the_pilot_of_a_fold_never_sees_the_fold(data, monkeypatch):
     unseen = []
 
     def watched(task, noise):
-        unseen.append(np.isnan(task.runs[0]).all(1))
+        (run,) = task.runs
+        unseen.append(np.r_[np.isnan(run).all(1), np.ones(100 - len(run), bool)])
         return fit_pilot(task, noise)
 
     monkeypatch.setattr(path, "fit_pilot", watched)
     GraphEM(criterion="cv", noise="state").fit(data.iloc[:100, :3])
     np.testing.assert_array_equal(unseen, np.repeat(np.eye(5, dtype=bool), 20, axis=1))
+
+
+def test_a_pilot_does_not_run_away_in_the_last_fold():
+    data = make_dataset("C", seed=generator(0, "C", 29))
+    task = make_task(
+        [data.y], Settings(model=data.start), names=[*range(16)], aside=[], known=data.start
+    )
+    pilot = fit_pilot(without_fold(task, 4, cut=False), task.noises[0])
+    assert pilot.model.spectral_radius < 1.05
