@@ -55,9 +55,6 @@ def pose(panel: Panel, inputs: Inputs, settings: Settings, plan: Plan) -> Posed:
         oddities = list(screening.oddities(standardising.apply(panel.values), panel.names))
         if plan.adjusts:
             adjusted = _adjust(panel, list(standardising.aside), u, plan.adjusting)
-            # The reader warns that such a code was read as a number. Now it is a gap.
-            codes = tuple(f"{value:.7g} in " for value in adjusted.outliers["value"].unique())
-            remarks = [remark for remark in remarks if not remark.startswith(codes)]
             faults = _all_baseline(panel, adjusted) | standardising.aside
             panel = panel.with_values(adjusted.runs)
             standardising = Standardising.find(panel, faults)

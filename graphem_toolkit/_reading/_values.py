@@ -146,8 +146,8 @@ def warn_of_oddities(series: pd.DataFrame, log: Log) -> None:
     for code, names in found.items():
         advice = log.advice(flag=f"pass --missing={code}", python="replace it with NaN")
         log.warnings.append(
-            f"{code} in {some(dict.fromkeys(names))} looks like a code for a missing value, but "
-            f"was read as a number. If it is a code, {advice}."
+            f"{code} in {some(dict.fromkeys(names))} looks like a code for a missing value. It "
+            f"counts as a number unless it is taken for an outlier. If it is a code, {advice}."
         )
     moves = np.diff(values[:200], axis=0)
     # A decimal year is rounded, which makes its steps differ by a per cent.

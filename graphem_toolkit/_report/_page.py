@@ -158,9 +158,7 @@ def _responses(fitted: Fitted, network: Network) -> dict[str, Any]:
     rows = np.split(np.arange(len(table)), len(shocks))
     return {
         "responses": [svg(charts.responses(fitted, table.iloc[one]), (290, 125)) for one in rows],
-        "response_notes": [
-            note for note in response_notes(fitted) if not note.startswith("Responses")
-        ],
+        "response_notes": response_notes(fitted, units=False),
     }
 
 

@@ -65,8 +65,8 @@ def impulse_responses(
     return table
 
 
-def response_notes(fitted: Fitted, *, differenced: bool = False) -> list[str]:
-    """What a shock is, what was assumed inside a step, and which scale the responses are on."""
+def response_notes(fitted: Fitted, *, differenced: bool = False, units: bool = True) -> list[str]:
+    """What a shock is, what was assumed inside a step, and the `units` of the responses."""
     found, names = fitted.findings, fitted.names
     notes = ["A shock is one standard deviation of the series' own shock, at step 0."]
     if not is_diagonal(fitted.model.transition_covariance if not found else found.shock_covariance):
@@ -87,7 +87,7 @@ def response_notes(fitted: Fitted, *, differenced: bool = False) -> list[str]:
     for name, scale in zip(names, scales or ["x"] * len(names), strict=True):
         groups.setdefault("log" if scale.startswith("log") else scale, []).append(name)
     words = {"x": "the data's own units", "log": "logarithms, where 0.01 is about 1 %"}
-    for scale, members in groups.items():
+    for scale, members in groups.items() if units else ():
         whose = f" of {listed(members)}" if len(groups) > 1 else ""
         notes.append(f"Responses{whose} are in {words.get(scale, scale)}.")
     if (summed := _summed(fitted, differenced)).any():

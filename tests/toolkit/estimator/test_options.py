@@ -95,11 +95,12 @@ def test_outliers_are_listed_by_time_and_series(data):
     assert found.to_numpy().tolist() == [[0, pd.Timestamp("2020-03-05"), "lake", 60.0]]
 
 
-def test_a_code_that_became_a_gap_needs_no_warning(data):
+def test_a_code_becomes_a_gap_and_is_named(data):
     coded = data.mask((TIME % 100 == 7) & (np.arange(5) == 2), -999)
-    estimator = GraphEM(outliers="auto", noise="state").fit(coded)
+    with pytest.warns(GraphEMWarning, match="looks like a code"):
+        estimator = GraphEM(outliers="auto", noise="state").fit(coded)
     assert (estimator.outliers_["value"] == -999).sum() == 8
-    assert not estimator.warnings_
+    assert [warning.split()[0] for warning in estimator.warnings_] == ["-999"]
 
 
 def test_weak_links_are_listed_in_place_of_being_edges(data, links):
