@@ -127,7 +127,7 @@ def _one_step(table: pd.DataFrame, method: str) -> tuple[float, float]:
 
 def _forecast_row(path: object, method: str) -> dict[str, object]:
     (table,) = read_series(path).runs
-    table = table.loc[:, table.iloc[: len(table) * 4 // 5].count() > len(table) // 4]
+    table = table.loc[:, table.iloc[: len(table) * 4 // 5].count() >= 10]
     with warnings.catch_warnings(action="ignore"):
         error, covered = _one_step(table, method)
     return {"data": path.stem, "method": method, "RMSE": error, "coverage": covered}

@@ -9,6 +9,7 @@ from graphem_toolkit._selection.posterior.choose import echoes
 from graphem_toolkit._selection.posterior.draft import Draft
 from graphem_toolkit._selection.posterior.expansion import Expansion, expand
 from graphem_toolkit._selection.posterior.search import Answer
+from graphem_toolkit._selection.posterior.widening import widening
 
 _CLEAR_Z = 3.0
 
@@ -75,6 +76,7 @@ def findings(answer: Answer, plain: Array, n_esteps: int) -> Findings:
     shape, N, expansion = draft.shape, draft.shape.n_series, expand(draft)
     z = z_scores(draft, expansion)
     weights, unknown = shown(draft, z, floor)
+    z /= (wider := widening(draft))
 
     # A link without direction is one finding, and counts for both of its pairs.
     def mirrored(values: Array, links: Array) -> Array:
@@ -108,7 +110,7 @@ def findings(answer: Answer, plain: Array, n_esteps: int) -> Findings:
         courses=[x[:, shape.hidden] for x in draft.means] if shape.n_hidden else [],
         structure=draft.weights,
         shock_covariance=draft.Q,
-        covariances=_covariances(draft, expansion),
+        covariances=_covariances(draft, expansion, wider),
         n_esteps=n_esteps,
     )
 
@@ -128,7 +130,7 @@ def plain_scores(first: Draft) -> Array:
     return np.asarray((alone + beside_all) * shape.allowed[:N, 1, :N])
 
 
-def _covariances(draft: Draft, expansion: Expansion) -> list[Array]:
+def _covariances(draft: Draft, expansion: Expansion, wider: Array) -> list[Array]:
     """For each node, the covariance of its weights that are not zero, by lag and then source."""
     shape = draft.shape
     kept, ridge = expansion.among(draft.weights != 0), expansion.among(shape.ridge)
@@ -138,4 +140,5 @@ def _covariances(draft: Draft, expansion: Expansion) -> list[Array]:
     ):
         places = np.flatnonzero(own)[np.argsort(columns[own])]
         blocks.append(np.linalg.inv(curvature[np.ix_(places, places)] + np.diag(prior[places])))
-    return blocks
+    factors = [row[weights != 0] for row, weights in zip(wider, draft.weights, strict=True)]
+    return [block * np.outer(own, own) for block, own in zip(blocks, factors, strict=True)]

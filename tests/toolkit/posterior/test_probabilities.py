@@ -131,3 +131,14 @@ def test_a_weight_that_only_cancels_a_path_is_an_echo(lab):
 def test_a_noisy_state_does_not_pose_as_a_delay(lab):
     edges = {(0, 1, 1): 0.5, (0, 1, 2): 1.0, (0, 2, 1): 0.3}
     assert lab.edges(lab.fit(lab.data(3, edges, 600, memory=0), lags="auto")) == set(edges)
+
+
+def test_errors_match_the_spread_of_a_weight_when_the_noise_is_learned(lab):
+    found = []
+    for seed in range(60):
+        y = lab.data(2, {(0, 1, 1): 0.8}, 2000, seed, memory=0.5)
+        y += np.random.default_rng([seed, 2]).normal(size=y.shape)
+        fitted = lab.fit(y, noise="state+measurement", forbidden=[(1, 0)])
+        found.append(fitted.edges_.query("source == 0 and target == 1")[["weight", "z"]].iloc[0])
+    weights, z = np.transpose(found)
+    assert np.mean(weights / z) == pytest.approx(weights.std(), rel=0.2)
