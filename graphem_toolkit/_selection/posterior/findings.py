@@ -91,7 +91,7 @@ def findings(answer: Answer, plain: Array, n_esteps: int) -> Findings:
     kept = weights.any(1)
     echo = np.asarray(shape.edges(draft.weights)[:N, :, :N].any(1) & ~kept)
     weak = (pruned.shares[:N, :N] > 0) & ~pruned.support[:N, :, :N].any(1) & ~kept
-    scores = (plain + (kept | weak) * np.sqrt(shape.task.n_rows * shares / (1 - shares))) / 3
+    scores = (plain + (2 * kept + weak) * np.sqrt(shape.task.n_rows * shares / (1 - shares))) / 4
     inputs = slice(N, N + shape.task.n_inputs)
     return Findings(
         weights=weights,
