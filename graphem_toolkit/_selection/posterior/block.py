@@ -11,7 +11,7 @@ from graphem_core._checks import Array
 
 
 @attrs.frozen(eq=False)
-class OnBlock(Prior):
+class _OnBlock(Prior):
     """A prior on the entries `block` of a larger matrix: the lagged edges among the series."""
 
     prior: Prior
@@ -26,9 +26,6 @@ class OnBlock(Prior):
     def value(self, matrix: Array) -> float:
         return self.prior.value(matrix[self.block])
 
-    def prox(self, matrix: Array, step: float) -> Array:
-        return self._placed(self.prior.prox(matrix[self.block], step), matrix)
-
     @property
     def convex(self) -> bool:
         return self.prior.convex
@@ -40,9 +37,6 @@ class OnBlock(Prior):
     @property
     def exact_zeros(self) -> bool:
         return self.prior.exact_zeros
-
-    def majorize(self, matrix: Array) -> Prior:
-        return attrs.evolve(self, prior=self.prior.majorize(matrix[self.block]))
 
     def cvxpy_form(self, variable: Any) -> tuple[Any, list[Any]]:
         rows, columns = (index.ravel() for index in self.block)
@@ -60,6 +54,30 @@ class OnBlock(Prior):
         )
         l1, l2, lower, upper = (self._placed(part, rest) for part, rest in fields)
         return Entrywise(l1=l1, l2=l2, lower=lower, upper=upper)
+
+
+class _Proximal(_OnBlock):
+    def prox(self, matrix: Array, step: float) -> Array:
+        return self._placed(self.prior.prox(matrix[self.block], step), matrix)
+
+
+class _Smooth(_OnBlock):
+    def gradient(self, matrix: Array) -> Array:
+        return self._placed(self.prior.gradient(matrix[self.block]), 0.0)
+
+
+class _Majorised(_OnBlock):
+    def majorize(self, matrix: Array) -> Prior:
+        return on_block(self.prior.majorize(matrix[self.block]), self.block, self.shape)
+
+
+def on_block(prior: Prior, block: tuple[Any, ...], shape: tuple[int, int]) -> Prior:
+    """The prior on a part of a larger matrix. Core asks a prior's class how it can be solved."""
+    kind: Any = _Proximal if prior.has_prox and prior.convex else _Smooth
+    if prior.majorize(np.zeros(shape)[block]) is not prior:
+        kind = _Majorised
+    placed: Prior = kind(prior, block, shape)
+    return placed
 
 
 @attrs.frozen(eq=False)

@@ -17,7 +17,7 @@ from graphem_core import FitResult, Prior, StateSpaceModel, Update, fit
 from graphem_core._checks import Array, Mask
 from graphem_priors import Gaussian, Support
 from graphem_toolkit._selection.information import regression
-from graphem_toolkit._selection.posterior.block import OnBlock, OnSeries
+from graphem_toolkit._selection.posterior.block import OnSeries, on_block
 from graphem_toolkit._selection.posterior.structure import MEANS, Structural
 from graphem_toolkit._task.noise import STATE, NoiseModel
 from graphem_toolkit._task.task import Task, is_edge
@@ -165,7 +165,7 @@ class Shape:
         mask, priors = self.flat(support), list(self.task.priors)
         if not self.first:
             block = np.ix_(np.arange(self.n_series), self.series_columns)
-            priors = [OnBlock(prior, block, mask.shape) for prior in priors]
+            priors = [on_block(prior, block, mask.shape) for prior in priors]
         return [*priors, *[Gaussian(self.flat(self.ridge))] * self.ridged, Support(mask)]
 
     @property

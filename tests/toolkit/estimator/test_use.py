@@ -107,7 +107,8 @@ def test_the_bootstrap_brackets_the_true_weights(fitted, data, truth):
     assert table["frequency"][real == 0].max() < 0.6
 
 
-def test_a_bootstrap_on_a_dask_cluster_equals_one_on_one_worker(draw):
+@pytest.mark.parametrize("options", [{}, {"same_step": True, "hidden": 1}])
+def test_a_bootstrap_on_a_dask_cluster_equals_one_on_one_worker(draw, options):
     from distributed import Client, LocalCluster
 
     class Small(Prior):
@@ -118,7 +119,7 @@ def test_a_bootstrap_on_a_dask_cluster_equals_one_on_one_worker(draw):
             return matrix / (1 + 2 * step)
 
     runs = [draw(25, seed) for seed in range(12)]
-    estimator = GraphEM(priors=[Small()], noise="state", random_state=1).fit(runs)
+    estimator = GraphEM(priors=[Small()], noise="state", random_state=1, **options).fit(runs)
     alone = estimator.bootstrap(runs, 4)
     cluster = LocalCluster(
         n_workers=2, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None

@@ -1,6 +1,9 @@
 import numpy as np
 import pytest
 
+from graphem_core import Entrywise, Prior
+from graphem_priors import Range
+
 CHAIN = {(0, 1, 0): 0.6, (1, 2, 0): 0.6, (2, 3, 0): 0.6}
 BOTH_WAYS = set(CHAIN) | {(target, source, 0) for source, target, _ in CHAIN}
 
@@ -108,3 +111,31 @@ def test_far_more_series_than_rows_leave_the_information_positive(lab):
     y = np.random.default_rng(0).normal(size=(12, 30))
     fitted = lab.fit(y, same_step=True, hidden="auto")
     assert np.isfinite(fitted.edge_probabilities_).all()
+
+
+class Pull(Prior):
+    """Draws the lagged edge from series 2 to series 0 towards 0.3."""
+
+    def value(self, matrix):
+        return 1e4 * (matrix[0, 2] - 0.3) ** 2
+
+    def gradient(self, matrix):
+        return 2e4 * (matrix[0, 2] - 0.3) * np.outer([1, 0, 0], [0, 0, 1])
+
+
+class Tangent(Prior):
+    def value(self, matrix):
+        return 1e4 * np.log1p(abs(matrix[0, 2]))
+
+    def majorize(self, matrix):
+        return Entrywise(l1=1e4 / (1 + abs(matrix[0, 2])) * np.outer([1, 0, 0], [0, 0, 1]))
+
+
+@pytest.mark.parametrize(
+    ("prior", "expected"), [(Range(-0.4, 0.4), 0.4), (Pull(), 0.3), (Tangent(), 0.0)]
+)
+def test_every_kind_of_prior_acts_on_the_lagged_edges_alone(lab, prior, expected):
+    y = lab.data(3, {(0, 1, 0): 0.9, (2, 0, 1): 0.8}, memory=0.2, shocks="laplace")
+    fitted = lab.fit(y / y.std(0), same_step=True, priors=[prior], noise="state")
+    assert fitted.transition_[0, 2] == pytest.approx(expected, abs=0.03)
+    assert fitted.same_step_[1, 0] > 0.6
