@@ -23,8 +23,9 @@ from graphem_toolkit._task.noise import STATE, NoiseModel
 from graphem_toolkit._task.task import Task, is_edge
 
 CROSS, OWN, DRIVER = range(3)
-# A hidden driver can mimic any smoothing that a few series share, which a long table will show. So
-# for each row beyond these, it must also gain a deviance of 1 / N, and at least this price.
+# Drivers can mimic any smoothing that a few series share, and a few of them any graph of links. So
+# each must also gain a deviance of 1 / N a row, and at least this price. The first is spared this
+# many rows, or a short table would show it as a fan of false edges.
 _SHORT, DRIVER_PRICE = 400, 0.05
 # The prior's standard deviation of a weight in the fits, in units of the two series' shocks.
 _SPREAD = np.array([0.5, 1.0, 1.0])
@@ -190,7 +191,8 @@ class Shape:
         loadings = self.n_hidden * self.n_series
         weights = (free.sum() + loadings) * np.log1p(K / 10)
         cost = weights + 2 * choices + self.task.noise_cost(self.noise)
-        drivers = self.n_hidden * max(1 / self.n_series, DRIVER_PRICE) * max(K - _SHORT, 0)
+        rows = max(self.n_hidden * K - min(K, _SHORT), 0)
+        drivers = max(1 / self.n_series, DRIVER_PRICE) * rows
         return float(cost + pairs * floor * K + drivers)
 
 

@@ -1,8 +1,12 @@
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import pytest
 
 from graphem_core import Entrywise, Prior
 from graphem_priors import Range
+from graphem_toolkit import AutoGraphEM
 
 CHAIN = {(0, 1, 0): 0.6, (1, 2, 0): 0.6, (2, 3, 0): 0.6}
 BOTH_WAYS = set(CHAIN) | {(target, source, 0) for source, target, _ in CHAIN}
@@ -89,6 +93,21 @@ def test_a_driver_does_not_swallow_a_small_smoothed_network(lab):
     fitted = lab.fit(y, same_step=True, hidden="auto", lags="auto", min_share="auto")
     assert fitted.n_hidden_ == 0
     assert {frozenset(edge[:2]) for edge in lab.edges(fitted)} >= {frozenset(e[:2]) for e in ring}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_driver_is_found_among_few_series_in_a_short_table(lab, seed):
+    y = driven(lab, [0.5], seed, {})[0][:300, :5]
+    fitted = lab.fit(y, same_step=True, hidden="auto")
+    assert (fitted.n_hidden_, lab.edges(fitted)) == (1, set())
+
+
+def test_several_drivers_do_not_swallow_the_links_of_a_short_table():
+    data = pd.read_csv(Path(__file__).parents[3] / "examples" / "us_macro.csv")
+    fitted = AutoGraphEM().fit(data)
+    assert fitted.n_hidden_ <= 1
+    into_gdp = fitted.edges_.query("target == 'gdp' and lag == 0")["source"]
+    assert {"investment", "government"} <= set(into_gdp)
 
 
 def test_measurement_noise_does_not_pose_as_a_strong_link(lab):
