@@ -21,7 +21,7 @@ _LOADING, _CALL = 5e5, 200
 
 def kernel_pays(model: StateSpaceModel, n_rows: int) -> bool:
     """Whether to load the compiled kernel for these rows, or leave them to the plain smoother."""
-    return n_rows * (1 + (model.transition.shape[1] / 30) ** 2) > _PLAIN_ROWS
+    return n_rows * (1 + (int(model.transition.shape[1]) / 30) ** 2) > _PLAIN_ROWS
 
 
 def _unknowns(model: StateSpaceModel) -> int:
@@ -43,7 +43,7 @@ def _saving(model: StateSpaceModel, batch: Batch, request: Request) -> float:
     own, row = _factor_time(model, batch), 0.5 + N * n / 4000 + _unknowns(model) ** 2 * n / N / 700
     band = min(S * own, own + _CALL) + S * K * row
     if direct.applies(model):
-        return _CALL - band
+        return float(_CALL - band)
     rows = min(S * K, 500 * m) if digest.possible(model, batch) and not request.means else S * K
     return float(_CALL + n**3 / 250 + rows * n**2 / 1500 - band)
 

@@ -147,7 +147,7 @@ class Predictor:
         jumps = (done.terms.of("shift") ** 2).sum(1) + 0.1 * (done.terms.of("trend") ** 2).sum(1)
         lost = done.terms.of("trend", "shift").any(1) & (not placed)
         unknown = lost | done.levels.differenced | (done.levels.drift > 0)
-        for j in np.flatnonzero(unknown & np.isnan(x).all(1)):
+        for j in np.flatnonzero(unknown & np.isnan(x).all(1)).tolist():
             raise InputError(
                 f"The series {self.names[j]!r} has no value in a run, and its level moves, so the "
                 "model cannot tell it; give it at least one."

@@ -66,12 +66,13 @@ def tables(
     run = np.searchsorted(rows.starts, at, side="right") - 1
     cells = pd.DataFrame({
         "run": run, "row": rows.position[at], "time": labels[at],
-        "series": pd.Series([names[j] for j in series], dtype=object), "value": raw[series, at],
+        "series": pd.Series([names[j] for j in series.tolist()], dtype=object),
+        "value": raw[series, at],
     })  # fmt: skip
     moments = [term.time for term in terms.terms if term.kind == "shift"]
     sizes = terms.of("shift")
     shifts = [
-        (when(moments[k]), names[j], sizes[j, k])
+        (when(moments[k]), names[int(j)], sizes[j, k])
         for k in np.argsort(moments)
         for j in np.flatnonzero(sizes[:, k])
     ]
@@ -132,7 +133,7 @@ def doubts(
         > 0.2 * n,
     }
     yield from (
-        text.format(listed([names[j] for j in np.flatnonzero(found)]))
+        text.format(listed([names[j] for j in np.flatnonzero(found).tolist()]))
         for text, found in faults.items()
         if found.any()
     )
@@ -141,7 +142,7 @@ def doubts(
     ):
         yield f"baseline asks for a {kind}, but the series show none, so none was removed."
     if regression.options.forced and not n.all():
-        empty = listed([names[j] for j in np.flatnonzero(n == 0)])
+        empty = listed([names[j] for j in np.flatnonzero(n == 0).tolist()])
         yield f"No baseline was fitted to {empty}, for want of varied values."
     if sum(term.kind == "shift" for term in regression.terms) >= MOST_SHIFTS:
         yield (

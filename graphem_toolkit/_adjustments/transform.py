@@ -87,7 +87,7 @@ class Transform:
         lowest = np.fmin.reduce(y, axis=1) + self.offsets
         for j in np.flatnonzero(
             (self.powers < 1) & (lowest < 0) | (self.powers == 0) & (lowest == 0)
-        ):
+        ).tolist():
             raise InputError(
                 f"The series {names[j]!r} reaches {np.nanmin(y[j]):g}, where {self.scales()[j]} "
                 "does not exist; mark such values as missing, or fit with another transform."
