@@ -68,6 +68,7 @@ def _measure(case: str, estimator: str) -> dict[str, float]:
 
 def _python(tree: Path, *arguments: object) -> str:
     environment = os.environ | {"PYTHONPATH": str(tree), "GRAPHEM_NO_PLUGINS": "1"}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     command = [sys.executable, *map(str, arguments)]
     return subprocess.check_output(
         command, env=environment, cwd=tree, stderr=subprocess.DEVNULL, text=True
