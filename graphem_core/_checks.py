@@ -1,6 +1,7 @@
 """Checks of arguments, made once at the boundary, and the types that they name.
 
-This is the only private module that the other packages may import.
+This is the only private module that the other packages may import, so it also passes on the few
+helpers that they share with core.
 """
 
 import math
@@ -16,6 +17,8 @@ from graphem_core._errors import import_extra as import_extra
 from graphem_core._errors import warn as warn
 from graphem_core._products import is_diagonal as is_diagonal
 from graphem_core._products import times as times
+from graphem_core._resources import blas_threads as blas_threads
+from graphem_core._resources import n_workers as n_workers
 from graphem_core._resources import require_memory as require_memory
 
 Array = NDArray[np.floating[Any]]

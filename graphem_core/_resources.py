@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
@@ -78,9 +79,12 @@ def blas_threads(size: int) -> Iterator[None]:
 
 def n_workers(n_jobs: int | None) -> int:
     """The workers that `n_jobs` stands for. None leaves it to `joblib.parallel_config`."""
+    # Only a program that has imported joblib can have set a number of workers there.
+    if n_jobs == 1 or (n_jobs is None and "joblib" not in sys.modules):
+        return 1
     from joblib import effective_n_jobs
 
-    return 1 if n_jobs == 1 else int(effective_n_jobs(n_jobs))
+    return int(effective_n_jobs(n_jobs))
 
 
 def parallel_map(

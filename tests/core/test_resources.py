@@ -6,6 +6,7 @@ import joblib
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from graphem_core import InputError, _resources, e_step, fit, register, simulate, smooth
 
@@ -35,6 +36,23 @@ def test_importing_core_loads_nothing_heavier_than_its_four_libraries(python):
 def test_a_small_first_job_with_gaps_does_not_load_numba(python):
     done = python(SMALL_JOB + "    print(fit(model, y).converged, 'numba' in sys.modules)")
     assert done.stdout.split() == ["True", "False"]
+
+
+def test_a_job_in_one_process_does_not_load_joblib(python):
+    code = "    e_step(model, [y, y[1:]]); print('joblib' in sys.modules)"
+    assert python(SMALL_JOB + code).stdout.split() == ["False"]
+
+
+def test_blas_has_one_thread_only_while_the_matrices_are_small():
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2, user_api="blas"):
+        before = counts()
+        with _resources.blas_threads(10):
+            assert counts() == {1}
+        with _resources.blas_threads(1000):
+            assert counts() == before
 
 
 def test_the_kernel_runs_and_announces_itself_where_no_cache_folder_is_writable(python):
