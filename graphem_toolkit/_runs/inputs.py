@@ -102,7 +102,7 @@ class Inputs:
         tables = [given] * len(runs)
         if isinstance(given, list | tuple | np.ndarray) and len(given):
             first = as_pandas(given[0])
-            if isinstance(first, Mapping | pd.Series) or np.ndim(first) == 2:
+            if isinstance(first, Mapping) or np.ndim(first) == 2:
                 tables = list(given)
         if len(tables) != len(runs):
             raise InputError(
@@ -112,9 +112,10 @@ class Inputs:
         return [self._ahead(table, run, n_steps) for table, run in zip(tables, runs, strict=True)]
 
     def _ahead(self, table: Any, run: Run, n_steps: int) -> Array:
-        table, n = as_pandas(table), len(self.names)
-        if isinstance(table, pd.Series):
-            table = table.to_frame(self.names[0] if n == 1 else table.name)
+        n = len(self.names)
+        if isinstance(table, pd.Series) and table.name is None and n == 1:
+            table = table.to_frame(self.names[0])
+        table = as_pandas(table)
         if isinstance(table, Mapping):
             try:
                 steady = all(np.ndim(values) == 0 for values in table.values())

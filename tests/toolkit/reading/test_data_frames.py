@@ -5,7 +5,9 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
+from graphem_core import InputError
 from graphem_toolkit import GraphEM
+from graphem_toolkit._runs.inputs import Inputs
 from graphem_toolkit._runs.panel import as_panel
 
 DAYS = pd.date_range("2021-03-10", periods=30, name="date")
@@ -152,3 +154,12 @@ def test_results_for_an_array_of_runs_are_one(fitted):
     estimator, runs = fitted
     np.testing.assert_array_equal(estimator.impute(np.stack(runs)), estimator.impute(runs))
     assert estimator.forecast(np.stack(runs), 4).lower.shape == (2, 4, 2)
+
+
+def test_a_series_with_no_name_gives_the_future_of_the_only_input(clean):
+    panel = as_panel(clean.set_axis(DAYS)[:28])
+    inputs, future = Inputs.find(panel, ["rain"]), pd.Series(np.arange(30.0), DAYS)
+    for given in (future, [future], pd.Series([28, 29])):
+        np.testing.assert_array_equal(inputs.ahead(given, panel.runs, 2), [[[28], [29]]])
+    with pytest.raises(InputError, match="lacks the column 'rain'"):
+        inputs.ahead(future.rename("flow"), panel.runs, 2)
