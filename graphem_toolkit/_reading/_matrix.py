@@ -37,8 +37,8 @@ def read_matrix(path: Source) -> Matrix:
         )
         if len(texts := frame.columns[1 + unnamed :].difference(matrix.columns)):
             raise InputError(f"column {texts[0]!r} holds no numbers; only the first may be labels.")
-        if cells.names and all(name.isdigit() for name in cells.names):
-            # In a matrix, "0 1" is likelier a row than the header of one.
+        if cells.names and not cells.typed and all(map(str.isdecimal, cells.names)):
+            # In a matrix of text, "0 1" is likelier a row than the header of one.
             matrix.loc[0] = [float(name) for name in cells.names]
             matrix = matrix.sort_index()
         gaps = np.argwhere(matrix.isna())

@@ -156,6 +156,7 @@ def test_a_matrix_is_read_with_or_without_labels(matrix, save):
     labelled = frame.add_prefix("s").add_prefix("s", axis=0)
     for content in (
         npy(matrix),
+        frame.to_parquet(),
         frame.to_csv(index=False, header=False, sep=" ", float_format="%g"),
         frame.to_csv(),
         labelled.to_csv(),
