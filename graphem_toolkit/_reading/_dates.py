@@ -84,7 +84,11 @@ def parse_dates(column: pd.Series, order: str | None, log: Log) -> pd.Index:
     check_read(readings[name], column, "a date like the others", log)
     if isinstance(readings[name], pd.PeriodIndex) or not text.str.contains(":").any():
         return readings[name]
-    return readings[name] + _time_of_day(text).fillna(pd.Timedelta(0))
+    clocks, offsets = _time_of_day(text).fillna(pd.Timedelta(0)), _offsets(text)
+    # As in `_iso`, only rows that are faster than daily follow a change of the offset.
+    if offsets.nunique() > 1 and clocks.nunique() > 1:
+        return (readings[name] + clocks - offsets).tz_localize("UTC")
+    return readings[name] + clocks
 
 
 def time_of_day(column: pd.Series) -> pd.TimedeltaIndex:
@@ -132,6 +136,13 @@ def _time_of_day(text: pd.Series) -> pd.TimedeltaIndex:
     seconds = parts[2].fillna("0").str.replace(",", ".").astype(float)
     micros = (1e6 * (3600 * hours + 60 * minutes + seconds)).round()
     return pd.TimedeltaIndex(pd.to_timedelta(micros, unit="us"))
+
+
+def _offsets(text: pd.Series) -> pd.TimedeltaIndex:
+    """How far each clock says that it is ahead of UTC, or zero."""
+    parts = text.str.extract(r":[^-+]*([-+])(\d\d):?(\d\d)?$")
+    minutes = 60 * parts[1].astype(float).fillna(0) + parts[2].astype(float).fillna(0)
+    return pd.TimedeltaIndex(pd.to_timedelta(minutes.mask(parts[0].isin(["-"]), -minutes), "min"))
 
 
 def _readings(days: pd.Index, order: str | None) -> dict[str, pd.Index]:

@@ -17,6 +17,7 @@ WEEKDAYS = pd.bdate_range("2021-03-01", periods=30)
 WEEKS = pd.date_range("2020-10-05", periods=30, freq="7D")
 YEARS = pd.date_range("1955", periods=30, freq="YS")
 BERLIN = HOURS.tz_localize("UTC").tz_convert("Europe/Berlin")
+AUTUMN = pd.date_range("2021-11-06 18:00", periods=30, freq="h", tz="UTC")
 STEPS = pd.Index(np.arange(30))
 
 DAY_FORMATS = ["%Y-%m-%d", "%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d.%m.%y", "%Y%m%d"]
@@ -37,6 +38,18 @@ FORMS = {
     },
     "offsets across summer time": ({"when": BERLIN}, BERLIN.tz_convert("UTC")),
     "midnights across summer time": ({"when": WEEKDAYS.tz_localize("Europe/Berlin")}, WEEKDAYS),
+    "offsets after other dates": (
+        {"when": BERLIN.strftime("%d/%m/%Y %H:%M:%S %z")},
+        BERLIN.tz_convert("UTC"),
+    ),
+    "offsets behind UTC, in autumn": (
+        {"when": AUTUMN.tz_convert("America/St_Johns").strftime("%b %d, %Y %I:%M %p %z")},
+        AUTUMN,
+    ),
+    "midnights with offsets after other dates": (
+        {"when": WEEKDAYS.tz_localize("Europe/Berlin").strftime("%d.%m.%Y %H:%M%z")},
+        WEEKDAYS,
+    ),
     "spreadsheet days": ({"date": 36514 + STEPS}, DAYS),
     "digits to the hour": ({"MESS_DATUM": HOURS.strftime("%Y%m%d%H")}, HOURS),
     "digits to the minute": (
