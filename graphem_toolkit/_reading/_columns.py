@@ -157,7 +157,7 @@ def listed_in(wanted: str | Sequence[str], frame: pd.DataFrame) -> list[str]:
     """The names in an option: a list, the name of one column, or names with commas between."""
     if isinstance(wanted, str):
         wanted = [wanted] if tidy_name(wanted) in list(frame.columns) else wanted.split(",")
-    return [tidy_name(name) for name in wanted]
+    return [tidy_name(str(name)) for name in wanted]
 
 
 def look_up(wanted: str | Sequence[str], frame: pd.DataFrame, flag: str = "") -> Columns:

@@ -1,7 +1,7 @@
 """The settings of a read, and the limits of size."""
 
-import codecs
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import attrs
@@ -47,7 +47,7 @@ def _separator(value: str | None) -> str | None:
 
 
 def _codes(missing: str | float | Sequence[str | float]) -> tuple[str, ...]:
-    codes = [missing] if isinstance(missing, str | float | int) else missing
+    codes = [missing] if isinstance(missing, str | float | Real) else missing
     return tuple(str(code).strip() for code in codes)
 
 
@@ -88,7 +88,7 @@ class Options:
                 f"--header-rows is {self.header_rows}; pass 1 or more, or else --no-header alone."
             )
         try:
-            codecs.lookup(self.encoding or "utf-8")
+            "".encode(self.encoding or "utf-8")  # codecs.lookup would also pass hex and zip
         except LookupError:
             raise InputError(
                 f"--encoding is {self.encoding!r}, which is unknown; "

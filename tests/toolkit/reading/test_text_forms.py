@@ -157,6 +157,13 @@ def test_a_code_is_pointed_out_and_can_be_declared(code, clean, read, same):
     assert table.warnings == []
 
 
+def test_a_code_and_the_name_of_a_column_may_be_passed_as_numbers(read, same):
+    table = read(
+        "a,400\n1.5,2.5\n0.5,-99\n2.5,3.5\n", missing=np.int64(-99), columns=[400], header=True
+    )
+    same(table, pd.DataFrame({"400": [2.5, np.nan, 3.5]}))
+
+
 def test_a_plausible_99_is_not_called_a_code(read):
     assert read("a,b\n97,1\n99,5\n90,2\n95,3\n").warnings == []
 
@@ -281,6 +288,7 @@ def test_options_override_what_would_be_found(clean, read, same):
         ({"time": "when"}, "--time names 'when'"),
         ({"run": "who"}, "--run names 'who'"),
         ({"encoding": "klingon"}, "--encoding"),
+        ({"encoding": "zip"}, "--encoding"),
         ({"encoding": "ascii"}, "not valid ascii"),
         ({"separator": "::"}, "--separator"),
         ({"decimal": ";"}, "--decimal"),
