@@ -62,7 +62,10 @@ def as_inputs(inputs: Any, lengths: Sequence[int], n_inputs: int | None) -> list
         if n_inputs:
             raise InputError(f"the model takes inputs; pass inputs of shape (K, {n_inputs}).")
         return None
-    several = is_several(inputs) or (len(lengths) > 1 and isinstance(inputs, list | tuple))
+    # A list of 1-D inputs looks like a list of rows, and only the lengths tell them apart.
+    several = is_several(inputs) or (
+        isinstance(inputs, list | tuple) and (len(lengths) > 1 or len(inputs) == 1 < lengths[0])
+    )
     named = {f"inputs[{i}]": u for i, u in enumerate(inputs)} if several else {"inputs": inputs}
     if len(named) != len(lengths):
         raise InputError(
@@ -73,7 +76,8 @@ def as_inputs(inputs: Any, lengths: Sequence[int], n_inputs: int | None) -> list
     for (name, value), K in zip(named.items(), lengths, strict=True):
         u = frozen_array(name, value)
         u = u[:, None] if u.ndim == 1 else u
-        n_inputs = u.shape[-1] if n_inputs is None and u.ndim else n_inputs
+        if n_inputs is None:
+            n_inputs = u.shape[-1] if u.ndim else 1
         if n_inputs == 0 and u.size:
             raise InputError(
                 "inputs were given but the model takes none; give it transition_input or "

@@ -114,6 +114,12 @@ def test_simulating_filtering_and_smoothing_treat_inputs_as_offsets():
         np.testing.assert_allclose(work(model, y, inputs=u).means, work(twin, y).means)
 
 
+def test_a_list_of_one_sequence_takes_a_list_of_one_flat_input(truth, y):
+    model, u = truth.replace(**{B: [[1], [0], [-1]]}), np.sin(np.arange(len(y)))
+    expected = e_step(as_offsets(model, u[:, None]), y).log_likelihood
+    assert e_step(model, [y], inputs=[u]).log_likelihood == pytest.approx(expected)
+
+
 def experiment(lags=1, gaps=0.0, lengths=(300,), **changes):
     rng = np.random.default_rng(0)
     truth = StateSpaceModel(
@@ -254,6 +260,7 @@ def test_what_cannot_be_identified_is_said(learn, columns, message):
         ({}, {"inputs": np.full((300, 2), np.nan)}, "inputs is nan at"),
         ({}, {"inputs": [np.ones((300, 2))] * 2}, "y has 1 sequences but inputs has 2"),
         ({B: None, D: None}, {}, "the model takes none"),
+        ({B: None, D: None}, {"inputs": 1.0, "learn": {B: "full"}}, r"pass \(300, 1\)"),
         ({B: None, D: None}, {"inputs": None, "learn": {B: "full"}}, "there are no inputs"),
         ({B: np.ones((2, 3))}, {}, rf"{D} has shape \(4, 2\) .* pass shape \(4, 3\)"),
         ({}, {"learn": {H: np.eye(2)}}, r"a \(4, 2\) array of true and false"),
