@@ -50,10 +50,12 @@ def check_model(factory: Callable[..., StateSpaceModel] | str, /, **parameters: 
 
 
 def _check_fit(model: StateSpaceModel) -> None:
-    _, y = simulate(model, model.n_steps or _STEPS, seed=0)
+    K = model.n_steps or _STEPS
+    u = np.random.default_rng(1).normal(size=(K, model.n_inputs)) if model.n_inputs else None
+    _, y = simulate(model, K, seed=0, inputs=u)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        result = fit(model, y, max_iter=_ITERATIONS)
+        result = fit(model, y, inputs=u, max_iter=_ITERATIONS)
     require(
         result.converged or result.n_iter == _ITERATIONS,
         f"On data simulated from the model, EM {result.message}",

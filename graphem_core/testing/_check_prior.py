@@ -73,7 +73,7 @@ def check_prior(
 def _suits(prior: Prior, shape: tuple[int, int]) -> bool:
     try:
         prior.check_shape(shape)
-    except InputError:
+    except ValueError:  # which `fit` also takes for a refusal
         return False
     return True
 

@@ -219,6 +219,10 @@ def test_the_built_in_model_passes():
     check_model("noisy-var:lags=2", n_series=3)
 
 
+def test_a_model_with_inputs_passes():
+    check_model(pair, n_series=2, transition_input=[[1], [-2]])
+
+
 def test_a_missing_extra_is_named(python):
     code = """
         import sys

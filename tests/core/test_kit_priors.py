@@ -223,6 +223,16 @@ def test_an_iterative_prox_passes_at_its_own_tolerance_and_a_wrong_one_does_not(
         check_prior(OffByOnePercent(), tol=1e-8)
 
 
+class NeedsASquare(SquareOnly):
+    def check_shape(self, shape):
+        if shape[0] != shape[1]:
+            raise ValueError("one lag only")
+
+
+def test_a_shape_that_a_prior_refuses_by_a_plain_value_error_is_not_tried():
+    check_prior(NeedsASquare(), max_examples=15)
+
+
 def test_a_prior_of_an_unusual_shape_asks_for_it():
     with pytest.raises(InputError, match="pass shape"):
         check_prior(Support(np.eye(5)))
