@@ -19,7 +19,15 @@ from graphem_core._model import StateSpaceModel
 from graphem_core._noise import STRUCTURES, Covariance
 from graphem_core._registry import create, list_plugins
 from graphem_core._statistics import Statistics
-from graphem_core._update import COVARIANCES, MEASUREMENT, MEASURING, MOVING, STATE, Update
+from graphem_core._update import (
+    COVARIANCES,
+    LEARNABLE,
+    MEASUREMENT,
+    MEASURING,
+    MOVING,
+    STATE,
+    Update,
+)
 
 Learn = Mapping[str, Any] | None
 
@@ -46,7 +54,7 @@ def as_updates(learn: Any, model: StateSpaceModel) -> dict[str, Update]:
         raise InputError(f"learn is {learn!r}; pass a dict such as {{{STATE!r}: 'diagonal'}}.")
     updates = {}
     for name, choice in learn.items():
-        check_choice("a key of learn", name, [*COVARIANCES, *MEASURING, *MOVING, "transition"])
+        check_choice("a key of learn", name, LEARNABLE)
         if name in model._lengths():
             raise InputError(
                 f"learn names {name}, which varies with time in this model; "

@@ -10,6 +10,7 @@ COVARIANCES = STATE, MEASUREMENT = "transition_covariance", "observation_covaria
 # The coefficients of w_k = [u_k; 1] in the states, and those of [x_k; w_k] in the observations.
 MOVING = "transition_input", "transition_offset"
 MEASURING = "observation", "observation_input", "observation_offset"
+LEARNABLE = *COVARIANCES, *MEASURING, *MOVING, "transition"
 
 
 class Update(abc.ABC):

@@ -168,10 +168,8 @@ def _check_minimum(prior: Prior, case: Case, rng: np.random.Generator) -> Array:
         if np.isfinite(cost := _value(prior, blurred) - _value(prior, point)):
             slack += 2 * case.step * abs(cost)
     for rival in _rivals(prior, case, point, rng):
-        if (
-            best
-            > (lower := _objective(prior, case, rival)) * (1 + np.sign(lower) * _ROUNDING) + slack
-        ):
+        lower = _objective(prior, case, rival)
+        if best > lower * (1 + np.sign(lower) * _ROUNDING) + slack:
             raise AssertionError(
                 "prox does not minimise step * value(X) + 0.5 * ||X - matrix||^2. With "
                 f"step = {case.step:g} that is {best:.12g} at its answer\n{point}\n"

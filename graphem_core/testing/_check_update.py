@@ -19,7 +19,15 @@ from graphem_core._model import StateSpaceModel
 from graphem_core._registry import resolve
 from graphem_core._simulate import simulate
 from graphem_core._statistics import EStep, Statistics
-from graphem_core._update import COVARIANCES, MEASURING, MOVING, STATE, Update, knows_its_set
+from graphem_core._update import (
+    COVARIANCES,
+    LEARNABLE,
+    MEASURING,
+    MOVING,
+    STATE,
+    Update,
+    knows_its_set,
+)
 from graphem_core.testing._estep_problems import covariance
 from graphem_core.testing._harness import for_all, generators, pickled, require
 
@@ -44,7 +52,7 @@ def check_update(
     if it suits only one size, and the `estep` whose extra statistics it needs, if any.
     """
     method: Update = pickled(resolve("update", update))
-    check_choice("name", name, [*COVARIANCES, *MEASURING, *MOVING, "transition"])
+    check_choice("name", name, LEARNABLE)
     expectation: EStep = resolve("estep", estep)
     request = Request(moments=name in (*MOVING, *MEASURING), noise_state=name in MEASURING)
     taken = []

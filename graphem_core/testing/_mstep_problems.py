@@ -46,10 +46,8 @@ def mstep_problems() -> st.SearchStrategy[MStepProblem]:
 
     Q is diagonal or full, the transition square or rectangular, and phi regular or singular.
     """
-    names, large = (
-        st.lists(st.sampled_from(PRIORS), max_size=4),
-        st.integers(0, 4).map(lambda n: n == 1),
-    )
+    names = st.lists(st.sampled_from(PRIORS), max_size=4)
+    large = st.integers(0, 4).map(lambda n: n == 1)
     return st.builds(make_problem, names, generators, large)
 
 

@@ -1,1 +1,1 @@
-"""What every stage uses: safe writes, progress, workers and wording."""
+"""What every stage uses: safe writes, progress, workers, wording, and plugins as text."""

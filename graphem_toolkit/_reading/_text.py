@@ -87,7 +87,7 @@ def _without_prose(lines: list[str]) -> list[str]:
 
 def _parse(grid: Grid, layout: Layout, decimal: str, log: Log) -> Iterator[pd.DataFrame]:
     """Parse in chunks, so that the text is never in memory twice."""
-    if layout.start >= layout.stop or layout.start >= len(grid.lines):
+    if layout.start >= len(grid.lines):
         raise InputError("there are names in it, but no rows of data.")
     size = max(1, _CHUNK_CELLS // layout.width)
     # "Na" is left for later, since it may be sodium.

@@ -126,8 +126,8 @@ class Inputs:
             if lacking := [name for name in self.names if name not in table.columns]:
                 raise InputError(f"inputs lacks the column {lacking[0]!r}; add its future values.")
             table = table[self.names]
-            if run.arranged and table.index.is_unique:
-                rows = table.index.get_indexer(future_index(run.arranged.frame.index, n_steps))
+            if run.times is not None and table.index.is_unique:
+                rows = table.index.get_indexer(future_index(run.times, n_steps))
                 table = table.iloc[rows] if (rows >= 0).all() else table
         u = as_floats("inputs", table)
         u = u.reshape(-1, n) if u.ndim < 2 and u.size == n_steps * n and 1 in (n, n_steps) else u

@@ -67,7 +67,7 @@ class Panel:
     @property
     def times(self) -> list[pd.Index] | None:
         """The runs' times, if all have some."""
-        times = [run.arranged.frame.index for run in self.runs if run.arranged]
+        times = [run.times for run in self.runs if run.times is not None]
         return times if len(times) == len(self.runs) else None
 
     def with_values(self, values: Sequence[Array]) -> "Panel":

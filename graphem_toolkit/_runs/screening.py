@@ -42,7 +42,7 @@ def check_size(panel: Panel) -> Iterator[str]:
 
 def stacked_runs(panel: Panel) -> Iterator[str]:
     """Yield a warning if a DataFrame's row numbers start again, as `pandas.concat` leaves them."""
-    steps = (run.arranged.frame.index.get_level_values(-1) for run in panel.runs if run.arranged)
+    steps = (run.times.get_level_values(-1) for run in panel.runs if run.times is not None)
     if any(index.dtype.kind in "iu" and index.has_duplicates for index in steps):
         yield (
             "The index repeats its row numbers, but the rows were taken as one run. If they are "
@@ -53,10 +53,10 @@ def stacked_runs(panel: Panel) -> Iterator[str]:
 def idle_sensors(panel: Panel) -> Iterator[str]:
     """Yield warnings about the columns that a known model uses although they look faulty."""
     table = pd.DataFrame(np.concatenate(panel.values))
+    empty = table.isna().all().to_numpy()
     table /= table.abs().max()
     copies = np.tril(_copies(((table - table.mean()) / table.std()).to_numpy()), -1)
     spread = table.max() - table.min()
-    empty = np.isnan(np.concatenate(panel.values)).all(0)
     faults = {
         "has no values": empty,
         "is constant": ~empty & ~(spread > 0).to_numpy(),
