@@ -84,9 +84,10 @@ def parse_dates(column: pd.Series, order: str | None, log: Log) -> pd.Index:
     check_read(readings[name], column, "a date like the others", log)
     if isinstance(readings[name], pd.PeriodIndex) or not text.str.contains(":").any():
         return readings[name]
-    clocks, offsets = _time_of_day(text).fillna(pd.Timedelta(0)), _offsets(text)
+    clocks = _time_of_day(text).fillna(pd.Timedelta(0))
     # As in `_iso`, only rows that are faster than daily follow a change of the offset.
-    if offsets.nunique() > 1 and clocks.nunique() > 1:
+    zoned = re.search(f":.*{_OFFSET}$", text.iloc[0]) and clocks.nunique() > 1
+    if zoned and (offsets := _offsets(text)).nunique() > 1:
         return (readings[name] + clocks - offsets).tz_localize("UTC")
     return readings[name] + clocks
 
