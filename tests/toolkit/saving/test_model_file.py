@@ -46,18 +46,6 @@ def round_trip(estimator, folder):
     return load_model(folder / "saved.json")
 
 
-def edited(folder, place, value):
-    document = node = json.loads(VERSION_1.read_text())
-    *parents, key = place.split(".")
-    for parent in parents:
-        node = node[parent]
-    node[key] = value
-    if value is ...:
-        del node[key]
-    (folder / "edited.json").write_text(json.dumps(document))
-    return folder / "edited.json"
-
-
 def test_a_version_1_file_loads_without_its_plugin():
     estimator = load_model(VERSION_1)
     assert estimator.edges_.to_numpy().tolist() == [
@@ -153,9 +141,9 @@ def test_every_reading_option_has_a_place_in_the_format():
     assert set(inspect.signature(read_series).parameters) - {"paths"} == set(READING)
 
 
-def test_unknown_keys_and_other_spellings_are_accepted(tmp_path):
-    assert load_model(edited(tmp_path, "settings.from_a_later_release", 1)).weight_ == 8
-    respelt = edited(tmp_path, "model.transition", [[5e-1, -0.0], [0.25, -0.5]])
+def test_unknown_keys_and_other_spellings_are_accepted(edited):
+    assert load_model(edited(VERSION_1, "settings.from_a_later_release", 1)).weight_ == 8
+    respelt = edited(VERSION_1, "model.transition", [[5e-1, -0.0], [0.25, -0.5]])
     respelt.write_text(respelt.read_text().replace("10.0", "10"), encoding="utf-8-sig")
     assert load_model(respelt).model_.observation_offset.tolist() == [10, 20]
 
@@ -180,18 +168,18 @@ def test_unknown_keys_and_other_spellings_are_accepted(tmp_path):
         ("preparation.month_means", [[0, 0]] * 12, "do not match its checksum"),
     ],
 )
-def test_a_damaged_or_newer_file_is_named_with_its_fault(place, value, message, tmp_path):
+def test_a_damaged_or_newer_file_is_named_with_its_fault(place, value, message, edited):
     with pytest.raises(InputError, match=f"edited.json: .*{message}"):
-        load_model(edited(tmp_path, place, value))
+        load_model(edited(VERSION_1, place, value))
 
 
 @pytest.mark.parametrize("wrong", [..., {"a": {}}, [{}]], ids=repr)
-def test_no_part_of_the_model_or_the_fit_can_be_lost_unnoticed(wrong, tmp_path):
+def test_no_part_of_the_model_or_the_fit_can_be_lost_unnoticed(wrong, edited):
     document = json.loads(VERSION_1.read_text())
     places = [f"{part}.{key}" for part in ("preparation", "model", "fit") for key in document[part]]
     for place in [*places, "series", "states", "checksum", "preparation", "model", "fit"]:
         with pytest.raises(InputError, match="damaged"):
-            load_model(edited(tmp_path, place, wrong))
+            load_model(edited(VERSION_1, place, wrong))
 
 
 @pytest.mark.parametrize(

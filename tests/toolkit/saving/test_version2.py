@@ -27,19 +27,6 @@ def saved(estimator, folder):
     return json.loads((folder / "model.json").read_text())
 
 
-def edited(folder, place, value, checksum=True):
-    document = node = json.loads(VERSION_2.read_text())
-    document["checksum"] = document["checksum"] if checksum else None
-    *parents, key = place
-    for parent in parents:
-        node = node[parent]
-    node[key] = value
-    if value is ...:
-        del node[key]
-    (folder / "edited.json").write_text(json.dumps(document))
-    return folder / "edited.json"
-
-
 def test_a_version_2_file_holds_its_graph():
     estimator = load_model(VERSION_2)
     assert type(estimator) is AutoGraphEM
@@ -152,21 +139,21 @@ def test_each_short_form_is_exact(make):
         ("findings.scores", {"shape": [4, 4], "bytes": 8, "base64": "AA"}, "does not hold"),
     ],
 )
-def test_a_damaged_file_is_named_with_its_fault(place, value, message, tmp_path):
+def test_a_damaged_file_is_named_with_its_fault(place, value, message, edited):
     with pytest.raises(InputError, match=f"damaged .*{message}"):
-        load_model(edited(tmp_path, place.split("."), value))
+        load_model(edited(VERSION_2, place, value))
 
 
 def places(node, place=()):
     if isinstance(node, dict):
         for key, part in node.items():
-            yield (*place, key)
+            yield ".".join((*place, key))
             yield from places(part, (*place, key))
 
 
 @pytest.mark.parametrize("wrong", [..., {"a": {}}, [{}], "x"], ids=repr)
-def test_no_new_part_can_be_lost_unnoticed(wrong, tmp_path):
+def test_no_new_part_can_be_lost_unnoticed(wrong, edited):
     document = json.loads(VERSION_2.read_text())
     for place in places({key: document[key] for key in ("inputs", "adjustments", "findings")}):
         with pytest.raises(InputError, match="damaged"):
-            load_model(edited(tmp_path, place, wrong, checksum=False))
+            load_model(edited(VERSION_2, place, wrong, checksum=False))
