@@ -166,9 +166,13 @@ def _diagnostics(fitted: Fitted, network: Network, panel: Panel) -> dict[str, An
     """Smooth as many of the first rows as is quick, unless those are too few to say anything."""
     total, runs = sum(map(len, panel.values)), range(len(panel.runs))
     quick = min(int(_WORK / fitted.model.transition.shape[1] ** 3), _MOST_STEPS, total)
-    courses = list(follow(fitted, panel, runs, quick * (quick >= min(_FEWEST_CHECKED, total))))
-    drawn, smoothed = courses, quick >= min(_FEWEST_DRAWN, total)
-    if not smoothed and fitted.names == fitted.columns:
+    most, failure = quick if quick >= min(_FEWEST_CHECKED, total) else 0, ""
+    try:
+        courses = list(follow(fitted, panel, runs, most))
+    except GraphEMError as error:  # as for a moving level with no value in a run, which a fit takes
+        courses, failure = [], str(error)
+    drawn = courses
+    if (failure or quick < min(_FEWEST_DRAWN, total)) and fitted.names == fitted.columns:
         drawn = list(follow(fitted, panel, runs, _MOST_STEPS, smooth=False))
     errors = [course.residuals for course in courses if course.residuals is not None]
     found = residuals.check_residuals(fitted, errors) if errors else None
@@ -178,6 +182,7 @@ def _diagnostics(fitted: Fitted, network: Network, panel: Panel) -> dict[str, An
         check["figure"] = svg(draw(fitted, found), _CHART)
     return _series(fitted, network, drawn) | {
         "smoothed": bool(drawn) and drawn is courses,
+        "smoothing_failure": failure,
         "drawn_steps": sum(len(course.time) for course in drawn),
         "checks": checks,
         "has_residuals": found is not None,

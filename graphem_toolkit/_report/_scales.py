@@ -34,7 +34,8 @@ class Scale:
         if axis.limits:
             return cls(axis, length, axis.limits)
         values = np.concatenate([_numbers(part) for part in parts])
-        low, high = float(np.nanmin(values)), float(np.nanmax(values))
+        seen = values[~np.isnan(values)]
+        low, high = (float(seen.min()), float(seen.max())) if len(seen) else (0.0, 0.0)
         # A range that is only rounding has no ticks that differ.
         room = max(margin * (high - low), 1e-8 * abs(high) * (axis.scale != "dates")) or 1
         return cls(axis, length, (low - room, high + room))

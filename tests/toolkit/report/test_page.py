@@ -195,3 +195,23 @@ def test_the_page_loads_none_of_the_slow_libraries():
 def test_responses_that_would_be_slow_are_left_out(fit, weather, monkeypatch):
     monkeypatch.setattr("graphem_toolkit._report._page._RESPONSE_WORK", 1)
     assert "plot_responses draws them" in html_report(fit, weather)
+
+
+def test_a_series_with_no_value_in_the_steps_drawn_has_an_empty_panel(with_transition, monkeypatch):
+    monkeypatch.setattr("graphem_toolkit._report._page._WORK", 0)
+    monkeypatch.setattr("graphem_toolkit._report._page._MOST_STEPS", 100)
+    y = noise(150, 2)
+    y[:120, 1] = np.nan
+    html = html_report(with_transition(0.5 * np.eye(2), ["early", "late"]), y)
+    assert {"late", "gap"} <= set(Page(html.partition('id="series"')[2]).plotted)
+    assert not re.search(r"(?<![a-z])nan", html)
+
+
+def test_a_run_that_cannot_be_smoothed_does_not_cost_the_page():
+    walks = pd.DataFrame(noise(200, 2).cumsum(0), columns=["here", "absent"])
+    runs = [walks[:150], walks[150:].assign(absent=np.nan)]
+    page = Page(html_report(GraphEM(baseline="difference", noise="state").fit(runs), runs))
+    assert "could not be smoothed. The series 'absent' has no value in a run" in page.text
+    assert "Left out, because the series could not be smoothed" in page.text
+    assert "slow" not in page.text
+    assert "measured" in page.plotted
