@@ -15,8 +15,8 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from matplotlib.transforms import offset_copy
 
 from graphem_toolkit._report import _picture as marks
-from graphem_toolkit._report._picture import CORE, SIGNED, Axis, Line, Picture, Size
-from graphem_toolkit._report._style import GREY, INK, PALE
+from graphem_toolkit._report._picture import LABEL, SMALL, TITLE, Axis, Line, Picture, Size
+from graphem_toolkit._report._style import GREY, GRID, INK, PALE
 
 # For any text that holds a name, in which "$" is not mathematics.
 _AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -43,9 +43,9 @@ def draw(ax: Axes, picture: Picture) -> Axes:
         place = {"loc": "lower center", "bbox_to_anchor": (0.5, 12 / height), "ncols": columns}
         place |= {"fontsize": min(9.5, width / max(columns, 1) / 8), "borderaxespad": 0}
     if picture.title:
-        ax.set_title(picture.title, loc="left", size=10, color=INK, pad=4, y=1, **_AS_TEXT)
+        ax.set_title(picture.title, loc="left", size=TITLE, color=INK, pad=4, y=1, **_AS_TEXT)
     if picture.note:
-        ax.text(1, 1, picture.note, ha="right", va="bottom", size=9, color=GREY,
+        ax.text(1, 1, picture.note, ha="right", va="bottom", size=SMALL, color=GREY,
                 transform=ax.transAxes)  # fmt: skip
     if picture.key:
         handles = [Line2D([], [], solid_capstyle="butt", **_style(line)) for line in picture.key]
@@ -60,7 +60,7 @@ def draw(ax: Axes, picture: Picture) -> Axes:
 
 
 def _stroke(line: Line) -> dict[str, Any]:
-    core = Stroke(linewidth=CORE * line.width, foreground="white", alpha=1)
+    core = Stroke(linewidth=marks.CORE * line.width, foreground="white", alpha=1)
     return {
         "color": line.colour,
         "linewidth": line.width,
@@ -72,12 +72,11 @@ def _stroke(line: Line) -> dict[str, Any]:
 
 
 def _style(line: Line) -> dict[str, Any]:
-    outlined = line.hollow or line.marker in ("x", "|")
     fill = "none" if line.hollow else line.colour
     return _stroke(line) | {
         "marker": line.marker,
         "ms": line.size,
-        "mew": 1.3 * outlined,
+        "mew": 1.3 * line.outlined,
         "mfc": fill,
     }
 
@@ -85,7 +84,7 @@ def _style(line: Line) -> dict[str, Any]:
 def _mark(ax: Axes, mark: marks.Mark, zorder: float) -> None:
     # Not add_patch below, which spends most of its time finding limits that are set anyway.
     on: dict[str, Any] = {"zorder": zorder}
-    if isinstance(mark, Line | marks.Band) and mark.framed:
+    if marks.is_framed(mark):
         on["transform"] = ax.get_xaxis_transform()
     match mark:
         case Line():
@@ -94,7 +93,7 @@ def _mark(ax: Axes, mark: marks.Mark, zorder: float) -> None:
             ax.fill_between(mark.x, mark.low, mark.high, fc=mark.colour, alpha=mark.opacity, **on)
         case marks.Text():
             lifted = offset_copy(ax.transData, ax.figure.figure, y=mark.lift, units="points")
-            halo = [withStroke(linewidth=3, foreground="white")] * mark.halo
+            halo = [withStroke(linewidth=marks.HALO, foreground="white")] * mark.halo
             ax.text(
                 mark.x, mark.y, mark.text, size=mark.size, color=mark.colour, ha=mark.ha,
                 va=mark.va, rotation=mark.rotation, rotation_mode="anchor", transform=lifted,
@@ -103,13 +102,13 @@ def _mark(ax: Axes, mark: marks.Mark, zorder: float) -> None:
         case marks.Box():
             (x, y), (wide, tall) = mark.centre - mark.halves, 2 * mark.halves
             box = FancyBboxPatch((x, y), wide, tall, f"round,pad=0,rounding_size={mark.radius}")
-            box.set(fc=mark.fill, ec=mark.colour, lw=0.8, ls=(0, mark.dashes), gid=mark.gid, **on)
-            ax.add_artist(box)
+            box.set(fc=mark.fill, ec=mark.colour, lw=marks.BORDER, ls=(0, mark.dashes))
+            ax.add_artist(box).set(gid=mark.gid, **on)
         case marks.Arrow(shaft=shaft):
             path = Path(np.c_[shaft.x, shaft.y])
             ax.add_artist(PathPatch(path, fill=False, **_stroke(shaft), **on))
             if mark.head is not None:
-                head = Polygon(mark.head, fc=shaft.colour, ec="white", lw=0.3, **on)
+                head = Polygon(mark.head, fc=shaft.colour, ec="white", lw=marks.RIM, **on)
                 ax.add_artist(head).set(gid=f"{shaft.gid}-head", alpha=shaft.opacity)
         case marks.Cells():
             _cells(ax, mark)
@@ -117,34 +116,34 @@ def _mark(ax: Axes, mark: marks.Mark, zorder: float) -> None:
 
 def _cells(ax: Axes, cells: marks.Cells) -> None:
     values, n = np.where(cells.values == 0, np.nan, cells.values), len(cells.values)
-    colours = LinearSegmentedColormap.from_list("signed", SIGNED)
+    colours = LinearSegmentedColormap.from_list("signed", marks.SIGNED)
     # With square cells, a layout engine cuts off the labels.
     image = ax.imshow(values, colours, aspect="auto", vmin=-cells.top, vmax=cells.top)
     image.set_interpolation("none")
     for lines in (ax.hlines, ax.vlines):
-        lines(np.arange(n + 1) - 0.5, -0.5, n - 0.5, color="#e8ebee", lw=min(0.6, 25 / n))
+        lines(np.arange(n + 1) - 0.5, -0.5, n - 0.5, color=GRID, lw=min(0.6, 25 / n))
     bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.025, 0.25, 0.025, 0.5)))
     bar.ax.spines[:].set_visible(False)
-    bar.ax.tick_params(color=PALE, labelcolor=GREY, labelsize=9)
-    bar.set_label("strength", color=INK, size=9.5)
+    bar.ax.tick_params(color=PALE, labelcolor=GREY, labelsize=SMALL)
+    bar.set_label(cells.label, color=INK, size=LABEL)
 
 
 def _frame(ax: Axes, x: Axis, y: Axis) -> None:
     ax.spines[["top", "right"]].set_visible(False)
     ax.spines[["left", "bottom"]].set_color(PALE)
-    ax.tick_params(which="both", color=PALE, labelcolor=GREY, labelsize=9)
+    ax.tick_params(which="both", color=PALE, labelcolor=GREY, labelsize=SMALL)
     if x.scale == "log":
         ax.set_xscale("log")
     if y.scale == "symlog":
-        ax.set_yscale("symlog", linthresh=10)
-    ax.margins(x=0.02)
+        ax.set_yscale("symlog", linthresh=marks.LINEAR_TO)
+    ax.margins(x=marks.MARGIN)
     ax.set(xlim=x.limits, ylim=y.limits)
     _ticks(ax.xaxis, x)
     _ticks(ax.yaxis, y)
 
 
 def _ticks(drawn: matplotlib.axis.Axis, axis: Axis) -> None:
-    drawn.set_label_text(axis.label, color=INK, size=9.5)
+    drawn.set_label_text(axis.label, color=INK, size=LABEL)
     drawn.set_major_formatter("{x:.7g}")
     drawn.set_minor_formatter(NullFormatter())
     if axis.names:
@@ -161,7 +160,7 @@ def _ticks(drawn: matplotlib.axis.Axis, axis: Axis) -> None:
         drawn.set_major_locator(locator)
         drawn.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
     elif axis.scale == "log":
-        few = np.ptp(np.log10(drawn.get_view_interval())) < 3
-        drawn.set_major_locator(LogLocator(subs=(1, 2, 5) if few else (1,)))
+        low, high = sorted(drawn.get_view_interval())
+        drawn.set_major_locator(LogLocator(subs=marks.log_ticks(low, high)))
     elif axis.scale != "symlog":
         drawn.set_major_locator(MaxNLocator(6, steps=[1, 2, 5], integer=axis.scale == "whole"))

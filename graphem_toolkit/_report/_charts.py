@@ -34,7 +34,7 @@ def matrix(network: Network, kept: Indices, lags: slice, side: float, title: str
     strengths, n = network.strengths[:, kept[:, None], kept], len(kept)
     top, cell = np.abs(network.strengths[:, :, : len(network.names)]).max() or 1, side / n
     values = np.take_along_axis(strengths[lags], np.abs(strengths[lags]).argmax(0)[None], 0)[0]
-    marks: list[Mark] = [Cells(values, top)]
+    marks: list[Mark] = [Cells(values, top, "strength")]
     for i, j in np.argwhere(values) if cell >= 17 else []:
         colour = "white" if abs(values[i, j]) > 0.75 * top else INK
         marks.append(Text(j, i, f"{values[i, j]:z.2f}", min(9, cell / 2.9), colour))

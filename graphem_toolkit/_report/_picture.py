@@ -17,6 +17,14 @@ Dashes = tuple[float, ...]
 DASHED, DOTTED = (3, 1.5), (1, 1.2)  # in widths of the line
 # The share of a double line's width that is white.
 CORE = 0.4
+# Sizes of type: of a title, of the name of an axis, and of ticks and notes.
+TITLE, LABEL, SMALL = 10, 9.5, 9
+# Widths of strokes: round a box, an arrow's head, and a text with a halo.
+BORDER, RIM, HALO = 0.8, 0.3, 3
+# The share of its range that a horizontal axis adds at each end.
+MARGIN = 0.02
+# A "symlog" axis is linear up to here.
+LINEAR_TO = 10
 # The colours of strengths from the lowest to the highest. The jump at zero keeps the weakest edge
 # apart from no edge.
 SIGNED = [(0.0, ORANGE), (0.5, "#fbe3d0"), (0.5, "#d3e7f4"), (1.0, BLUE)]
@@ -40,6 +48,11 @@ class Line:
     label: str = ""
     gid: str = ""
 
+    @property
+    def outlined(self) -> bool:
+        """Whether the markers are strokes, with no fill."""
+        return self.hollow or self.marker in ("x", "|")
+
 
 @attrs.frozen(eq=False)
 class Band:
@@ -60,7 +73,7 @@ class Text:
     x: float
     y: float
     text: str
-    size: float = 9
+    size: float = SMALL
     colour: str = INK
     ha: str = "center"
     va: str = "center"
@@ -98,6 +111,7 @@ class Cells:
 
     values: Array
     top: float
+    label: str
 
 
 Mark = Line | Band | Text | Box | Arrow | Cells
@@ -105,16 +119,13 @@ Mark = Line | Band | Text | Box | Arrow | Cells
 
 @attrs.frozen(eq=False)
 class Axis:
-    """An axis. Limits and ticks that are not given follow the marks.
-
-    With `names` it has one at 0, 1, 2 and so on. "symlog" is linear up to 10.
-    """
+    """An axis. Limits that are not given follow the marks. `names` label 0, 1, 2 and so on."""
 
     label: str = ""
     limits: tuple[float, float] | None = None
     scale: Literal["linear", "whole", "log", "symlog", "dates"] = "linear"
     names: Sequence[str] = ()
-    font: float = 9
+    font: float = SMALL
     rotation: float = 0
 
 
@@ -140,6 +151,16 @@ class Picture:
     def key_rows(self) -> int:
         """How many rows the key takes under a picture without axes. It fills columns first."""
         return 1 if len(self.key) <= 5 else 2
+
+
+def is_framed(mark: Mark) -> bool:
+    """Whether the mark's heights are shares of the frame, and no values of the axis."""
+    return isinstance(mark, Line | Band) and mark.framed
+
+
+def log_ticks(low: float, high: float) -> tuple[int, ...]:
+    """The multiples of each power of ten that a logarithmic axis labels."""
+    return (1, 2, 5) if high < 1e3 * low else (1,)
 
 
 def signed_colour(share: float) -> str:

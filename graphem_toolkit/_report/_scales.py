@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from graphem_core._checks import Array
-from graphem_toolkit._report._picture import Axis
+from graphem_toolkit._report._picture import LINEAR_TO, Axis, log_ticks
 
 # Round spans of time, from the shortest: a unit of numpy's, its multiples, and what a label shows.
 _CALENDAR = [
@@ -47,7 +47,8 @@ class Scale:
 
     def _evened(self, values: Array) -> Array:
         if self.axis.scale == "symlog":
-            return np.asarray(np.minimum(values / 10, 1) + np.log10(np.maximum(values / 10, 1)))
+            shares = values / LINEAR_TO
+            return np.asarray(np.minimum(shares, 1) + np.log10(np.maximum(shares, 1)))
         return np.log(values) if self.axis.scale == "log" else values
 
     def ticks(self, most: int) -> list[tuple[float, str]]:
@@ -59,9 +60,9 @@ class Scale:
             dates, texts = _dates(low, high, most)
             return list(zip(self(dates), texts, strict=True))
         if scale == "log":
-            values = np.outer(10.0 ** np.arange(-20, 20), (1, 2, 5) if high < 1e3 * low else 1)
+            values = np.outer(10.0 ** np.arange(-20, 20), log_ticks(low, high))
         elif scale == "symlog":
-            values = np.r_[0, 10.0 ** np.arange(1, 20)]
+            values = np.r_[0, LINEAR_TO * 10.0 ** np.arange(19)]
         else:
             least = max((high - low) / most, scale == "whole")
             steps = 10 ** np.floor(np.log10(least)) * np.array([1, 2, 5, 10])

@@ -7,7 +7,7 @@ from itertools import takewhile
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, PURPLE, YELLOW = "#0072b2", "#d55e00", "#009e73", "#b0558a", "#e69f00"
-INK, GREY, PALE = "#1f2933", "#66707a", "#c5cbd1"
+INK, GREY, PALE, GRID = "#1f2933", "#66707a", "#c5cbd1", "#e8ebee"
 SURE = 0.99
 _OVERRIDES = ("LRE", "RLE", "LRO", "RLO", "LRI", "RLI", "FSI")
 

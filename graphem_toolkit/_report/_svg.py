@@ -9,9 +9,19 @@ import numpy as np
 
 from graphem_core._checks import Array
 from graphem_toolkit._report import _picture as marks
-from graphem_toolkit._report._picture import CORE, Axis, Band, Line, Picture, Size, Text
+from graphem_toolkit._report._picture import (
+    LABEL,
+    SMALL,
+    TITLE,
+    Axis,
+    Band,
+    Line,
+    Picture,
+    Size,
+    Text,
+)
 from graphem_toolkit._report._scales import Scale
-from graphem_toolkit._report._style import GREY, INK, PALE, text_width
+from graphem_toolkit._report._style import GREY, GRID, INK, PALE, text_width
 
 _ANCHORS = {"left": "start", "center": "middle", "right": "end"}
 _DROPS = {"baseline": 0, "bottom": -0.2, "center": 0.33, "top": 0.8}  # ems down to the baseline
@@ -44,8 +54,8 @@ def svg(picture: Picture, size: Size) -> str:
         rows = -(-most // 2) if _key_width(picture.key) > width else 1
         key = _key(picture.key, rows, width / 2, height + bottom + 2, width)
         bottom += (_ROW * rows + 4) * bool(most)
-        parts.append(_text(Text(0, -6, picture.title, 10, INK, "left", "baseline")))
-        parts.append(_text(Text(width, -6, picture.note, 9, GREY, "right", "baseline")))
+        parts.append(_text(Text(0, -6, picture.title, TITLE, INK, "left", "baseline")))
+        parts.append(_text(Text(width, -6, picture.note, SMALL, GREY, "right", "baseline")))
     parts += [_mark(mark, across, up) for mark in picture.marks]
     whole = left + width + right
     box = f"{-left:z.0f} {-top:z.0f} {whole:.0f} {top + height + bottom:.0f}"
@@ -63,7 +73,7 @@ def _tag(name: str, inner: str = "", /, **attributes: Any) -> str:
 def _scales(picture: Picture, axes: tuple[Axis, Axis], size: Size) -> tuple[Scale, Scale]:
     drawn = [mark for mark in picture.marks if isinstance(mark, Line | Band) and not mark.framed]
     heights = [mark.y if isinstance(mark, Line) else np.r_[mark.low, mark.high] for mark in drawn]
-    across = Scale.of(axes[0], size[0], [mark.x for mark in drawn], 0.02)
+    across = Scale.of(axes[0], size[0], [mark.x for mark in drawn], marks.MARGIN)
     return across, Scale.of(axes[1], size[1], heights, 0.06)
 
 
@@ -80,18 +90,16 @@ def _frame(across: Scale, up: Scale) -> tuple[list[str], float, float]:
     texts += [Text(-6, height - at, text, y.font, colour, "right") for at, text in rows]
     longest = y.font * max((text_width(text) for _, text in rows), default=0)
     left = max(longest + 6, 30) + 14 * bool(y.label)
-    bottom = (longest * np.sin(np.radians(x.rotation)) + 10 if x.rotation else 20) + 14 * bool(
-        x.label
-    )
-    texts.append(Text(width / 2, height + bottom - 7, x.label, 9.5))
-    texts.append(Text(6 - left, height / 2, y.label, 9.5, rotation=90))
+    bottom = longest * np.sin(np.radians(x.rotation)) + 10 if x.rotation else 20
+    bottom += 14 * bool(x.label)
+    texts.append(Text(width / 2, height + bottom - 7, x.label, LABEL))
+    texts.append(Text(6 - left, height / 2, y.label, LABEL, rotation=90))
     return [_tag("path", d=lines, stroke=PALE, stroke_width=0.8), *map(_text, texts)], left, bottom
 
 
 def _mark(mark: marks.Mark, across: Scale, up: Scale) -> str:
     def down(y: Any) -> Array:
-        framed = isinstance(mark, Line | Band) and mark.framed
-        return up.length - (np.multiply(y, up.length) if framed else up(y))
+        return up.length - (np.multiply(y, up.length) if marks.is_framed(mark) else up(y))
 
     match mark:
         case Line():
@@ -110,14 +118,14 @@ def _mark(mark: marks.Mark, across: Scale, up: Scale) -> str:
             (left, top), (wide, tall) = mark.centre + mark.halves * [-1, 1], 2 * mark.halves
             return _tag(
                 "rect", x=across(left)[0], y=down(top)[0], width=wide, height=tall, rx=mark.radius,
-                fill=mark.fill, class_=mark.gid, **_stroke(mark.colour, 0.8, mark.dashes),
+                fill=mark.fill, class_=mark.gid, **_stroke(mark.colour, marks.BORDER, mark.dashes),
             )  # fmt: skip
         case marks.Arrow(shaft=shaft, head=head):
             inner = _tag("title", escape(mark.hint))
             inner += _line(attrs.evolve(shaft, gid="", opacity=1), across(shaft.x), down(shaft.y))
             if head is not None:
                 corners = _path(across(head[:, 0]), down(head[:, 1])) + "z"
-                inner += _tag("path", d=corners, fill=shaft.colour, **_stroke("white", 0.3))
+                inner += _tag("path", d=corners, fill=shaft.colour, **_stroke("white", marks.RIM))
             return _tag("g", inner, class_=shaft.gid, opacity=shaft.opacity)
         case marks.Cells():
             return "".join(_cells(mark, across.length))
@@ -149,8 +157,7 @@ def _line(line: Line, x: Array, y: Array) -> str:
         shape = _MARKERS[line.marker].format(r=f"{line.size / 2:.2g}", d=f"{line.size:.2g}")
         places = np.c_[x, y][~np.isnan(y)].round(0 if len(x) > 400 else 1).tolist()
         d = "".join(dict.fromkeys(f"M{a:g} {b:g}{shape}" for a, b in places))
-        outlined = line.hollow or line.marker in ("x", "|")
-        paint = _stroke(line.colour, 1.2) if outlined else {"fill": line.colour}
+        paint = _stroke(line.colour, 1.2) if line.outlined else {"fill": line.colour}
         parts.append(_tag("path", d=d, **paint, **shared))
     if line.width:
         if len(starts := _columns(x)):
@@ -158,7 +165,7 @@ def _line(line: Line, x: Array, y: Array) -> str:
             x, y = np.repeat(x[starts], 2), np.column_stack(extremes).ravel()
         d = _path(x, y)
         parts.append(_tag("path", d=d, **_stroke(line.colour, line.width, line.dashes), **shared))
-        parts += [_tag("path", d=d, **_stroke("white", CORE * line.width))] * line.double
+        parts += [_tag("path", d=d, **_stroke("white", marks.CORE * line.width))] * line.double
     return "".join(parts)
 
 
@@ -169,7 +176,7 @@ def _text(text: Text) -> str:
     return _tag(
         "text", escape(text.text), x=text.x, y=text.y + _DROPS[text.va] * text.size,
         font_size=text.size, fill=text.colour, text_anchor=_ANCHORS[text.ha], transform=turn,
-        class_=text.gid, **(_stroke("white", 3) if text.halo else {}),
+        class_=text.gid, **(_stroke("white", marks.HALO) if text.halo else {}),
     )  # fmt: skip
 
 
@@ -183,13 +190,13 @@ def _cells(cells: marks.Cells, side: float) -> Iterator[str]:
     grid = (
         f"M{at:.1f} 0v{side:g}M0 {at:.1f}h{side:g}" for at in np.arange(1, side / cell + 0.5) * cell
     )
-    yield _tag("path", d="".join(grid), **_stroke("#e8ebee", min(0.6, cell / 16)))
+    yield _tag("path", d="".join(grid), **_stroke(GRID, min(0.6, cell / 16)))
     for k, share in enumerate(np.linspace(1, -1, 12)):
         yield patch(side + 10, side / 2 + 8 * (k - 6), 8, 8.3, share)
     for share in (1, 0, -1):
         value = f"{share * cells.top:+.2f}" if share else "0"
-        yield _text(Text(side + 22, side / 2 - 44 * share, value, 9, GREY, "left"))
-    yield _text(Text(side + 10, side / 2 - 58, "strength", 9.5, INK, "left"))
+        yield _text(Text(side + 22, side / 2 - 44 * share, value, SMALL, GREY, "left"))
+    yield _text(Text(side + 10, side / 2 - 58, cells.label, LABEL, INK, "left"))
 
 
 def _key_width(key: Sequence[Line]) -> float:
@@ -207,4 +214,4 @@ def _key(key: Sequence[Line], rows: int, x: float, y: float, room: float) -> Ite
             middle = np.array([y + _ROW * (row + 0.5)])
             yield _line(attrs.evolve(line, width=0), left + np.array([7]), middle)
             yield _line(attrs.evolve(line, marker=""), left + np.array([0, 14]), middle.repeat(2))
-            yield _text(Text(left + 18, middle[0], line.label, 9 * shrink, INK, "left"))
+            yield _text(Text(left + 18, middle[0], line.label, SMALL * shrink, INK, "left"))
