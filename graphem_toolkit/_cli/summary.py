@@ -13,13 +13,11 @@ from graphem_toolkit._cli.terminal import say, show_table
 from graphem_toolkit._common.words import count, some
 from graphem_toolkit._reading import Table
 from graphem_toolkit._result import words
-from graphem_toolkit._result.fitted import Fitted
+from graphem_toolkit._result.fitted import CLEAR, Fitted
 from graphem_toolkit._result.prediction import interval_table
 from graphem_toolkit._task.noise import describe_noise
 
 _MOST_EDGES, _MOST_EFFECTS, _MOST_OUTLIERS, _MOST_NOISY = 30, 10, 4, 3
-# The z-score from which an input's effect is worth a line.
-_CLEAR = 3
 
 
 class Outcome(NamedTuple):
@@ -144,14 +142,12 @@ def _listed_edges(outcome: Outcome) -> pd.DataFrame:
         edges = bootstrap[bootstrap["weight"] != 0]
     else:
         edges = interval_table(fitted, outcome.level) if fitted.findings else fitted.edge_table()
-    places = {name: i for i, name in enumerate(fitted.names)}
-    source, target = (edges[end].map(places) for end in ("source", "target"))
-    return edges[(source < target) | ((source > target) & edges.get("directed", True))]
+    return fitted.between(edges)
 
 
 def _show_inputs(outcome: Outcome) -> None:
     effects = outcome.fitted.input_table().rename(columns={"input": "source"})
-    if len(clear := effects[effects["z"].abs() > _CLEAR]):
+    if len(clear := effects[effects["z"].abs() > CLEAR]):
         _paragraphs(f"{count(len(clear), 'clear effect')} of the inputs, for one unit of each:")
         _show_rows(clear, _MOST_EFFECTS, outcome.out / tables.INPUTS, True, outcome.level)
 
@@ -186,8 +182,8 @@ def _signed(value: float) -> str:
 
 
 def _self_links(fitted: Fitted) -> str:
-    own = fitted.transition[fitted.edges & fitted.own]
-    if not len(own):
+    diagonals = np.diagonal(fitted.weights, axis1=0, axis2=2)
+    if not len(own := diagonals[diagonals != 0]):
         return "Self-links: none."
     low, high = _signed(own.min()), _signed(own.max())
     weights = f"weights from {low} to {high}" if len(own) > 1 else f"weight {low}"

@@ -8,11 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from graphem_core._checks import Array, Mask
-from graphem_toolkit._result.fitted import Fitted
+from graphem_toolkit._result.fitted import CLEAR, Fitted
 
 Indices = NDArray[np.intp]
-# An input has a weight on every series, so only those with a z beyond this are drawn.
-CLEAR = 3
 
 
 @attrs.frozen(eq=False)
@@ -38,12 +36,8 @@ class Network:
     @classmethod
     def of(cls, fitted: Fitted) -> "Network":
         """The network that a fit found."""
-        found, inputs, drivers, N = (
-            fitted.findings,
-            fitted.inputs,
-            fitted.drivers,
-            len(fitted.names),
-        )
+        found, inputs, drivers = fitted.findings, fitted.inputs, fitted.drivers
+        N = len(fitted.names)
         parts = [fitted.weights, *([found.input_weights, found.loadings] if found else [])]
         z = np.concatenate([found.input_z, found.loading_z], 2) if found else parts[0][:, :, :0]
         scales = np.r_[fitted.scales, inputs.scales, np.ones(len(drivers))]

@@ -24,7 +24,7 @@ from graphem_toolkit._report._style import labels, percent, printable, shorten
 from graphem_toolkit._report._svg import svg
 from graphem_toolkit._report._tables import tables
 from graphem_toolkit._result import words as shared
-from graphem_toolkit._result.fitted import Fitted
+from graphem_toolkit._result.fitted import CLEAR, Fitted
 from graphem_toolkit._result.responses import impulse_responses, response_notes
 from graphem_toolkit._runs.panel import Panel
 from graphem_toolkit._task.noise import describe_noise
@@ -74,6 +74,7 @@ def render_report(
         if len(run_names) == len(panel.runs)
         else range(1, len(panel.runs) + 1),
         "level": LEVEL,
+        "clear": CLEAR,
         "radius": fitted.model.spectral_radius,
         **tables(fitted, network, bootstrap),
         **_pictures(fitted, network),

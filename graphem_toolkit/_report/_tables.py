@@ -19,12 +19,10 @@ def tables(fitted: Fitted, network: Network, bootstrap: pd.DataFrame | None) -> 
     edges = interval_table(fitted, LEVEL) if fitted.findings else fitted.edge_table()
     target, source = (np.array([place[x] for x in edges[end]], int) for end in ("target", "source"))
     edges = edges.assign(strength=network.strengths[edges["lag"], target, source])
-    # A link without direction has a row each way. The one from the earlier column stands for both.
-    once = np.asarray(edges.get("directed", True)) | (source < target)
     draws = [] if bootstrap is None else bootstrap.to_dict("records")
     resampled = {(row["source"], row["target"], row["lag"]): row for row in draws}
     found = {
-        "edges": _strongest(edges[once & (source != target)]),
+        "edges": _strongest(fitted.between(edges)),
         "self_links": _strongest(edges[source == target]),
     }
     for row in [*found["edges"]["rows"], *found["self_links"]["rows"]]:

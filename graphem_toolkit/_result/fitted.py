@@ -21,6 +21,9 @@ from graphem_toolkit._task.start import check_sizes
 if TYPE_CHECKING:
     import networkx as nx
 
+# An input has a weight on every series. Its effect is clear if its z is beyond this.
+CLEAR = 3
+
 
 @attrs.frozen(eq=False, kw_only=True)
 class Fitted(Choice):
@@ -96,22 +99,6 @@ class Fitted(Choice):
         return self.weights[:, 1:].reshape(len(self.names), -1)
 
     @property
-    def edges(self) -> Mask:
-        """(N, N * p). Where `transition` has an edge."""
-        return np.asarray(self.transition != 0)
-
-    @property
-    def own(self) -> Mask:
-        """(N, N * p). The entries that link a series to its own past."""
-        return np.tile(np.eye(len(self.names), dtype=np.bool_), self.model.n_lags)
-
-    @property
-    def strengths(self) -> Array:
-        """(N, N * p). The weights free of units: weight * sd(source) / sd(target)."""
-        sources = np.tile(self.scales, self.model.n_lags)
-        return np.asarray(self.transition * sources / self.scales[:, None])
-
-    @property
     def pairs(self) -> Mask:
         """(N, N). The linked pairs of different series. A link without direction counts once."""
         pairs = self.weights.any(1) & ~np.eye(len(self.names), dtype=np.bool_)
@@ -153,6 +140,15 @@ class Fitted(Choice):
             }
         chosen = weights != 0 if chosen is None else chosen
         return self._table("source", self.names, chosen, shown | columns, shown["score"])
+
+    def between(self, edges: pd.DataFrame) -> pd.DataFrame:
+        """The rows of a table of edges that join different series.
+
+        A link without direction has a row each way. The one from the earlier column is kept.
+        """
+        places = {name: j for j, name in enumerate(self.names)}
+        source, target = (np.array([places[x] for x in edges[end]]) for end in ("source", "target"))
+        return edges[(source < target) | ((source > target) & edges.get("directed", True))]
 
     def loading_table(self) -> pd.DataFrame:
         """driver, target, lag, weight and z of each effect of a hidden driver, surest first."""

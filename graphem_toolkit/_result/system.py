@@ -12,7 +12,7 @@ from scipy import sparse
 
 from graphem_core import StateSpaceModel
 from graphem_core._checks import Array, Mask, is_diagonal
-from graphem_toolkit._result.fitted import Fitted
+from graphem_toolkit._result.fitted import Fitted, by_lag
 
 Indices = NDArray[np.intp]
 WEIGHT, SHOCK, MEASUREMENT = range(3)
@@ -67,7 +67,7 @@ class System:
         M, (H, R) = model.n_states, _sensors(fitted.model)
         n_learned, undirected = 0 if fitted.known else N, np.zeros((M, M), bool)
         Q, covariances = model.transition_covariance, None
-        weights = np.pad(model.transition.reshape(M, -1, M), [(0, 0), (1, 0), (0, 0)])
+        weights = by_lag(model.transition)
         if found is not None:
             nodes = np.r_[:N, N + found.input_weights.shape[2] : len(found.structure)]
             weights, Q = found.structure[nodes][..., nodes], found.shock_covariance[nodes][:, nodes]

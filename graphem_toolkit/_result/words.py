@@ -6,7 +6,7 @@ Each is empty where there is nothing to say.
 import numpy as np
 
 from graphem_toolkit._common.words import count, some
-from graphem_toolkit._result.fitted import Fitted
+from graphem_toolkit._result.fitted import CLEAR, Fitted
 
 # Each warning that condemns the whole graph starts so.
 UNTRUSTED = "This graph should not be trusted, because"
@@ -58,7 +58,7 @@ def inputs(fitted: Fitted) -> str:
     """The inputs, and the series on which each has a clear effect."""
     table, parts = fitted.input_table(), []
     for name in fitted.inputs.names:
-        clear = table[table["input"].isin([name]) & (table["z"].abs() > 3)]
+        clear = table[table["input"].isin([name]) & (table["z"].abs() > CLEAR)]
         targets = some(dict.fromkeys(clear["target"]), 4)
         parts.append(f"{name} moves {targets}" if targets else f"{name} has no clear effect")
     return f"Inputs: {'; '.join(parts)}." if parts else ""
@@ -87,7 +87,7 @@ def false_edges(fitted: Fitted) -> str:
     )
 
 
-def left_out(fitted: Fitted, option: str = "min_share=0") -> str:
+def left_out(fitted: Fitted, option: str) -> str:
     """The probable pairs that are no edges. `option` is how the reader asks for the weak ones."""
     if not (found := fitted.findings):
         return ""
