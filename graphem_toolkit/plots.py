@@ -14,14 +14,13 @@ from matplotlib.axes import Axes
 from graphem_core import InputError
 from graphem_core._checks import check_choice, check_count
 from graphem_toolkit._common.words import listed
-from graphem_toolkit._estimator.estimator import GraphEM
+from graphem_toolkit._estimator.estimator import GraphEM, result_of
 from graphem_toolkit._report import _charts, _graph, _residuals, _series, render_report
 from graphem_toolkit._report._axes import draw, size_in_points
 from graphem_toolkit._report._course import follow
 from graphem_toolkit._report._network import Network
 from graphem_toolkit._report._picture import Size
 from graphem_toolkit._report._style import labels, shorten, text_width
-from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.responses import impulse_responses
 
 __all__ = [
@@ -42,7 +41,7 @@ def plot_graph(estimator: GraphEM, *, max_edges: int = 200, ax: Axes | None = No
     Colour is sign, width is strength and dashes are lag. A link inside a step is a double line,
     with no head if its direction is unknown. Self-links are left to `plot_matrix`.
     """
-    network = Network.of(_fitted(estimator))
+    network = Network.of(result_of(estimator))
     shown = _graph.choose(network, check_count("max_edges", max_edges))
     ax = _axes(ax, _graph.graph_size(network, shown))
     return draw(ax, _graph.graph(network, shown, size_in_points(ax)))
@@ -50,7 +49,7 @@ def plot_graph(estimator: GraphEM, *, max_edges: int = 200, ax: Axes | None = No
 
 def plot_matrix(estimator: GraphEM, *, lag: int | None = None, ax: Axes | None = None) -> Axes:
     """Draw the strengths as a heat map: at one `lag`, from 0, or each pair's at its strongest."""
-    network = Network.of(_fitted(estimator))
+    network = Network.of(result_of(estimator))
     if lag is not None and check_count("lag", lag, 0) > estimator.lags_:
         raise InputError(f"lag is {lag} but the fit has lags={estimator.lags_}; pass at most that.")
     side = _charts.matrix_side(len(rows := _charts.matrix_rows(network))) + 60
@@ -62,13 +61,13 @@ def plot_matrix(estimator: GraphEM, *, lag: int | None = None, ax: Axes | None =
 
 def plot_path(estimator: GraphEM, *, ax: Axes | None = None) -> Axes:
     """Draw the criterion against the penalty's weight, and ring the weight that was chosen."""
-    picture = _charts.path(_fitted(estimator))
+    picture = _charts.path(result_of(estimator))
     return draw(_axes(ax), picture)
 
 
 def plot_convergence(estimator: GraphEM, *, ax: Axes | None = None) -> Axes:
     """Draw the loss at each iteration of the final EM fit."""
-    picture = _charts.convergence(_fitted(estimator))
+    picture = _charts.convergence(result_of(estimator))
     return draw(_axes(ax), picture)
 
 
@@ -86,7 +85,7 @@ def plot_responses(
     By default the shock is to the series with most strength going out, and `responses` are the
     four others that it moves most. The bands are the intervals of `GraphEM.impulse_responses`.
     """
-    fitted = _fitted(estimator)
+    fitted = result_of(estimator)
     if shock is None:
         shock = fitted.names[[*Network.of(fitted).shocks(1), 0][0]]
     _place("shock", shock, fitted.names)
@@ -107,7 +106,7 @@ def plot_series(
     `name` is one of `names_`, or a hidden driver. `data` is as for `GraphEM.fit`, and `run` is a
     position in a list of runs.
     """
-    fitted = _fitted(estimator)
+    fitted = result_of(estimator)
     j, N = _place("name", name, [*fitted.names, *fitted.drivers]), len(fitted.names)
     panel, title = fitted.panel(data), shorten(name, 60)
     if check_count("run", run, 0) >= len(panel.runs):
@@ -127,7 +126,7 @@ def plot_residuals(
     Of the series that fail the check, the worst three are named.
     """
     kinds = {"autocorrelation": _residuals.autocorrelation, "normality": _residuals.normality}
-    fitted, picture = _fitted(estimator), kinds[check_choice("kind", kind, kinds)]
+    fitted, picture = result_of(estimator), kinds[check_choice("kind", kind, kinds)]
     panel = fitted.panel(data)
     courses = follow(fitted, panel, range(len(panel.runs)))
     if not (errors := [course.residuals for course in courses if course.residuals is not None]):
@@ -146,7 +145,7 @@ def html_report(
 
     `data` is what was fitted, and `bootstrap` a table from `GraphEM.bootstrap`.
     """
-    fitted = _fitted(estimator)
+    fitted = result_of(estimator)
     needed = {"source", "target", "lag", "weight", "frequency", "lower", "upper"}
     if bootstrap is not None and not needed <= set(getattr(bootstrap, "columns", ())):
         raise InputError(
@@ -154,12 +153,6 @@ def html_report(
             "pass the result of estimator.bootstrap(data)."
         )
     return render_report(fitted, data, title=title, bootstrap=bootstrap)
-
-
-def _fitted(estimator: object) -> Fitted:
-    if not isinstance(estimator, GraphEM):
-        raise InputError(f"estimator is a {type(estimator).__name__}; pass a fitted GraphEM.")
-    return estimator._fitted
 
 
 def _place(argument: str, name: Any, names: list[Hashable]) -> int:

@@ -1,24 +1,16 @@
 """The scikit-learn estimator."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import attrs
-import networkx as nx
 import numpy as np
 import pandas as pd
 from scipy.sparse import issparse
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from graphem_core import (
-    EStep,
-    InputError,
-    MStepSolver,
-    Prior,
-    StateSpaceModel,
-    Update,
-)
+from graphem_core import EStep, InputError, MStepSolver, Prior, StateSpaceModel, Update
 from graphem_core._checks import check_count, warn
 from graphem_toolkit._common.progress import progress_bar
 from graphem_toolkit._estimator.bootstrap import bootstrap_table
@@ -37,6 +29,9 @@ from graphem_toolkit._result.smoother import Smoother
 from graphem_toolkit._runs.panel import Panel
 from graphem_toolkit._task.noise import is_named
 from graphem_toolkit._task.settings import Settings
+
+if TYPE_CHECKING:
+    import networkx as nx
 
 Edges = Sequence[tuple[Hashable, Hashable]] | None
 # The attributes that not every fit has.
@@ -341,9 +336,22 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
         with progress_bar(progress) as report:
             return bootstrap_table(panel, settings, self._fitted, n_resamples, level, report)
 
-    def to_networkx(self, *, self_links: bool = False) -> nx.DiGraph:
+    def to_networkx(self, *, self_links: bool = False) -> "nx.DiGraph":
         """The graph, with the columns of each pair's best edge. An undirected link is two edges."""
-        return self._fitted.graph(self_links=self_links)
+        import networkx as nx
+
+        graph, pairs = nx.DiGraph(), self._fitted.pair_table(self_links=self_links)
+        graph.add_nodes_from(self._fitted.names)
+        rows = pairs.to_dict("records")
+        graph.add_edges_from((row.pop("source"), row.pop("target"), row) for row in rows)
+        return graph
+
+
+def result_of(estimator: object) -> Fitted:
+    """The result behind a function's argument `estimator`."""
+    if not isinstance(estimator, GraphEM):
+        raise InputError(f"estimator is a {type(estimator).__name__}; pass a fitted GraphEM.")
+    return estimator._fitted
 
 
 def _given(data: Any, X: Any) -> Any:

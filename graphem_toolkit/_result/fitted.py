@@ -1,7 +1,7 @@
 """Everything that a fit found, as plain data, and the tables made from it."""
 
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import attrs
 import numpy as np
@@ -17,9 +17,6 @@ from graphem_toolkit._selection import Choice, Point
 from graphem_toolkit._task.noise import KNOWN
 from graphem_toolkit._task.settings import Settings
 from graphem_toolkit._task.start import check_sizes
-
-if TYPE_CHECKING:
-    import networkx as nx
 
 # An input has a weight on every series. Its effect is clear if its z is beyond this.
 CLEAR = 3
@@ -215,16 +212,6 @@ class Fitted(Choice):
             table = table.sort_values(["score", "z"], ascending=False, key=abs)
         table = table.drop_duplicates(["source", "target"])
         return table[(table["source"] != table["target"]) | self_links].reset_index(drop=True)
-
-    def graph(self, *, self_links: bool) -> "nx.DiGraph":
-        """The graph of `pair_table`. A link without direction is an edge each way."""
-        import networkx as nx
-
-        graph = nx.DiGraph()
-        graph.add_nodes_from(self.names)
-        rows = self.pair_table(self_links=self_links).to_dict("records")
-        graph.add_edges_from((row.pop("source"), row.pop("target"), row) for row in rows)
-        return graph
 
 
 def by_lag(transition: Array) -> Array:

@@ -23,13 +23,12 @@ __all__ = ["MODEL_FILE", "Recipe", "load_model", "model_text", "read_model", "sa
 
 def save_model(estimator: "GraphEM", path: str | os.PathLike[str]) -> None:
     """Write a fitted estimator as JSON. A failure leaves an earlier file whole."""
-    from graphem_toolkit._estimator.estimator import GraphEM
+    from graphem_toolkit._estimator.estimator import result_of
 
-    if not isinstance(estimator, GraphEM):
-        raise InputError(f"estimator is a {type(estimator).__name__}; pass a fitted GraphEM.")
+    fitted = result_of(estimator)
     # A loaded recipe belongs to the fit that it came with, and not to a later one.
     loaded, recipe = getattr(estimator, "_loaded", (None, Recipe()))
-    text = model_text(estimator._fitted, recipe if loaded is estimator._result else Recipe())
+    text = model_text(fitted, recipe if loaded is estimator._result else Recipe())
     write_file("path", _as_path(path), text)
 
 

@@ -138,3 +138,9 @@ def test_start_up_and_plugin_discovery_load_nothing_heavy(module, allowed):
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     heavy = {"numpy", "scipy", "pandas", "matplotlib", "sklearn", "numba", "joblib"}
     assert heavy.intersection(loaded) <= allowed
+
+
+def test_the_estimator_loads_no_library_for_graphs_or_plots():
+    code = "import sys; from graphem_toolkit import GraphEM; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {"networkx", "matplotlib"}.intersection(loaded)
