@@ -46,17 +46,13 @@ def files_read(options: Estimating) -> list[Path]:
 def make_settings(
     options: Estimating, runs: list[pd.DataFrame], seed: int, *, automatic: bool
 ) -> Settings:
-    """Check what the library would report under another name, and leave it the rest."""
+    """Turn the text of each option into its value. The library checks the rest."""
     parameters: dict[str, Any] = {k: v for k, v in given(options).items() if k not in _KNOWN}
     if options.inputs is not None:
         parameters["inputs"] = look_up(input_names(options) or [], runs[0], "--inputs") or None
     series = [name for name in runs[0].columns if name not in (parameters.get("inputs") or [])]
     if options.lags not in (None, "auto"):
         parameters["lags"] = _lags(parameters["lags"])
-    if options.max_iter is not None:
-        check_count("--max-iter", options.max_iter)
-    if options.n_jobs == 0:
-        raise InputError("--jobs is 0; pass a number of workers, or -1 for all cores.")
     if options.priors:
         parameters["priors"] = [with_matrices(prior, series) for prior in options.priors]
     if options.penalty is not None:

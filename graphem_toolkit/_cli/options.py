@@ -14,7 +14,7 @@ Command = Callable[..., None]
 
 _KEYWORDS = (
     "min_share|same_step|max_iter|penalty|lags|noise|stable|refit|fdr|transform|baseline|outliers|"
-    "volatility|hidden|criterion|weight|inputs"
+    "volatility|hidden|criterion|weight|inputs|n_jobs"
 )
 # Most are ordinary words too. They count with a value, as a subject, or as what to pass or drop.
 _KEYWORD = re.compile(
@@ -72,7 +72,7 @@ def in_flags(message: str) -> str:
     """A message of the library, with the keywords that it mentions spelt as flags."""
 
     def flag(match: re.Match[str]) -> str:
-        key = (match[1] or match[3] or match[4]).replace("_", "-")
+        key = (match[1] or match[3] or match[4]).removeprefix("n_").replace("_", "-")
         value = (match[2] or "").strip("'")
         if value in ("True", "False") and key in ("stable", "refit", "same-step"):
             return as_flags({key: value == "True"})

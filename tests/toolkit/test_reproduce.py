@@ -107,7 +107,7 @@ def test_a_failed_write_leaves_earlier_results_whole(tmp_path):
     ("option", "value", "message"),
     [
         ("--seed", "-1", "--seed is -1"),
-        ("--jobs", "0", "jobs is 0"),
+        ("--jobs", "0", "--jobs is 0"),
         ("--out", "file", "--out cannot be written in file"),
     ],
 )
