@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from graphem_toolkit._cli import terminal
 from graphem_toolkit._common.progress import progress_bar
 
 if TYPE_CHECKING:
@@ -68,5 +69,5 @@ def _run(experiment: "Experiment", out: Path, seed: int, jobs: int) -> None:
     check_writable("--out", out, [])
     with progress_bar() as progress:
         report = experiment.run(seed, jobs, functools.partial(progress, "Realisations"))
-    typer.echo(report.summary)
-    typer.echo(f"Wrote to {out}: {', '.join(save(report, out))}")
+    terminal.write(f"{report.summary}\n")
+    terminal.say(f"Wrote to {out}: {', '.join(save(report, out))}")

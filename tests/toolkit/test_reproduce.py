@@ -103,6 +103,18 @@ def test_a_failed_write_leaves_earlier_results_whole(tmp_path):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
+def test_the_results_are_written_when_the_reader_has_left(tmp_path, monkeypatch):
+    class Closed(io.StringIO):
+        def write(self, text):
+            raise BrokenPipeError
+
+    done = report.Report("summary", {"channel.md": "table"})
+    monkeypatch.setattr("graphem_toolkit._reproduce.channel.Channel.run", lambda *_: done)
+    monkeypatch.setattr(sys, "stdout", Closed())
+    app(["reproduce", "channel", "--out", str(tmp_path)], standalone_mode=False)
+    assert (tmp_path / "channel.md").read_text() == "table"
+
+
 @pytest.mark.parametrize(
     ("option", "value", "message"),
     [
