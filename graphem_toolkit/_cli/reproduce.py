@@ -1,6 +1,5 @@
 """`graphem reproduce`: the paper's two experiments."""
 
-import functools
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -68,6 +67,6 @@ def _run(experiment: "Experiment", out: Path, seed: int, jobs: int) -> None:
     check_jobs(jobs)
     check_writable("--out", out, [])
     with progress_bar() as progress:
-        report = experiment.run(seed, jobs, functools.partial(progress, "Realisations"))
+        report = experiment.run(seed, jobs, progress)
     terminal.write(f"{report.summary}\n")
     terminal.say(f"Wrote to {out}: {', '.join(save(report, out))}")

@@ -10,13 +10,13 @@ import pandas as pd
 from graphem_core import Prior
 from graphem_core._checks import Array
 from graphem_priors import BlockLaplace
+from graphem_toolkit._common.progress import Progress
 from graphem_toolkit._reproduce import plots
 from graphem_toolkit._reproduce.detection import bit_error_rates
 from graphem_toolkit._reproduce.report import Report, cell, convergence_note, markdown_table
 from graphem_toolkit._reproduce.trials import (
     STABLE,
     Method,
-    Progress,
     Row,
     attempt,
     average,

@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from graphem_toolkit._common.atomic import write_files
-from graphem_toolkit._reproduce.trials import Progress
+from graphem_toolkit._common.progress import Progress
 
 
 class Report(NamedTuple):

@@ -14,6 +14,7 @@ from scipy.stats import false_discovery_control
 from graphem_core import FitResult, Prior
 from graphem_core._checks import Array
 from graphem_priors import Laplace, Support
+from graphem_toolkit._common.progress import Progress
 from graphem_toolkit._estimator.estimator import GraphEM
 from graphem_toolkit._reproduce import plots
 from graphem_toolkit._reproduce.published import MEASURES, PUBLISHED
@@ -21,7 +22,6 @@ from graphem_toolkit._reproduce.report import Report, cell, convergence_note, ma
 from graphem_toolkit._reproduce.trials import (
     STABLE,
     Method,
-    Progress,
     Row,
     attempt,
     average,

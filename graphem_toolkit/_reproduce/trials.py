@@ -12,12 +12,12 @@ import pandas as pd
 from graphem_core import ConvergenceWarning, FitResult, Prior, fit
 from graphem_core._checks import Array
 from graphem_priors import SpectralBound
+from graphem_toolkit._common.progress import Progress
 from graphem_toolkit._common.workers import blas_threads, parallel_map
 from graphem_toolkit.datasets import Dataset
 
 STABLE = SpectralBound(0.99)
 
-Progress = Callable[[int, int], None]
 Row = dict[str, Any]
 Trial = Callable[[str, np.random.Generator], list[Row]]
 
@@ -70,12 +70,12 @@ def run_trials(
     # The datasets take turns, which keeps the estimate of the time left steady.
     tasks = [(name, index) for index in range(n_realisations) for name in names]
     rows: list[Row] = []
-    progress(0, len(tasks))
+    progress("Realisations", 0, len(tasks))
     for done, part in enumerate(
         parallel_map(functools.partial(_run_trial, trial, seed), tasks, n_jobs), start=1
     ):
         rows += part
-        progress(done, len(tasks))
+        progress("Realisations", done, len(tasks))
     return pd.DataFrame(rows).sort_values("dataset", kind="stable", ignore_index=True)
 
 

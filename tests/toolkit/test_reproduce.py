@@ -8,7 +8,7 @@ from matplotlib.image import imread
 from typer.testing import CliRunner
 
 from graphem_toolkit._cli import app, main
-from graphem_toolkit._common.progress import progress_bar
+from graphem_toolkit._common.progress import progress_bar, silent
 from graphem_toolkit._reproduce import report, trials
 from graphem_toolkit.datasets import make_dataset
 
@@ -74,7 +74,7 @@ def test_results_depend_on_the_seed_and_not_on_the_jobs():
         return [{"loss": trials.paper_em(data, []).loss_history[-1]}]
 
     def runs(seed, n_jobs):
-        return trials.run_trials(trial, "AB", 3, seed, n_jobs, lambda done, total: None)
+        return trials.run_trials(trial, "AB", 3, seed, n_jobs, silent)
 
     serial = runs(3, 1)
     pd.testing.assert_frame_equal(runs(3, 2), serial, check_exact=True)
@@ -93,7 +93,7 @@ def test_fits_that_do_not_converge_are_counted_and_named():
     runs = trials.run_trials(trial, "AB", 2, 0, 1, lambda *step: steps.append(step))
     assert trials.average(runs)["not_converged"].tolist() == [2, 0]
     assert "2 of 4 (2 of EM on A)" in report.convergence_note(runs)
-    assert steps == [(done, 4) for done in range(5)]
+    assert steps == [("Realisations", done, 4) for done in range(5)]
 
 
 def test_a_failed_write_leaves_earlier_results_whole(tmp_path):

@@ -140,9 +140,7 @@ class Search:
             above = [w for w in path.grid() if w > weight] if self.retrace else []
             *_, walked = path.walk([*above, weight])
             return weight, path.finish(weight, walked.model), []
-        points, models = path.trace(
-            self.n_jobs, functools.partial(progress, "Choosing the penalty")
-        )
+        points, models = path.trace(self.n_jobs, progress)
         best = path.tuning.best(np.array([point.criterion for point in points]))
         weight, fit = points[best].weight, path.finish(points[best].weight, models[best])
         points[best] = Point(weight, *path.summary(fit), points[best].criterion)

@@ -1,7 +1,7 @@
 """The path of a penalty, and the criteria that choose a point on it."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import attrs
@@ -10,6 +10,7 @@ import numpy as np
 from graphem_core import FitResult, Prior, StateSpaceModel
 from graphem_core._checks import Array, Mask
 from graphem_priors import Laplace
+from graphem_toolkit._common.progress import Progress
 from graphem_toolkit._common.workers import blas_threads, parallel_map
 from graphem_toolkit._selection.choice import Point
 from graphem_toolkit._selection.path.evidence import weigh
@@ -19,8 +20,7 @@ from graphem_toolkit._selection.path.pilot import Pilot, fit_pilot
 from graphem_toolkit._selection.path.tuning import Tuning
 from graphem_toolkit._task.task import Task
 
-Report = Callable[[int, int], None]
-
+_STAGE = "Choosing the penalty"
 # The path ends once the criterion has risen this far, at this many graphs in a row.
 _HOPELESS, _PATIENCE = 20.0, 3
 _LEAST_Z = 2.0
@@ -83,7 +83,7 @@ class Path:
         return answer
 
     def answers(self, weights: Array) -> Iterator[tuple[StateSpaceModel, FitResult]]:
-        """Yield the penalised model and its loose answer at each weight."""
+        """Yield the penalised model and its rough answer at each weight."""
         fit: FitResult | None = None
         support = None
         for weight, walked in zip(weights, self.walk(weights), strict=True):
@@ -110,7 +110,7 @@ class Path:
         return int(between.sum()), fit.statistics.log_likelihood
 
     def trace(
-        self, n_jobs: int | None, report: Report
+        self, n_jobs: int | None, progress: Progress
     ) -> tuple[list[Point], list[StateSpaceModel]]:
         """Follow the path. Return its points, and the penalised model at each."""
         weights, points, models = self.grid(), [], []
@@ -118,16 +118,16 @@ class Path:
         for weight, (penalised, fit) in zip(weights, self.answers(weights), strict=True):
             points.append(Point(float(weight), *self.summary(fit), self.criterion(fit, weight)))
             models.append(penalised)
-            report(len(points), len(weights))
+            progress(_STAGE, len(points), len(weights))
             values = list({point.n_edges: point.criterion for point in points}.values())
             if not by_folds and min(values[-_PATIENCE:]) > min(values) + _HOPELESS:
                 break
         if not by_folds:
             return points, models
         first = self._first_in_reach(points)
-        held_out = self._cross_validate(weights[first:], n_jobs, report)
+        held_out = self._cross_validate(weights[first:], n_jobs, progress)
         if first and held_out.argmin() == 0:
-            first, held_out = 0, self._cross_validate(weights, n_jobs, report)
+            first, held_out = 0, self._cross_validate(weights, n_jobs, progress)
         judged = zip(points[first:], held_out.tolist(), strict=True)
         return [point._replace(criterion=value) for point, value in judged], models[first:]
 
@@ -139,13 +139,13 @@ class Path:
         reach = deviances.min() + _MOST_OPTIMISM * self.task.allowed.sum() + _HOPELESS
         return max(int(np.argmax(deviances <= reach)) - 1, 0)
 
-    def _cross_validate(self, weights: Array, n_jobs: int | None, report: Report) -> Array:
+    def _cross_validate(self, weights: Array, n_jobs: int | None, progress: Progress) -> Array:
         """-2 times the log-likelihood of each fold given the rest, summed over the folds."""
         total = np.zeros(len(weights))
         job = functools.partial(self._held_out, weights)
         for done, fold in enumerate(parallel_map(job, range(FOLDS), n_jobs), 1):
             total -= 2 * fold
-            report(done, FOLDS)
+            progress(_STAGE, done, FOLDS)
         return total
 
     def _held_out(self, weights: Array, fold: int) -> Array:
