@@ -146,8 +146,8 @@ def _fit(
 ) -> tuple[Fitted, pd.DataFrame | None]:
     data, resampling = runs if len(runs) > 1 else runs[0], request.resampling
     progress("Looking at the series", 0, 1)
-    fitted = fit_data(data, settings, progress)[0]
-    fitted = attrs.evolve(fitted, estimator="AutoGraphEM" if request.automatic else "GraphEM")
+    estimator = "AutoGraphEM" if request.automatic else "GraphEM"
+    fitted, _ = fit_data(data, settings, progress, estimator)
     if resampling.bootstrap is None:
         return fitted, None
     return fitted, bootstrap_table(

@@ -166,7 +166,7 @@ class Job:
         if direct:
             what = "the series' changes" if preparation.difference else "the series"
             what += "" if preparation.month_means is None else ", monthly means included,"
-            done = fitted.treatment.adjustments
+            done = fitted.adjustments
             what += " without measurement noise" + " and outliers" * bool(done and done.outliers)
         else:
             what = f"the states behind {preparation.description or 'the series'}"

@@ -10,7 +10,7 @@ import pandas as pd
 from graphem_toolkit._cli.outputs import joined, same_file, time_labels
 from graphem_toolkit._reading import Table
 from graphem_toolkit._result.fitted import Fitted
-from graphem_toolkit._task.settings import ADJUSTING, Settings
+from graphem_toolkit._task.settings import ADJUSTING, SPIKE_SLAB, Settings
 
 BOOTSTRAP, WEAK, INPUTS = "bootstrap.csv", "weak_edges.csv", "input_effects.csv"
 _ADJUSTMENTS, OUTLIERS = "adjustments.csv", "outliers.csv"
@@ -32,7 +32,7 @@ def possible(settings: Settings, *, bootstrap: bool) -> list[str]:
     on = settings.switched_on()
     causes = {
         BOOTSTRAP: bootstrap,
-        WEAK: on or settings.penalty == "spike-slab",
+        WEAK: on or settings.penalty == SPIKE_SLAB,
         _ADJUSTMENTS: on.keys() & ADJUSTING,
         OUTLIERS: "outliers" in on,
         _LOADINGS: "hidden" in on,

@@ -19,7 +19,7 @@ from graphem_toolkit._task.settings import Settings
 
 
 def fit_data(
-    data: Any, settings: Settings, progress: Progress, estimator: str = "GraphEM"
+    data: Any, settings: Settings, progress: Progress, estimator: str
 ) -> tuple[Fitted, list[GraphEMWarning]]:
     """Find the graph. Return the result, and its warnings as objects to give."""
     plan, whole = Plan.of(settings), as_panel(data, keep=settings.input_names)

@@ -10,10 +10,9 @@ from typing import Any
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
 from scipy.sparse.csgraph import shortest_path
 
-from graphem_core._checks import Array
+from graphem_core._checks import Array, Mask
 from graphem_toolkit._report._network import Indices
 from graphem_toolkit._report._style import text_width
 
@@ -102,7 +101,7 @@ class Map:
             gaps = np.minimum(gaps, np.maximum(np.abs(x - across) - wide, np.abs(y - up) - tall))
         return gaps
 
-    def covers(self, node: int, points: Array) -> NDArray[np.bool_]:
+    def covers(self, node: int, points: Array) -> Mask:
         """Which points are hidden by the node, or touch it."""
         return np.asarray((np.abs(points - self.places[node]) < self.halves[node] + 1).all(-1))
 
@@ -237,7 +236,7 @@ class Ring:
         crowding = min(len(self.angles) / 60, 1) * (1 - length / (2 * self.radius))
         return np.full(2, inwards * (crowding * (30 + 0.4 * length) + 15 * len(earlier)))
 
-    def covers(self, node: int, points: Array) -> NDArray[np.bool_]:
+    def covers(self, node: int, points: Array) -> Mask:
         """Which points are hidden by the node, or touch it."""
         return np.asarray(np.hypot(*(points - self.places[node]).T) < self.dot + 2)
 

@@ -18,13 +18,13 @@ from graphem_toolkit._saving.layout import (
     ESTIMATORS,
     FORMAT,
     MODEL_FILE,
+    READING,
     VERSION,
     Recipe,
     checksum,
     guarded,
 )
 from graphem_toolkit._saving.node import NULL, Node
-from graphem_toolkit._saving.reading import READING
 from graphem_toolkit._selection import Point
 from graphem_toolkit._task.noise import KNOWN
 from graphem_toolkit._task.settings import Settings

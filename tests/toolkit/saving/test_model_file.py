@@ -15,7 +15,7 @@ from graphem_core import GraphEMWarning, InputError, StateSpaceModel, register, 
 from graphem_priors import Laplace, Range, SpectralBound
 from graphem_solvers import ADMM
 from graphem_toolkit import GraphEM, load_model, read_series, save_model
-from graphem_toolkit._saving.reading import READING
+from graphem_toolkit._saving.layout import READING
 from graphem_toolkit._task.settings import OPTIONS
 
 VERSION_1 = Path(__file__).with_name("version1.json")
