@@ -12,6 +12,7 @@ from graphem_core._checks import Array
 from graphem_toolkit._adjustments import levels, telling
 from graphem_toolkit._adjustments.adjustments import Adjustments
 from graphem_toolkit._adjustments.baseline import Fit, Regression
+from graphem_toolkit._adjustments.departures import Departures
 from graphem_toolkit._adjustments.errors import FEWEST, past, standard, tamed
 from graphem_toolkit._adjustments.options import Options
 from graphem_toolkit._adjustments.outliers import find_codes, find_outliers, varied
@@ -41,6 +42,8 @@ class Adjusted:
     spent : (N,), the parameters of each series' baseline, beyond its mean.
     table : a DataFrame of `series`, `kind` and `detail`.
     warnings : what could not be handled.
+    inputs : (K, n) for each run, less their own cycles and trend, at the size that they had.
+    departures : what was taken from them.
     """
 
     adjustments: Adjustments
@@ -53,6 +56,8 @@ class Adjusted:
     spent: Indices
     table: pd.DataFrame
     warnings: list[str]
+    inputs: list[Array] | None
+    departures: Departures | None
 
 
 def find(
@@ -68,6 +73,23 @@ def find(
 ) -> Adjusted:
     """Find the adjustments of (K, N) runs with gaps, given each run's index and (K, n) inputs."""
     options = Options.check(names, transform, baseline, outliers, volatility)
+    found = _find(runs, times, names, options, inputs, input_trends=True)
+    trending = found.departures and found.departures.terms.of("trend").any()
+    if trending and found.adjustments.levels.differenced.any():
+        # Changes that follow a trend add up to a parabola, which no baseline holds.
+        return _find(runs, times, names, options, inputs, input_trends=False)
+    return found
+
+
+def _find(
+    runs: Sequence[Array],
+    times: Sequence[Any] | None,
+    names: Sequence[Hashable],
+    options: Options,
+    inputs: Sequence[Array] | None,
+    *,
+    input_trends: bool,
+) -> Adjusted:
     rows = Rows.of([len(run) for run in runs], times)
     raw = np.ascontiguousarray(np.concatenate(runs).T, float)
     codes = find_codes(raw) if options.outliers else np.zeros(raw.shape, bool)
@@ -81,9 +103,12 @@ def find(
     x = transformed.apply(read)
     y, unit = standard(x)
     y[~enough | (unit[:, 0] == 0)] = np.nan
-    grid = Grid(rows)
+    grid, u, departures = Grid(rows), _stacked(inputs, rows), None
+    if len(u):
+        departures = Departures.find(u, grid, options, trend=input_trends)
+        u = (u - departures.terms.at(grid.clock)) / departures.sizes[:, None]
     regression = Regression(
-        y, np.ones(y.shape), _regressors(inputs, rows), rows, grid, options, options.terms(grid),
+        y, np.ones(y.shape), _regressors(u, rows), rows, grid, options, options.terms(grid),
         np.full(len(y), "runs" in options.forced and len(runs) > 1),
     )  # fmt: skip
     fit, bad, stormy, scale = _in_turns(regression)
@@ -132,6 +157,8 @@ def find(
         spent=spent,
         table=table,
         warnings=list(telling.doubts(regression, fit, bad, faint, spent, left_alone, zeros, names)),
+        inputs=rows.split(u) if len(u) else None,
+        departures=departures,
     )
 
 
@@ -174,13 +201,20 @@ def _mean(x: Array) -> Array:
     return ratio(zeroed(x).sum(1), (~np.isnan(x)).sum(1))[:, None]
 
 
-def _regressors(inputs: Sequence[Array] | None, rows: Rows) -> Array:
-    """The inputs and their past, through which a series' response to them can build up and fade."""
+def _stacked(inputs: Sequence[Array] | None, rows: Rows) -> Array:
+    """The inputs of all runs, (n, T)."""
     if inputs is None:
         return np.zeros((0, len(rows.clock)))
     if [len(part) for part in inputs] != rows.lengths.tolist():
         raise InputError("inputs must have one row for each row of the data, in every run.")
-    u = zeroed(standard(np.concatenate(inputs).reshape(len(rows.clock), -1).T)[0])
+    return np.concatenate(inputs).reshape(len(rows.clock), -1).T
+
+
+def _regressors(u: Array, rows: Rows) -> Array:
+    """The inputs and their past, through which a series' response to them can build up and fade."""
+    if not len(u):
+        return u
+    u = zeroed(standard(u)[0])
     return np.vstack([u, *past(u, rows)])
 
 

@@ -62,6 +62,16 @@ class Terms:
         kept = np.unique(owner[self.weights.any(0) & (owner >= 0)])
         return Terms([self.terms[k] for k in kept], self.weights[:, np.isin(owner, [-1, *kept])])
 
+    def plus(self, other: "Terms") -> "Terms":
+        """The sum of the two, with each term once."""
+        terms = list(dict.fromkeys(self.terms + other.terms))
+        owner = owners(terms)
+        weights = np.zeros((len(self.weights), len(owner)))
+        for part in (self, other):
+            places = [np.flatnonzero(owner == terms.index(term)) for term in part.terms]
+            weights[:, np.r_[0, *places]] += part.weights
+        return Terms(terms, weights)
+
     def of(self, *kinds: str) -> Array:
         """The weights of the terms of these kinds."""
         chosen = [k for k, term in enumerate(self.terms) if term.kind in kinds]

@@ -88,7 +88,7 @@ def input_names(options: Estimating) -> str | None:
 def share_preparing(settings: Settings, preparing: Preparing) -> tuple[Settings, Preparing]:
     """Beside adjustments or inputs, --difference and --deseason become kinds of baseline.
 
-    They then come after a transform, and leave the inputs alone.
+    They then come after a transform, and the inputs are not differenced.
     """
     kinds = ["difference"] * preparing.difference + ["yearly"] * preparing.deseason
     on = settings.switched_on()

@@ -56,10 +56,12 @@ def pose(panel: Panel, inputs: Inputs, settings: Settings, plan: Plan) -> Posed:
         if plan.adjusts:
             adjusted = _adjust(panel, list(standardising.aside), u, plan.adjusting)
             faults = _all_baseline(panel, adjusted) | standardising.aside
-            panel = panel.with_values(adjusted.runs)
+            panel, u = panel.with_values(adjusted.runs), adjusted.inputs
             standardising = Standardising.find(panel, faults)
         remarks += [*standardising.describe(panel.names), *oddities]
         remarks += adjusted.warnings if adjusted else []
+        if adjusted and adjusted.departures:
+            remarks += adjusted.departures.doubts(inputs.names)
     aside = list(standardising.aside) if standardising else []
     _check_hidden(plan, len(panel.names) - len(aside))
     runs = standardising.apply(panel.values) if standardising else panel.values

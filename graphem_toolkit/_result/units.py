@@ -3,8 +3,10 @@
 import attrs
 import numpy as np
 
+from graphem_core import StateSpaceModel
 from graphem_core._checks import Array
 from graphem_toolkit._adjustments.standardising import Standardising
+from graphem_toolkit._result.treatment import Treatment
 from graphem_toolkit._runs.inputs import Inputs
 from graphem_toolkit._selection import Choice, Findings
 
@@ -19,11 +21,7 @@ def in_own_units(choice: Choice, standardising: Standardising | None, inputs: In
     if standardising:
         model = standardising.undo(model)
     if inputs.names:
-        rows = model.n_lags + 1
-        B = model.transition_input / np.tile(inputs.scales, rows)
-        model = model.replace(
-            transition_input=B, transition_offset=-B @ np.tile(inputs.means, rows)
-        )
+        model = _driven(model, inputs.means, inputs.scales)
     if found:
         scales = np.r_[standardising.scale if standardising else [], inputs.scales]
         scales = np.r_[scales, np.ones(len(found.structure) - len(scales))]
@@ -37,6 +35,34 @@ def in_own_units(choice: Choice, standardising: Standardising | None, inputs: In
             found = attrs.evolve(found, scores=scores, probabilities=chances)
             choice = attrs.evolve(choice, scores=np.tile(scores, model.n_lags))
     return attrs.evolve(choice, model=model, findings=found)
+
+
+def with_whole_inputs(
+    choice: Choice, treatment: Treatment, inputs: Inputs
+) -> tuple[Choice, Treatment, Inputs]:
+    """After `in_own_units`, for a fit that saw only the inputs' departures, scaled up.
+
+    The inputs' `scales` become those of their departures, to which the weights answer.
+    """
+    lost, found = treatment.departures, choice.findings
+    assert lost
+    assert found
+    assert treatment.adjustments
+    model = _driven(choice.model, inputs.means, lost.sizes)
+    model, adjustments = lost.undo(model, treatment.adjustments, inputs.scales)
+    scales = np.r_[np.ones(model.n_obs), lost.sizes, np.ones(model.n_states - model.n_obs)]
+    return (
+        attrs.evolve(choice, model=model, findings=_rescaled(found, scales, [])),
+        attrs.evolve(treatment, adjustments=adjustments, departures=None),
+        attrs.evolve(inputs, scales=inputs.scales * lost.sizes),
+    )
+
+
+def _driven(model: StateSpaceModel, means: Array, scales: Array) -> StateSpaceModel:
+    """The model for inputs that are `scales` times as large, around `means`."""
+    rows = model.n_lags + 1
+    B = model.transition_input / np.tile(scales, rows)
+    return model.replace(transition_input=B, transition_offset=-B @ np.tile(means, rows))
 
 
 def _rescaled(found: Findings, scales: Array, aside: list[int]) -> Findings:
