@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import attrs
 import numpy as np
+from scipy.special import chdtri
 
 from graphem_core._checks import Array
 from graphem_toolkit._adjustments import scans
@@ -15,6 +16,8 @@ from graphem_toolkit._adjustments.rows import Indices, Mask, Rows, batches, rati
 from graphem_toolkit._adjustments.terms import CYCLES, Term, design, owners
 
 MOST_SHIFTS, MOST_CYCLES = 15, 6
+# How often an input that moves nothing is taken to move something.
+_BY_CHANCE = 0.02
 
 
 class Fit(NamedTuple):
@@ -154,12 +157,7 @@ class Regression:
         weights = (self.weights if weights is None else weights)[series]
         X, seen = np.vstack([design(terms, self.grid.clock), self.inputs]), ~np.isnan(y)
         for last in (False, True):
-            grams = np.concatenate(
-                [
-                    self._gram(X, y[some], weights[some], centred[some], errors and errors[some])
-                    for some in batches(len(y), X.size)
-                ]
-            )
+            grams = self._grams(X, y, weights, centred, errors)
             kept = np.ones((len(y), len(X)), bool)
             kept[centred, 0] = False
             if prune and last:
@@ -171,6 +169,37 @@ class Regression:
             errors = fit_errors(left, weights, self.rows)
         assert errors
         return Fit(found, levels, left, errors)
+
+    def followed(self, fit: Fit, n_inputs: int) -> Mask:
+        """The inputs that some series follows beyond chance. Each is several regressors."""
+        X = np.vstack([design(self.terms, self.grid.clock), self.inputs])
+        grams = self._grams(X, self.y, self.weights, self.centred, fit.errors)
+        n, first = (~np.isnan(self.y)).sum(1), len(X) - len(self.inputs)
+        width = len(self.inputs) // n_inputs
+        # Terms that a series has no use for must not stand in for an input.
+        terms = fit.weights[:, :first] != 0
+
+        def deviance(inputs: Mask) -> Array:
+            found = _solved(grams, np.hstack([terms, np.tile(inputs, (len(n), width))]))[0]
+            left = grams[:, -1, -1] - np.vecdot(found, grams[:, -1, :-1])
+            return np.asarray(n * np.log(np.maximum(left, 1e-16)))
+
+        # One at a time, since each of two inputs that are alike is idle beside the other.
+        kept = np.ones(n_inputs, bool)
+        for j in range(n_inputs):
+            loss = deviance(kept & (np.arange(n_inputs) != j)) - deviance(kept)
+            kept[j] = loss.max() > chdtri(width, _BY_CHANCE / len(n))
+        return kept
+
+    def _grams(
+        self, X: Array, y: Array, weights: Array, centred: Mask, errors: Errors | None
+    ) -> Array:
+        return np.concatenate(
+            [
+                self._gram(X, y[some], weights[some], centred[some], errors and errors[some])
+                for some in batches(len(y), X.size)
+            ]
+        )
 
     def _gram(
         self, X: Array, y: Array, weights: Array, centred: Mask, errors: Errors | None

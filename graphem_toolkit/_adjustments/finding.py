@@ -107,11 +107,7 @@ def _find(
     if len(u):
         departures = Departures.find(u, grid, options, trend=input_trends)
         u = (u - departures.terms.at(grid.clock)) / departures.sizes[:, None]
-    regression = Regression(
-        y, np.ones(y.shape), _regressors(u, rows), rows, grid, options, options.terms(grid),
-        np.full(len(y), "runs" in options.forced and len(runs) > 1),
-    )  # fmt: skip
-    fit, bad, stormy, scale = _in_turns(regression)
+    regression, (fit, bad, stormy, scale) = _search(y, u, grid, options)
     if (faint := _faint(regression, unit, x - transformed.floors)).any():
         regression.y, regression.weights = np.where(faint, np.nan, y), np.ones(y.shape)
         fit, bad, stormy, scale = _in_turns(regression)
@@ -216,6 +212,21 @@ def _regressors(u: Array, rows: Rows) -> Array:
         return u
     u = zeroed(standard(u)[0])
     return np.vstack([u, *past(u, rows)])
+
+
+def _search(
+    y: Array, u: Array, grid: Grid, options: Options
+) -> tuple[Regression, tuple[Fit, Mask, Volatility, Array | None]]:
+    """Search beside the inputs, and again without any that move nothing: they only blur shocks."""
+    rows = grid.rows
+    regression = Regression(
+        y, np.ones(y.shape), _regressors(u, rows), rows, grid, options, options.terms(grid),
+        np.full(len(y), "runs" in options.forced and len(rows.lengths) > 1),
+    )  # fmt: skip
+    found = _in_turns(regression)
+    if len(u) and not (kept := regression.followed(found[0], len(u))).all():
+        return _search(y, u[kept], grid, options)
+    return regression, found
 
 
 def _in_turns(regression: Regression) -> tuple[Fit, Mask, Volatility, Array | None]:

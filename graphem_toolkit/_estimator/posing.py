@@ -46,7 +46,7 @@ def pose(panel: Panel, inputs: Inputs, settings: Settings, plan: Plan) -> Posed:
     remarks += screening.stacked_runs(panel)
     require_room(panel.values, len(panel.names), 1)
     given = (run.inputs for run in panel.runs if run.inputs is not None)
-    u = [(each - inputs.means) / inputs.scales for each in given] or None
+    u: list[Array] | None = [(each - inputs.means) / inputs.scales for each in given] or None
     adjusted = standardising = None
     if known:
         remarks += [*screening.idle_sensors(panel), *screening.hidden_states(known)]

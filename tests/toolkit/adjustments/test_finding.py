@@ -197,6 +197,21 @@ def test_the_response_to_an_input_is_no_trait(ar, adjust, stimulus):
     assert adjust(table, inputs=[stimulus * 1.0]).table.empty
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_inputs_that_move_nothing_change_no_adjustment(ar, adjust, seed):
+    table = ar(seed, shocks=lambda e: e * np.exp(0.6 * np.sin(TIME / 30)))
+    idle = ar(seed + 10, n_series=2).to_numpy()
+    alone, beside = adjust(table), adjust(table, inputs=[idle])
+    assert "volatility" in set(alone.table["kind"])
+    np.testing.assert_array_equal(beside.row_weights, alone.row_weights)
+
+
+def test_one_of_two_inputs_that_are_alike_still_explains_the_response(ar, adjust):
+    stimulus = (TIME >= 300) * 1.0
+    twins = stimulus + 1e-4 * ar(1, n_series=2).to_numpy()
+    assert "shift" not in set(adjust(ar(11) + 12 * stimulus, inputs=[twins]).table["kind"])
+
+
 def test_options_force_or_forbid(ar, draw, adjust):
     off = dict.fromkeys(["transform", "baseline", "outliers", "volatility"])
     assert adjust(draw(0, ["skewed", "trend", "outliers"])[0], **off).table.empty
