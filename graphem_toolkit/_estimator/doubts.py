@@ -62,8 +62,8 @@ def _traits(posed: Posed, fitted: Fitted) -> dict[str, str]:
     handled, found = {*on, *("outliers", "volatility") * task.estep.approximate}, {}
     for kind, text in notice(runs, posed.times, task.names, task.inputs).items():
         if (option := kind if kind in ADJUSTING else "baseline") not in handled:
-            adjusts = on.keys() & ADJUSTING
-            found[kind] = f"{text.rpartition('; ')[0]}; {option} is off." if adjusts else text
+            off = f"{text.rpartition('; ')[0]}; {option} is off."
+            found[kind] = off if fitted.automatic else text
     return found
 
 
@@ -74,10 +74,12 @@ def _shared_noise(fitted: Fitted, task: Task) -> Iterator[str]:
     gain = min(own) - criteria[fitted.noise] if own and fitted.noise in criteria else 0
     # With fewer rows than series, any noise looks shared.
     if gain > _CLEAR and task.n_rows > len(task.names) and not sought & {"hidden", "same_step"}:
+        remedy = "AutoGraphEM and graphem discover look for both"
+        if fitted.automatic:
+            remedy = "hidden='auto' and same_step=True look for them"
         yield (
             "The series move together within a step, which hints at a hidden common driver, or at "
-            "links faster than the sampling. This graph shows neither; AutoGraphEM and graphem "
-            "discover look for both."
+            f"links faster than the sampling. This graph shows neither; {remedy}."
         )
 
 

@@ -59,13 +59,17 @@ def headline(fitted: Fitted, network: Network) -> str:
 def verdicts(fitted: Fitted, residuals: Residuals) -> list[dict[str, Any]]:
     """For autocorrelation and for normality: whether it passed, the finding, and what follows."""
     on = fitted.settings.switched_on().keys()
-    pattern = "Try more lags, or graphem discover, which removes seasons and trends."
+    tool = "the baseline option" if fitted.automatic else "graphem discover"
+    pattern = f"Try more lags, or {tool}, which removes seasons and trends."
     if "baseline" in on:
         pattern = (
             "Cycles and trends were sought, so suspect a cycle that changes, a long delay, a "
             "nonlinear law, or a driver that could be named as an input."
         )
     tails = "Try graphem discover, which handles outliers, skewed series and stormy stretches."
+    if fitted.automatic:
+        off = [name for name in ("outliers", "transform", "volatility") if name not in on]
+        tails = f"Try switching on {' or '.join(off)}."
     if on >= {"outliers", "transform"}:
         tails = (
             "Bad readings were sought, so these are taken for real shocks. A bootstrap shows "

@@ -16,7 +16,7 @@ from graphem_toolkit._runs.inputs import Inputs
 from graphem_toolkit._runs.panel import Panel, as_panel
 from graphem_toolkit._selection import Choice, Point
 from graphem_toolkit._task.noise import KNOWN
-from graphem_toolkit._task.settings import Settings
+from graphem_toolkit._task.settings import ADJUSTING, Settings
 from graphem_toolkit._task.start import check_sizes
 
 # An input has a weight on every series. Its effect is clear if its z is beyond this.
@@ -82,6 +82,12 @@ class Fitted(Choice):
     def known(self) -> bool:
         """Whether H, Q and R were given."""
         return self.noise == KNOWN
+
+    @property
+    def automatic(self) -> bool:
+        """Whether the user has met the searches, so that advice names an option, not a command."""
+        adjusts = self.settings.switched_on().keys() & ADJUSTING
+        return self.estimator == "AutoGraphEM" or bool(adjusts)
 
     @property
     def adjustments(self) -> Adjustments | None:

@@ -310,3 +310,13 @@ def test_too_many_edges_are_listed_as_one_lag_of_each_pair(graphem, monkeypatch)
     shown = graphem("discover many.csv").out
     assert "3 edges among 3 series, in 2 pairs" in shown
     assert [row_of(shown, f"rain -> {name}")[0] for name in ("flow", "level")] == ["2", "1"]
+
+
+def test_discover_advises_its_own_flags_and_never_itself(graphem, data):
+    shared = np.random.default_rng(1).normal(size=240) + np.sin(np.arange(240) * np.pi / 6)
+    data.add(2 * shared, axis=0).to_csv("data.csv")
+    off = "--hidden off --no-same-step --transform off --outliers off --volatility off"
+    said = graphem(f"{DISCOVER} {off} --baseline off").err
+    assert "--hidden auto and --same-step look for them" in said
+    assert "baseline is off" in said
+    assert "graphem discover" not in said
