@@ -55,7 +55,8 @@ class Levels:
             spread = self.between_runs[j] ** 0.5
             yield j, "runs", f"each run's own level, with a standard deviation of {spread:.3g}"
         for j in np.flatnonzero(self.drift).tolist():
-            yield j, "drift", f"a slow drift of about {self.drift[j] ** 0.5:.2g} a step"
+            step = self.drift[j] ** 0.5
+            yield j, "drift", f"its level wanders, by random steps of about {step:.2g} up or down"
         for j in np.flatnonzero(self.differenced).tolist():
             yield (
                 j,

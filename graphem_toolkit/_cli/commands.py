@@ -16,8 +16,8 @@ Files = Annotated[
     list[str],
     typer.Argument(
         metavar="FILE",
-        help="Text, xlsx, Parquet or npy, with a row for each step and a column for each series. "
-        "Each file is a run; - is standard input.",
+        help="Text, xlsx, Parquet, npy or MATLAB, with a row for each step and a column for each "
+        "series. Each file is a run; - is standard input.",
     ),
 ]
 Model = Annotated[

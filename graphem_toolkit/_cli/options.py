@@ -253,6 +253,12 @@ class Resampling:
         _doubt("--bootstrap", "N", "Refit N resamples: a frequency and an interval for each edge."),
     ] = None
     level: Annotated[
-        float, _doubt("--level", "X", "The coverage of all intervals. Default: 0.9.")
+        float,
+        _doubt(
+            "--level",
+            "X",
+            "The coverage of the printed and the bootstrap intervals. Default: 0.9, as is fixed "
+            "for the others in the report.",
+        ),
     ] = 0.9
     seed: Annotated[int, _doubt("--seed", "N", "Draws the resamples. Default: 0.")] = 0

@@ -116,7 +116,7 @@ def _show_edges(outcome: Outcome) -> None:
     if edges.empty:
         _paragraphs(f"No edges among {nodes}.", left_out)
         return
-    found, order = f"{count(len(edges), 'edge')} among {nodes}", "strongest first"
+    found, order = f"{count(len(edges), 'edge')} among {nodes}", "by falling evidence"
     if len(edges) > _MOST_EDGES and "z" in edges and edges.duplicated(["source", "target"]).any():
         clearest = edges["z"].abs().groupby([edges["source"], edges["target"]]).idxmax()
         edges = edges[edges.index.isin(clearest)]

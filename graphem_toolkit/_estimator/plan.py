@@ -1,10 +1,12 @@
 """What the settings ask of each stage, once those that cannot go together are settled."""
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import attrs
 
 from graphem_core import InputError
+from graphem_toolkit._common.words import listed
 from graphem_toolkit._selection import Aims
 from graphem_toolkit._task.settings import ADJUSTING, SPIKE_SLAB, Settings, is_auto
 
@@ -31,12 +33,15 @@ class Plan:
             clashes = {name: on.pop(name) for name in names if name in on}
             for name, value in clashes.items():
                 if not is_auto(value):
-                    raise InputError(f"{name} is {value!r}, but {why}; {remedy}, or drop {name}.")
+                    several = isinstance(value, list | tuple | set | Mapping)
+                    asked = f"names {listed([*value])}" if several else f"is {value!r}"
+                    raise InputError(f"{name} {asked}, but {why}; {remedy}, or drop {name}.")
             if clashes:
                 notes.append(f"Switched off, because {why}: {', '.join(clashes)}.")
 
         if settings.model is not None:
-            switch_off(_LEARNED, "a known model describes the series as they are", "drop model")
+            why = "a known model describes the series as they are"
+            switch_off(_LEARNED, why, "fit without that model")
         penalty = settings.penalty if isinstance(settings.penalty, str) else None
         aims = None
         if penalty == SPIKE_SLAB or (penalty == "auto" and on.keys() & _POSTERIOR):

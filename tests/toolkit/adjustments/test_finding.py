@@ -273,3 +273,9 @@ def test_a_switch_is_not_transformed():
     rng = np.random.default_rng(0)
     y = np.c_[rng.random(600) < 0.05, np.exp(1.5 * rng.normal(size=(600, 2)))]
     assert find([y], None, ["switch", "a", "b"]).adjustments.scales == ["x", "log(x)", "log(x)"]
+
+
+def test_a_drift_is_told_as_random_steps_and_not_as_a_slope(ar, adjust):
+    table = adjust(ar(0, 3000) + 0.1 * ar(1, 3000, rho=1), baseline="drift").table
+    steps = table["detail"].str.extract(r"random steps of about (\S+) up or down")[0]
+    assert steps.astype(float).median() == pytest.approx(0.1, rel=0.4)

@@ -320,3 +320,14 @@ def test_discover_advises_its_own_flags_and_never_itself(graphem, data):
     assert "--hidden auto and --same-step look for them" in said
     assert "baseline is off" in said
     assert "graphem discover" not in said
+
+
+def test_the_edges_are_listed_in_the_order_that_is_stated(graphem, data):
+    assert "series, by falling evidence:" in graphem(DISCOVER).out
+    assert table("edges.csv")["score"].is_monotonic_decreasing
+
+
+def test_the_help_names_matlab_among_the_formats_and_limits_the_level(graphem):
+    words = " ".join(graphem("discover --help").out.replace("│", " ").split())
+    assert "npy or MATLAB" in words
+    assert "all intervals" not in words

@@ -50,6 +50,8 @@ def no_fit(monkeypatch):
         ("--inputs rian", "--inputs names 'rian'"),
         ("--inputs rain,flow,wind", "--inputs names every column"),
         ("--penalty adaptive --same-step", "use --penalty spike-slab, or drop --same-step"),
+        ("--model noisy-var --inputs rain", "--inputs names 'rain', but.* without that model, or"),
+        ("-Q eye.txt -R eye.txt --baseline trend,yearly", "--baseline names 'trend', 'yearly', "),
         ("--penalty spike-slab --weight 3", "--weight is 3.0"),
         ("--tol nan", "tol is nan"),
         ("--prior lasso", "the known ones are"),
