@@ -82,7 +82,7 @@ def show(outcome: Outcome) -> None:
         _noise(fitted),
         "" if fitted.weight is None else _penalty(fitted),
         f"Lags: {fitted.model.n_lags}, chosen from the data." * fitted.settings.chooses_lags,
-        f"Spectral radius: {radius:.3f}, so the model is {'' if radius < 1 else 'not '}stable.",
+        f"Spectral radius: {radius:.3f}, so {words.stability(fitted)}.",
         f"EM {verdict} in {count(fitted.n_iter, 'iteration')}.",
     )
     _paragraphs(

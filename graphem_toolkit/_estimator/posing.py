@@ -52,7 +52,9 @@ def pose(panel: Panel, inputs: Inputs, settings: Settings, plan: Plan) -> Posed:
         remarks += [*screening.idle_sensors(panel), *screening.hidden_states(known)]
     else:
         standardising = Standardising.find(panel)
-        oddities = list(screening.oddities(standardising.apply(panel.values), panel.names))
+        used = standardising.apply(panel.values)
+        oddities = [*screening.thin_columns(used, panel.names)]
+        oddities += screening.oddities(used, panel.names)
         if plan.adjusts:
             adjusted = _adjust(panel, list(standardising.aside), u, plan.adjusting)
             faults = _all_baseline(panel, adjusted) | standardising.aside

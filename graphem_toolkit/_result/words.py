@@ -7,6 +7,7 @@ import numpy as np
 
 from graphem_toolkit._common.words import count, some
 from graphem_toolkit._result.fitted import CLEAR, Fitted
+from graphem_toolkit._runs.screening import near_one
 
 # Each warning that condemns the whole graph starts so.
 UNTRUSTED = "This graph should not be trusted, because"
@@ -120,6 +121,16 @@ def evidence(fitted: Fitted) -> str:
         "The probability is that the pair is linked at any lag, and z is the weight over its "
         "standard error."
     )
+
+
+def stability(fitted: Fitted) -> str:
+    """What the spectral radius means, as the end of a sentence."""
+    if (radius := fitted.model.spectral_radius) >= 1:
+        return "the model is not stable"
+    if not near_one(radius, sum(fitted.n_steps)):
+        return "the model is stable"
+    steps = count(round(np.log(0.5) / np.log(radius)), "step")
+    return f"the model is barely stable: the slowest part of a shock halves in about {steps}"
 
 
 def found(fitted: Fitted) -> list[str]:

@@ -10,7 +10,7 @@ from graphem_core._checks import Array, Mask
 from graphem_toolkit._common.words import listed
 from graphem_toolkit._runs.panel import Panel
 
-_FEWEST_ROWS, _FEWEST_VALUES = 5, 10
+_FEWEST_ROWS, _FEWEST_VALUES, _AMPLE_VALUES = 5, 10, 100
 _SERIES_PER_ROW = 5
 
 
@@ -128,6 +128,18 @@ def faults(
     return dict(sorted(reasons.items()))
 
 
+def thin_columns(runs: Sequence[Array], names: Sequence[Hashable]) -> Iterator[str]:
+    """Yield a warning for the columns that are used, but have far fewer values than others."""
+    counts = np.sum([(~np.isnan(run)).sum(0) for run in runs], axis=0)
+    thin = (counts > 0) & (counts < min(_AMPLE_VALUES, counts.max() / 4))
+    if thin.any():
+        yield (
+            f"Column {_named(names, thin)} has values in {'at most' if thin.sum() > 1 else 'only'} "
+            f"{counts[thin].max()} of {sum(map(len, runs)):,} rows, so only strong edges can show "
+            "there, and the lack of one says little."
+        )
+
+
 def _copies(table: Array) -> Array:
     """Which pairs of columns are the same, up to units, on the rows that they share."""
     seen, filled = (~np.isnan(table)).astype(float), np.nan_to_num(table)
@@ -164,11 +176,15 @@ def oddities(runs: Sequence[Array], names: Sequence[Hashable]) -> Iterator[str]:
             )
 
 
+def near_one(radius: float, n_rows: int) -> bool:
+    """Whether this many rows leave it open that a root is 1."""
+    # Under a unit root, n_rows * (1 - radius) is below 20 in about 99 % of samples.
+    return radius >= min(max(0.9, 1 - 20 / n_rows), 0.998)
+
+
 def unit_root(model: StateSpaceModel, names: Sequence[Hashable], n_rows: int) -> Iterator[str]:
     """Yield a warning if this many rows cannot tell the largest root from 1."""
-    radius = model.spectral_radius
-    # Under a unit root, n_rows * (1 - radius) is below 20 in about 99 % of samples.
-    if radius >= min(max(0.9, 1 - 20 / n_rows), 0.998):
+    if near_one(radius := model.spectral_radius, n_rows):
         values, vectors = np.linalg.eig(model.companion)
         loadings = np.abs(vectors[: len(names), np.abs(values).argmax()])
         yield (

@@ -331,3 +331,12 @@ def test_the_help_names_matlab_among_the_formats_and_limits_the_level(graphem):
     words = " ".join(graphem("discover --help").out.replace("│", " ").split())
     assert "npy or MATLAB" in words
     assert "all intervals" not in words
+
+
+def test_a_root_near_one_is_told_with_the_time_that_a_shock_takes_to_halve(graphem, data):
+    assert "so the model is stable." in graphem("fit data.csv --noise state").out
+    slow = following(0.97 * np.eye(3), np.random.default_rng(0).normal(size=(240, 3)))
+    pd.DataFrame(slow, data.index, data.columns).to_csv("data.csv")
+    said = graphem("fit data.csv --noise state").out.partition("barely stable")[2]
+    steps, radius = int(said.split("about ")[1].split()[0]), load_model(OUT).model_.spectral_radius
+    assert radius ** (steps + 1) < 0.5 < radius ** (steps - 1)

@@ -111,3 +111,10 @@ def test_seventy_series_for_five_hundred_iterations_stay_finite_and_say_so():
         estimator.fit(simulate(model, 150, seed=0)[1])
     assert not estimator.converged_
     assert np.linalg.eigvalsh(estimator.model_.transition_covariance).min() > 0
+
+
+def test_a_thin_column_is_named_and_still_used(data):
+    thin = data.assign(wind=data["wind"][:60])
+    with pytest.warns(GraphEMWarning, match="'wind' has values in only 60 of 800 rows"):
+        estimator = GraphEM(noise="state", required=[("rain", "wind")]).fit(thin)
+    assert "wind" in set(estimator.edges_["target"])
