@@ -211,7 +211,11 @@ def _read_parts(columns: list[pd.Series], roles: list[str], log: Log) -> pd.Inde
     check_read(days, columns[-1], "a day of that month and year", log)
     if "week" in parts:
         return _weeks(year, parts["week"])
-    return days + (np.asarray(parts.get("day_of_year", 1)) - 1).astype("m8[D]")
+    if "day_of_year" in parts:
+        days += (parts["day_of_year"].to_numpy() - 1).astype("m8[D]")
+        column = columns[roles.index("day_of_year")]
+        check_read(days.where(days.year == year.to_numpy()), column, "a day of that year", log)
+    return days
 
 
 def _weeks(years: pd.Series, weeks: pd.Series) -> pd.Index:

@@ -277,3 +277,11 @@ def test_dates_of_an_unknown_form_are_pointed_out(clean, read, same):
 
 def test_a_rounded_decimal_year_of_unknown_name_is_pointed_out(clean, read):
     assert "equal steps" in read(timed(clean, when=np.round(1990 + STEPS / 12, 3))).warnings[0]
+
+
+def test_only_a_leap_year_has_a_day_366(clean, read):
+    days = pd.date_range("2020-12-10", periods=30)
+    table = read(timed(clean, year=days.year, doy=days.day_of_year))
+    assert list(table.runs[0].index) == list(days)
+    with pytest.raises(InputError, match=r"doy.*'366' is not a day of that year"):
+        read(timed(clean, year=days.year + 1, doy=days.day_of_year))
