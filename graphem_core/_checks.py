@@ -18,6 +18,7 @@ from graphem_core._errors import warn as warn
 from graphem_core._products import is_diagonal as is_diagonal
 from graphem_core._products import times as times
 from graphem_core._resources import blas_threads as blas_threads
+from graphem_core._resources import ensure_streams as ensure_streams
 from graphem_core._resources import n_workers as n_workers
 from graphem_core._resources import require_memory as require_memory
 

@@ -87,12 +87,23 @@ def n_workers(n_jobs: int | None) -> int:
     return int(effective_n_jobs(n_jobs))
 
 
+def ensure_streams() -> None:
+    """Send absent output to the null device. joblib cannot start a worker without both streams."""
+    for name in ("stdout", "stderr"):
+        if getattr(sys, name) is None:
+            # It takes the lowest free number, which is the closed stream's own.
+            number = os.open(os.devnull, os.O_WRONLY)
+            os.set_inheritable(number, True)
+            setattr(sys, name, os.fdopen(number, "w", encoding="utf-8"))
+
+
 def parallel_map(
     function: Callable[[_Item], _Result], items: Iterable[_Item], n_jobs: int | None
 ) -> Iterator[_Result]:
     """Yield the results in order, from whichever backend `joblib.parallel_config` has set."""
     from joblib import Parallel, delayed
 
+    ensure_streams()
     try:
         workers = Parallel(n_jobs, return_as="generator")
     except ValueError:  # a backend such as multiprocessing returns only when all are done

@@ -8,7 +8,6 @@ import typer
 
 from graphem_toolkit._cli import commands, reproduce, terminal
 from graphem_toolkit._cli.options import in_flags
-from graphem_toolkit._common.streams import ensure_streams
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -50,7 +49,10 @@ def _graphem(
 
 def main() -> None:
     """Run the command line. Bad input becomes one message and exit status 2."""
-    ensure_streams()
+    if sys.stdout is None or sys.stderr is None:  # asked first, since core is slow to import
+        from graphem_core._checks import ensure_streams
+
+        ensure_streams()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: terminal.warn(str(message))

@@ -7,8 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 from graphem_core._checks import blas_threads as blas_threads
-from graphem_core._checks import n_workers
-from graphem_toolkit._common.streams import ensure_streams
+from graphem_core._checks import ensure_streams, n_workers
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")

@@ -174,3 +174,15 @@ def test_a_dask_cluster_takes_sequences_and_whole_fits_with_a_plugin_prior(start
 
         job = joblib.delayed(fit)(start, sequences, Ridge(), n_jobs=1, **options)
         assert_same_fit(joblib.Parallel(n_jobs=2)([job])[0], expected)
+
+
+def test_workers_start_without_standard_streams_as_under_pythonw(python):
+    code = """
+    sys.stdout = sys.stderr = None
+    try:
+        assert e_step(model, [y, y], n_jobs=2).n_steps == 200
+        fit(model, [y, y], n_jobs=2, tol=0.1)
+    finally:
+        sys.stdout, sys.stderr = sys.__stdout__, sys.__stderr__
+    """
+    python(SMALL_JOB + code)
