@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from graphem_core import ConvergenceWarning, FitResult, Prior, fit
-from graphem_core._checks import Array
+from graphem_core._checks import Array, blas_threads
 from graphem_priors import SpectralBound
 from graphem_toolkit._common.progress import Progress
-from graphem_toolkit._common.workers import blas_threads, parallel_map
+from graphem_toolkit._common.workers import parallel_map
 from graphem_toolkit.datasets import Dataset
 
 STABLE = SpectralBound(0.99)

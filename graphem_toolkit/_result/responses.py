@@ -14,10 +14,9 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from graphem_core import InputError, NumericalError
-from graphem_core._checks import Array, Mask, check_count, is_diagonal, require_memory
+from graphem_core._checks import Array, Mask, blas_threads, check_count, is_diagonal, require_memory
 from graphem_toolkit._common.progress import Progress, silent
 from graphem_toolkit._common.words import listed, some
-from graphem_toolkit._common.workers import blas_threads
 from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.prediction import check_level
 from graphem_toolkit._result.system import SHOCK, WEIGHT, Indices, System, errors

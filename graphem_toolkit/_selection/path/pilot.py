@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from graphem_core import FitResult, StateSpaceModel, Update
-from graphem_core._checks import Array, Mask
+from graphem_core._checks import Array, Mask, blas_threads
 from graphem_priors import Laplace
 from graphem_solvers import Auto
-from graphem_toolkit._common.workers import blas_threads
 from graphem_toolkit._selection.path.evidence import Evidence, sharpness, weigh
 from graphem_toolkit._task.noise import NoiseModel
 from graphem_toolkit._task.task import Task

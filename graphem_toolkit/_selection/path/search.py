@@ -7,8 +7,9 @@ import attrs
 import numpy as np
 
 from graphem_core import FitResult
+from graphem_core._checks import blas_threads
 from graphem_toolkit._common.progress import Progress, silent
-from graphem_toolkit._common.workers import blas_threads, parallel_map
+from graphem_toolkit._common.workers import parallel_map
 from graphem_toolkit._selection.choice import Choice, Point
 from graphem_toolkit._selection.lags import search_lags
 from graphem_toolkit._selection.path.pilot import Pilot, fit_pilot

@@ -8,10 +8,10 @@ import attrs
 import numpy as np
 
 from graphem_core import FitResult, Prior, StateSpaceModel
-from graphem_core._checks import Array, Mask
+from graphem_core._checks import Array, Mask, blas_threads
 from graphem_priors import Laplace
 from graphem_toolkit._common.progress import Progress
-from graphem_toolkit._common.workers import blas_threads, parallel_map
+from graphem_toolkit._common.workers import parallel_map
 from graphem_toolkit._selection.choice import Point
 from graphem_toolkit._selection.path.evidence import weigh
 from graphem_toolkit._selection.path.folds import FOLDS, without_fold
