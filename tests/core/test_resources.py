@@ -180,8 +180,8 @@ def test_workers_start_without_standard_streams_as_under_pythonw(python):
     code = """
     sys.stdout = sys.stderr = None
     try:
-        assert e_step(model, [y, y], n_jobs=2).n_steps == 200
-        fit(model, [y, y], n_jobs=2, tol=0.1)
+        assert e_step(model, [y, y[:50]], n_jobs=2).n_steps == 150
+        fit(model, [y, y[:50]], n_jobs=2, tol=0.1)
     finally:
         sys.stdout, sys.stderr = sys.__stdout__, sys.__stderr__
     """
