@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import attrs
-import numpy as np
 
 from graphem_core import StateSpaceModel
 from graphem_core._checks import Array, Mask
@@ -109,8 +108,3 @@ class Choice:
     def n_iter(self) -> int:
         """The iterations of the last run of EM."""
         return len(self.loss_history) - 1
-
-    @property
-    def edges(self) -> Mask:
-        """(N, N * p). On the path, every entry that is no edge is exactly zero."""
-        return np.asarray(self.model.transition != 0)

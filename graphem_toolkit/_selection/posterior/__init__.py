@@ -2,6 +2,6 @@
 
 ``draft`` is a candidate model, which ``structure`` and ``block`` let core's EM fit. ``expansion``
 makes its likelihood quadratic, ``slab`` and ``beam`` find the posterior there, and ``choose`` the
-graph. ``growth`` and ``order`` propose lags, hidden drivers and links inside a step, ``search``
-compares the proposals, and ``findings`` states the result, with the errors of ``widening``.
+graph. ``growth``, ``order`` and ``judge`` propose lags, hidden drivers and links inside a step,
+``search`` compares them, and ``findings`` states the result, with the errors of ``widening``.
 """

@@ -11,9 +11,9 @@ from graphem_toolkit._selection.posterior.slab import Beliefs
 
 # A link of this share has a z-score of 3 in 900 rows, so short tables lose nothing to the floor.
 FLOOR = 0.01
-# A model is flawed if the z-scores outside its graph have this variance. A link must then explain
-# twice the share, and a quarter of what a typical series owes to its strongest source.
-_FLAWED, _FLAWED_FLOOR, _OF_STRONGEST = 1.6, 2 * FLOOR, 1 / 4
+# As the z-scores outside a graph near this variance, a link must explain up to a quarter of what a
+# typical series owes to its strongest source.
+_FLAWED, _OF_STRONGEST = 1.4, 1 / 4
 # An edge is an echo if less than this share of its weight shows in the response to a shock.
 _ARRIVING = 1 / 3
 
@@ -72,27 +72,27 @@ def prune(expansion: Expansion, support: Mask, floor: float) -> Pruned:
     return Pruned(placed(kept, False), placed(weights, 0.0), placed(shares, 0.0).max(1))
 
 
-def dispersion(expansion: Expansion, support: Mask) -> tuple[float, float]:
-    """The variance of the z-scores of the pairs outside a graph, and its standard error.
+def dispersion(expansion: Expansion, support: Mask, errors: float = 2) -> float:
+    """The variance of the z-scores of the pairs outside a graph, less so many standard errors.
 
     Under a model that is right it is 1. More says that the model's flaws pass for evidence.
     """
     shape, linked = expansion.shape, support.any(1)
     outside = (shape.kinds[:, 1] == CROSS) & shape.allowed[:, 1] & ~(linked | linked.T)
-    z = shape.whole(expansion.weights / expansion.errors)[:, 1][outside]
+    squares = shape.whole(expansion.weights / expansion.errors)[:, 1][outside] ** 2
+    if not len(squares):
+        return 1.0
     # A few large scores are links below the floor, and say nothing about the rest.
-    return (float(np.minimum(z**2, 9).mean()), float(np.sqrt(2 / len(z)))) if len(z) else (1.0, 0.0)
+    return float(max(np.minimum(squares, 9).mean() - errors * np.sqrt(2 / len(squares)), 1))
 
 
 def raised_floor(expansion: Expansion, pruned: Pruned) -> float:
     """The share that a link must explain to stand out from flaws, which grow with true links."""
-    variance, error = dispersion(expansion, pruned.support)
-    if variance < max(_FLAWED, 1 + 3 * error):
-        return FLOOR
+    flawed = min((dispersion(expansion, pruned.support, errors=3) - 1) / (_FLAWED - 1), 1)
     cross, linked = expansion.shape.kinds[:, 1] == CROSS, pruned.support.any(1)
     strongest = (pruned.shares * (linked & cross)).max(1)
     typical = np.median(strongest[strongest > 0]) if strongest.any() else 0.0
-    return float(max(_FLAWED_FLOOR, _OF_STRONGEST * typical))
+    return float(max(FLOOR, flawed * _OF_STRONGEST * typical))
 
 
 def echoes(draft: Draft) -> Mask:

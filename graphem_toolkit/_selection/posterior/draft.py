@@ -36,7 +36,8 @@ class Shape:
     """What a model may hold.
 
     `permitted` is (N, N): the links inside a step, which have no cycle. Those that are `directed`
-    cannot be turned round. Only a solver's refusal turns `ridged` off.
+    cannot be turned round, and an order `from_forest` is not sought again. Only a solver's refusal
+    turns `ridged` off.
     """
 
     task: Task
@@ -44,6 +45,7 @@ class Shape:
     n_hidden: int = 0
     permitted: Mask | None = None
     directed: Mask | None = None
+    from_forest: bool = False
     ridged: bool = True
 
     @property
@@ -169,14 +171,17 @@ class Shape:
             priors = [on_block(prior, block, mask.shape) for prior in priors]
         return [*priors, *[Gaussian(self.flat(self.ridge))] * self.ridged, Support(mask)]
 
-    @property
-    def updates(self) -> dict[str, Update]:
-        """The `learn` of the fits."""
+    def updates(self, *, rough: bool) -> dict[str, Update]:
+        """The `learn` of the fits.
+
+        The data leave a driver's scale open. Learning its shocks speeds up EM's first steps, but a
+        fit that must converge holds them, or it would drift along that scale for ever.
+        """
         n_drivers = self.size[0] - self.n_series
-        updates = self.noise.updates(self.task.start, n_drivers)
-        if n_drivers and isinstance(self.noise.state, Update):
-            updates[STATE] = OnSeries(self.noise.state, self.n_series)
-        return updates
+        if not n_drivers or (rough and not isinstance(self.noise.state, Update)):
+            return self.noise.updates(self.task.start, n_drivers)
+        updates = self.noise.updates(self.task.start)
+        return updates | {STATE: OnSeries(updates[STATE], self.n_series)} if updates else updates
 
     def cost(self, support: Mask, floor: float) -> float:
         """What the criterion charges, in units of deviance.
@@ -191,9 +196,7 @@ class Shape:
         loadings = self.n_hidden * self.n_series
         weights = (free.sum() + loadings) * np.log1p(K / 10)
         cost = weights + 2 * choices + self.task.noise_cost(self.noise)
-        rows = max(self.n_hidden * K - min(K, _SHORT), 0)
-        drivers = max(1 / self.n_series, DRIVER_PRICE) * rows
-        return float(cost + pairs * floor * K + drivers)
+        return float(cost + pairs * floor * K)
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -273,7 +276,9 @@ class Draft:
             Q[:N, :N], R = shape.noise.split(Q[:N, :N] + R)
         return type(self)(shape, weights * support, support, Q, R)
 
-    def improved(self, priors: Sequence[Prior] | None = None, **settings: Any) -> Self:
+    def improved(
+        self, priors: Sequence[Prior] | None = None, *, rough: bool = False, **settings: Any
+    ) -> Self:
         """Run EM within the support, or under other priors. The settings are those of `fit`."""
         shape, task = self.shape, self.shape.task
         settings = {name: getattr(task, name) for name in ("solver", "tol", "max_iter")} | settings
@@ -281,7 +286,7 @@ class Draft:
             shape.model(self.weights * self.support, self.Q, self.R),
             task.runs,
             priors or shape.priors(self.support),
-            learn=shape.updates,
+            learn=shape.updates(rough=rough),
             estep=Structural(task.estep, shape.first, task.row_weights, task.inputs),
             n_jobs=1,
             warn=False,
@@ -292,5 +297,22 @@ class Draft:
         return type(self)(shape, shape.whole(model.transition), self.support, Q, R, result)
 
     def criterion(self, floor: float) -> float:
-        """Lower is better."""
-        return float(2 * self.fitted.loss_history[-1] + self.shape.cost(self.support, floor))
+        """Twice the loss, and the charges for the graph and the drivers. Lower is better."""
+        charges = self.shape.cost(self.support, floor) + self._driver_cost(floor)
+        return float(2 * self.fitted.loss_history[-1] + charges)
+
+    def _driver_cost(self, floor: float) -> float:
+        """Drivers pay as edges do for each series that they move, or by the row if that is more.
+
+        A loading too weak to be worth an edge pays only what it gains, so a driver of a few series
+        among many stays within reach.
+        """
+        shape, shocks = self.shape, np.diagonal(self.Q)
+        N, K, hidden = shape.n_series, shape.task.n_rows, shape.hidden
+        if not shape.n_hidden:
+            return 0.0
+        noise = shocks[:N] + np.diagonal(self.R)
+        gains = K * self.weights[:N, 0, hidden] ** 2 * shocks[hidden] / noise[:, None]
+        as_edges = np.minimum(gains, floor * K + 2 * np.log(N)).sum()
+        by_row = max(1 / N, DRIVER_PRICE) * (shape.n_hidden * K - min(K, _SHORT))
+        return float(max(as_edges, by_row))

@@ -91,7 +91,9 @@ def findings(answer: Answer, plain: Array, n_esteps: int) -> Findings:
     kept = weights.any(1)
     echo = np.asarray(shape.edges(draft.weights)[:N, :, :N].any(1) & ~kept)
     weak = (pruned.shares[:N, :N] > 0) & ~pruned.support[:N, :, :N].any(1) & ~kept
-    scores = (plain + (2 * kept + weak) * np.sqrt(shape.task.n_rows * shares / (1 - shares))) / 4
+    explained = (kept | weak) * np.sqrt(shape.task.n_rows * shares / (1 - shares))
+    scores = _either_way((plain + np.abs(among).max(1) + explained) / 5, weights[:, 0] != 0)
+    scores *= shape.allowed[:N, 1, :N]
     inputs = slice(N, N + shape.task.n_inputs)
     return Findings(
         weights=weights,
@@ -115,8 +117,13 @@ def findings(answer: Answer, plain: Array, n_esteps: int) -> Findings:
     )
 
 
+def _either_way(scores: Array, links: Mask) -> Array:
+    """Direction is less sure than that a pair is linked, most of all inside a step."""
+    return np.asarray(np.maximum(scores, (scores * np.where(links, 1 / 2, 1 / 3)).T))
+
+
 def plain_scores(first: Draft) -> Array:
-    """Two z-scores of each pair, summed: beside its target's own past alone, and beside all series.
+    """Each pair's z-score beside all series, plus twice that beside its target's own past alone.
 
     They come from the plainest fit, so no choice of the search can hide a pair from the ranking.
     """
@@ -127,7 +134,7 @@ def plain_scores(first: Draft) -> Array:
     errors = np.sqrt(np.outer(left / stats.n_steps, np.diagonal(covariance)))
     beside_all = np.abs(dense / errors).reshape(N, -1, shape.size[0])[:, -shape.lags :, :N].max(1)
     alone = np.abs(z_scores(first, expand(first)))[:N, :, :N].max(1)
-    return np.asarray((alone + beside_all) * shape.allowed[:N, 1, :N])
+    return np.asarray((2 * alone + beside_all) * shape.allowed[:N, 1, :N])
 
 
 def _covariances(draft: Draft, expansion: Expansion, wider: Array) -> list[Array]:

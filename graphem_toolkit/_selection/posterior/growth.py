@@ -1,10 +1,11 @@
-"""Signs in a fit's shocks that it lacks a lag or a hidden driver. None costs an E-step."""
+"""Signs in a fit's shocks that it lacks a part, and starts with that part. None costs an E-step."""
 
 import attrs
 import numpy as np
 
 from graphem_toolkit._selection.information import lagged
-from graphem_toolkit._selection.posterior.draft import DRIVER_PRICE, Draft
+from graphem_toolkit._selection.posterior.draft import DRIVER_PRICE, Draft, Shape
+from graphem_toolkit._selection.posterior.order import find_forest
 
 # Evidence at later lags must exceed its price by this much deviance in all.
 _MARGIN = 6.0
@@ -90,3 +91,14 @@ def with_driver(draft: Draft) -> Draft:
         np.maximum(1 - new**2, 0.2) * np.minimum(spread**2, np.diagonal(Q)[:N] * 2) + 1e-9
     )
     return attrs.evolve(grown, weights=weights, support=grown.shape.held, Q=Q)
+
+
+def with_forest(plain: Draft, shape: Shape, floor: float) -> Draft | None:
+    """A start with no drivers, whose only edges are a forest of links and their first lags."""
+    if (found := find_forest(plain, floor)) is None:
+        return None
+    (ordering, links), N = found, shape.n_series
+    start = Draft.first(attrs.evolve(shape, n_hidden=0, from_forest=True, **ordering._asdict()))
+    support = start.support.copy()
+    support[:N, :2, :N] |= links[:, None]
+    return attrs.evolve(start, support=support & start.shape.allowed)

@@ -91,13 +91,12 @@ class Search:
         expansion = expand(draft)
         if floor is None:
             floor = raised_floor(expansion, prune(expansion, draft.support, FLOOR))
-        if reorder and draft.shape.permitted is not None:
+        if reorder and draft.shape.permitted is not None and not draft.shape.from_forest:
             draft = self._with_links(draft, floor)
             expansion = expand(draft)
         for last in (False, True):
             self.progress("Weighing the edges", int(last), 2)
-            variance, error = dispersion(expansion, draft.support)
-            beliefs = believe(draft, expansion, _WIDE, max(variance - 2 * error, 1))
+            beliefs = believe(draft, expansion, _WIDE, dispersion(expansion, draft.support))
             pruned = prune(expansion, probable(expansion, beliefs, self.aims.fdr), floor)
             if last or (pruned.support == draft.support).all():
                 break
@@ -111,7 +110,9 @@ class Search:
     def _fit(self, draft: Draft, steps: int) -> Draft:
         task = draft.shape.task
         self.progress("Comparing models", self._n_fits, max(self._n_fits + 4, 12))
-        draft = draft.improved(tol=max(_ROUGH, task.tol), max_iter=min(steps, task.max_iter))
+        draft = draft.improved(
+            rough=True, tol=max(_ROUGH, task.tol), max_iter=min(steps, task.max_iter)
+        )
         self.n_esteps, self._n_fits = self.n_esteps + draft.fitted.n_esteps, self._n_fits + 1
         return draft
 
@@ -208,17 +209,30 @@ class Search:
         task, (best, last) = first.shape.task, self._with_drivers(first)
         # Measurement noise blurs a driver, so one that lost narrowly without it has another chance.
         close = self._criterion(last) - self._criterion(best) < DRIVER_PRICE * task.n_rows * 2
-        drafts = [best] + [
-            self._with_lags(self._settle(start.reshaped(task=task, noise=noise)))
-            for start in [best, *[last] * (close and last is not best)]
-            for noise in task.noises[1:]
-        ]
+        drafts = [best]
+        for noise in task.noises[1:]:
+            # Lags may only have stood in for the noise, so they are grown again under it.
+            for start in [best, *[last] * (close and last is not best)]:
+                drafts.append(self._with_lags(self._settle(start.reshaped(task=task, noise=noise))))
+            # That can lose edges at later lags, so noise that wins also starts from them all.
+            wins = min(drafts, key=self._criterion).shape.noise is noise
+            starts = [best.reshaped(noise=noise)] * (wins and best.shape.lags > task.start.n_lags)
+            if self.aims.same_step and not self.aims.hidden and noise.measurement is not None:
+                starts += self._from_forest(first, attrs.evolve(best.shape, noise=noise))
+            for start in starts:
+                drafts.append(self._settle(start, min(map(self._criterion, drafts))))
         if self.aims.hidden is None:
             drafts.append(self._with_fewer_drivers(min(drafts, key=self._criterion)))
         drafts += [noisy] * (not self.aims.hidden and not _is_shared(noisy.shape.noise))
         drafts.sort(key=self._criterion, reverse=True)
         self.criteria = {draft.shape.noise.name: self._criterion(draft) for draft in drafts}
-        return self._with_lags(noisy) if drafts[-1] is noisy else drafts[-1]
+        return best if drafts[-1] is best else self._with_lags(drafts[-1])
+
+    def _from_forest(self, first: Draft, shape: Shape) -> list[Draft]:
+        with self._optional("Links inside a step were"):
+            if start := growth.with_forest(first, shape, self._floor):
+                return [self._fit(start, _FIRST_STEPS)]
+        return []
 
     def _with_fewer_drivers(self, best: Draft) -> Draft:
         """Drivers that were added without measurement noise may only have stood in for it."""

@@ -102,12 +102,51 @@ def test_one_driver_is_found_among_few_series_in_a_short_table(lab, seed):
     assert (fitted.n_hidden_, lab.edges(fitted)) == (1, set())
 
 
-def test_several_drivers_do_not_swallow_the_links_of_a_short_table():
+@pytest.mark.parametrize("without", [set(), {"government"}])
+def test_several_drivers_do_not_swallow_the_links_of_a_short_table(without):
     data = pd.read_csv(Path(__file__).parents[3] / "examples" / "us_macro.csv")
-    fitted = AutoGraphEM().fit(data)
+    fitted = AutoGraphEM().fit(data.drop(columns=list(without)))
     assert fitted.n_hidden_ <= 1
     into_gdp = fitted.edges_.query("target == 'gdp' and lag == 0")["source"]
-    assert {"investment", "government"} <= set(into_gdp)
+    assert {"investment", "government"} - without <= set(into_gdp)
+
+
+def test_a_driver_of_a_few_series_among_many_is_found(lab):
+    rng = np.random.default_rng(0)
+    driver = lab.run(lab.weights(1, {}, 0.8), rng.normal(size=(550, 1)))
+    loadings = 0.5 * (np.arange(40) < 7)
+    y = lab.run(lab.weights(40, {}), driver * loadings + rng.normal(size=(500, 40)))
+    fitted = lab.fit(y, same_step=True, hidden="auto", min_share="auto")
+    assert (fitted.n_hidden_, lab.edges(fitted)) == (1, set())
+
+
+def test_a_fit_with_a_driver_and_weighted_rows_converges(lab):
+    rng = np.random.default_rng(0)
+    storms = np.exp(0.25 * lab.run(lab.weights(1, {}, 0.98), rng.normal(size=(1100, 1))))
+    driver = lab.run(lab.weights(1, {}, 0.9), rng.normal(size=(1100, 1)))
+    y = lab.run(lab.weights(8, {}), 0.3 * driver + storms * rng.normal(size=(1050, 8)))
+    fitted = lab.fit(y, hidden=1, volatility="shared", noise="state")
+    assert fitted.converged_
+    assert fitted.n_iter_ < 100
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_tree_of_links_is_found_under_heavy_measurement_noise(lab, seed):
+    tree = {(j, min(j + 1 + j % 2, 8), 0): 0.7 for j in range(8)}
+    W, rng = lab.weights(9, tree, memory=0.8), np.random.default_rng(seed)
+    W[1] -= 0.6 * W[0]
+    x = lab.run(W, rng.normal(size=(2050, 9)) * np.where(W[0].any(1), 0.4, 1))
+    y = x + 0.7 * x.std(0) * rng.normal(size=x.shape)
+    fitted = lab.fit(y, same_step=True, hidden="auto", lags="auto", min_share="auto")
+    assert {frozenset(edge[:2]) for edge in lab.edges(fitted)} == {frozenset(e[:2]) for e in tree}
+
+
+def test_a_link_turned_round_ranks_between_the_links_and_the_unlinked_pairs(lab):
+    y = lab.data(6, CHAIN, 1500, memory=0, shocks="skewed")
+    scores, true = lab.fit(y, same_step=True).edge_scores_, lab.weights(6, CHAIN)[0] != 0
+    unlinked = ~(true | true.T | np.eye(6, dtype=bool))
+    assert scores[true].min() > scores[true.T].max()
+    assert scores[true.T].min() > scores[unlinked].max()
 
 
 def test_measurement_noise_does_not_pose_as_a_strong_link(lab):

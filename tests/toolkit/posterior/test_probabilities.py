@@ -117,6 +117,17 @@ def test_the_floor_rises_where_every_pair_shows_a_flaw(lab):
     assert (0, 5, 1) in lab.edges(lab.fit(y, min_share=0.01))
 
 
+def test_the_floor_rises_by_degrees(lab):
+    strong, floors = {(j, j + 1, 1): 0.6 for j in range(19)}, []
+    draws = np.random.default_rng(0).normal(size=(20, 20))
+    for size in (0, 0.011, 0.03):
+        flaws = {(j, i, 1): size * draws[i, j] for i in range(20) for j in range(20) if i != j}
+        y = lab.data(20, flaws | strong, 2000, memory=0.2)
+        floors.append(lab.fit(y, min_share="auto").min_share_)
+    assert floors[0] == 0.01
+    assert 0.02 < floors[1] < 0.8 * floors[2]
+
+
 def test_a_weight_that_only_cancels_a_path_is_an_echo(lab):
     # Each series gets the last shock of the one before, and passes on only its own.
     e = np.random.default_rng(0).normal(size=(3001, 3))
