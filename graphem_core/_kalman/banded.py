@@ -6,8 +6,10 @@ give their means, the likelihood, and just the covariances within the band. With
 row, the row costs u^3 p^2, and not the (N p)^3 of a Kalman filter.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +26,8 @@ from graphem_core._statistics import Statistics
 _BLOCK_FLOATS = 2**24
 # The precision squares the condition number. Beyond this one, a Kalman filter takes over.
 _MAX_CONDITION = 3e6
+# A thread must have about this many multiplications to do, a few milliseconds, to repay its start.
+_THREAD_WORK = 10**7
 
 
 class Band(NamedTuple):
@@ -157,30 +161,54 @@ def _solve(band: Band, slopes: Array) -> tuple[float, Array, float]:
     """Turn the slopes (S, T N) into Newton steps. Return the log det and what `backward` gives."""
     from numba import config
 
-    from graphem_core._kalman import band_kernel as kernel
-
-    if config.DISABLE_JIT:  # its vectors exist only when compiled
+    if config.DISABLE_JIT:  # the kernel's vectors exist only when compiled
         return math.nan, slopes, math.inf
     g = np.ascontiguousarray(slopes.take(band.places, axis=1).T)
-    T, w, (U, S) = len(band.alike), len(band.M), g.shape
+    cuts = _cuts(band, config.NUMBA_NUM_THREADS)
+    sweep = functools.partial(_sweep, band, g, _BLOCK_FLOATS // (len(cuts) - 1))
+    if len(cuts) == 2:
+        parts = [sweep(*cuts)]
+    else:
+        with ThreadPoolExecutor(len(cuts) - 1) as threads:
+            parts = list(threads.map(sweep, cuts[:-1], cuts[1:]))
+    slopes[:] = 0
+    slopes[:, band.places] = g.T
+    log_det, sums, condition = map(sum, zip(*parts, strict=True))
+    return log_det, np.asarray(sums), condition
+
+
+def _cuts(band: Band, n_threads: int) -> list[int]:
+    """The rows at which to share the runs among threads, from 0 to T. No run is cut."""
+    T, U = len(band.alike), len(band.places)
+    n_threads = max(min(n_threads, U * (U * (band.p + 1) // T) ** 2 // _THREAD_WORK), 1)
+    ends = np.flatnonzero((band.ages[1:] < 0) & (band.ages[:-1] >= 0)) + 1
+    nearest = np.abs(band.ends[ends] - np.linspace(0, U, n_threads + 1)[1:-1, None]).argmin(1)
+    return sorted({0, *ends[nearest].tolist(), T})
+
+
+def _sweep(
+    band: Band, g: Array, block_floats: int, first: int, last: int
+) -> tuple[float, Array, float]:
+    """`_solve` for the runs in these rows, in their part of the gradients g, (U, S)."""
+    from graphem_core._kalman import band_kernel as kernel
+
+    w, U, S = len(band.M), int(band.ends[last] - band.ends[first]), g.shape[1]
     # Rows of an odd number of cache lines do not evict each other. Vectors may overshoot by one.
     width = 8 * ((w + 15) // 8 | 1)
-    rows = min(U, max(_BLOCK_FLOATS // width, w, math.isqrt(U * w)))
-    n_floats = (rows + w * (U // rows + 10)) * width + 6 * slopes.size
-    require_memory(n_floats, f"Smoothing {T:,} steps of {w} states")
+    rows = min(U, max(block_floats // width, w, math.isqrt(U * w)))
+    n_floats = (rows + w * (U // rows + 10)) * width + 6 * S * len(band.alike) * band.N
+    require_memory(n_floats, f"Smoothing {len(band.alike):,} steps of {w} states")
     square, scratch = _aligned(np.zeros, w, width), _aligned(np.zeros, 6, w, width)
-    stored = np.empty(T, np.intp), _aligned(np.empty, rows, width), scratch
-    stop, log_det, blocks = 0, 0.0, []
-    while stop < T:
+    stored = np.empty(last, np.intp), _aligned(np.empty, rows, width), scratch
+    stop, log_det, blocks = first, 0.0, []
+    while stop < last:
         start, checkpoint = stop, square.copy()
         stop, share = kernel.forward(band, start, g, square, *stored)
         log_det += share
         blocks.append((start, stop, checkpoint))
     means, sums, condition = np.empty((8, S)), np.zeros((3, w, w)), 0.0
     for start, stop, checkpoint in reversed(blocks):
-        if stop < T:
-            kernel.forward(band, start, np.empty((U, 0)), checkpoint, *stored)
+        if stop < last:
+            kernel.forward(band, start, np.empty((len(g), 0)), checkpoint, *stored)
         condition += kernel.backward(band, start, stop, g, square, *stored, means, sums)
-    slopes[:] = 0
-    slopes[:, band.places] = g.T
     return log_det, sums, condition

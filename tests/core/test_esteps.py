@@ -283,6 +283,23 @@ def test_runs_of_all_kinds_keep_their_order_and_their_inputs(noise, no_filter):
     assert_like_plain(model, runs, inputs=[rng.normal(size=(len(y), 2)) for y in runs])
 
 
+@pytest.mark.parametrize("block_floats", [2**24, 1])
+@pytest.mark.parametrize("n_threads", [2, 3, 16])
+def test_threads_share_the_runs_and_change_nothing(n_threads, block_floats, monkeypatch, no_filter):
+    swept, real = [], banded._sweep
+    monkeypatch.setattr(banded, "_sweep", lambda *given: swept.append(1) or real(*given))
+    monkeypatch.setattr(banded, "_BLOCK_FLOATS", block_floats)
+    monkeypatch.setattr(banded, "_THREAD_WORK", 1)
+    monkeypatch.setattr("numba.config.NUMBA_NUM_THREADS", n_threads)
+    rng = np.random.default_rng(0)
+    model = model_of(rng.normal(0, 0.2, (4, 8)), observation_covariance=np.diag([1, 0, 2, 1]))
+    runs = [rng.normal(size=(K, 4)) for K in (60, 1, 70, 2, 65)]
+    for run in runs:
+        run[0, 1], run[run > 1.5] = np.nan, np.nan
+    assert_like_plain(model, runs)
+    assert len(swept) >= min(n_threads, 3)
+
+
 def test_many_runs_with_different_gaps_take_one_call(truth, monkeypatch):
     calls, real = [], banded.statistics
     monkeypatch.setattr(banded, "statistics", lambda *given: calls.append(1) or real(*given))
