@@ -1,4 +1,4 @@
-"""Worker processes and BLAS threads."""
+"""Worker processes."""
 
 import contextlib
 import signal
@@ -6,7 +6,6 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
-from graphem_core._checks import blas_threads as blas_threads
 from graphem_core._checks import ensure_streams, n_workers
 
 _Item = TypeVar("_Item")

@@ -10,8 +10,9 @@ from graphem_core import InputError
 from graphem_core._checks import Array
 from graphem_toolkit._adjustments.finding import Adjusted, find
 from graphem_toolkit._adjustments.standardising import Standardising
+from graphem_toolkit._adjustments.terms import CYCLES
 from graphem_toolkit._estimator.plan import Plan
-from graphem_toolkit._runs import screening
+from graphem_toolkit._runs import pace, screening
 from graphem_toolkit._runs.inputs import Inputs
 from graphem_toolkit._runs.panel import Panel
 from graphem_toolkit._task.making import make_task
@@ -47,7 +48,7 @@ def pose(panel: Panel, inputs: Inputs, settings: Settings, plan: Plan) -> Posed:
     require_room(panel.values, len(panel.names), 1)
     given = (run.inputs for run in panel.runs if run.inputs is not None)
     u: list[Array] | None = [(each - inputs.means) / inputs.scales for each in given] or None
-    adjusted = standardising = None
+    adjusted = standardising = averaged = None
     if known:
         remarks += [*screening.idle_sensors(panel), *screening.hidden_states(known)]
     else:
@@ -60,6 +61,15 @@ def pose(panel: Panel, inputs: Inputs, settings: Settings, plan: Plan) -> Posed:
             faults = _all_baseline(panel, adjusted) | standardising.aside
             panel, u = panel.with_values(adjusted.runs), adjusted.inputs
             standardising = Standardising.find(panel, faults)
+            # A cycle is slow movement too, but one that is known to say nothing of the links.
+            cycles = adjusted.adjustments.terms.of(*CYCLES).any()
+            if plan.aims and not cycles and (n_rows := pace.rows_to_average(used)) > 1:
+                averaged = pace.averaged(used, n_rows)
+                remarks.append(
+                    "From one row to the next the series show mostly noise, and they move far more "
+                    f"slowly, so the graph may miss their links. Fit the means of every {n_rows} "
+                    "rows instead. The ranking of the pairs already draws on those."
+                )
         remarks += [*standardising.describe(panel.names), *oddities]
         remarks += adjusted.warnings if adjusted else []
         if adjusted and adjusted.departures:
@@ -70,9 +80,10 @@ def pose(panel: Panel, inputs: Inputs, settings: Settings, plan: Plan) -> Posed:
     task = make_task(
         runs, settings, names=state_names(known, panel.names), aside=aside, known=known
     )
+    row_weights = adjusted.row_weights if adjusted else None
     return Posed(
         plan=plan,
-        task=attrs.evolve(task, inputs=u, row_weights=adjusted.row_weights if adjusted else None),
+        task=attrs.evolve(task, inputs=u, row_weights=row_weights, averaged=averaged),
         runs=panel.values,
         times=panel.times,
         adjusted=adjusted,

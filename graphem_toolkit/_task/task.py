@@ -66,6 +66,8 @@ class Task:
         The precision of each row's noise, about 1 on average. Only the posterior route uses them.
     inputs : list of (K, n_inputs), or None
         Standardised, with no gaps. Only the posterior route uses them.
+    averaged : list of (K', n_obs), or None
+        Where noise hides each step: means of the runs before any adjustment, to rank pairs by.
     """
 
     runs: Sequence[Array] = attrs.field(converter=_reused)
@@ -83,6 +85,7 @@ class Task:
     max_iter: int
     row_weights: Sequence[Array] | None = None
     inputs: Sequence[Array] | None = None
+    averaged: Sequence[Array] | None = None
 
     @property
     def n_inputs(self) -> int:

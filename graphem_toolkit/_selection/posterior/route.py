@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import attrs
 import numpy as np
 
-from graphem_core._checks import Array
+from graphem_core._checks import Array, blas_threads
 from graphem_priors import Range
 from graphem_toolkit._common.progress import Progress, silent
-from graphem_toolkit._common.workers import blas_threads, parallel_map
+from graphem_toolkit._common.workers import parallel_map
 from graphem_toolkit._selection.choice import Choice
 from graphem_toolkit._selection.posterior.aims import Aims
 from graphem_toolkit._selection.posterior.draft import Draft, Shape
@@ -27,7 +27,7 @@ from graphem_toolkit._selection.refusals import NO_RIDGE, admit_noises, refusal_
 from graphem_toolkit._selection.resampling import resample
 from graphem_toolkit._selection.stability import shrunk
 from graphem_toolkit._task.noise import NoiseModel
-from graphem_toolkit._task.task import Task
+from graphem_toolkit._task.task import Task, first_model
 
 # Rivals are compared with the gaps filled, if no series lacks more than this share of its values.
 _FEW_GAPS = 0.03
@@ -38,9 +38,9 @@ _ENOUGH_ROWS, _STRETCH = 20_000, 2_000
 def select_by_posterior(task: Task, aims: Aims, progress: Progress) -> Choice:
     """Choose the model's shape on a sketch of the data, and then its edges on all of them."""
     with blas_threads(task.units.shape[1]):
-        search, first, answer = _search(task, aims, progress)
+        search, shape, answer = _search(task, aims, progress)
         draft, N = answer.draft, len(task.names)
-        found = findings(answer, plain_scores(first.improved(max_iter=2)), search.n_esteps)
+        found = findings(answer, plain_scores(_plainest(shape)), search.n_esteps)
     fit, inputs = draft.fitted, slice(N, N + task.n_inputs)
     return Choice(
         model=fit.model if draft.shape.first else reduced(fit.model, inputs),
@@ -82,7 +82,7 @@ def _on_resample(
         return shown(again, z_scores(again, expand(again)), floor)[0], again.fitted.converged
 
 
-def _search(task: Task, aims: Aims, progress: Progress) -> tuple[Search, Draft, Answer]:
+def _search(task: Task, aims: Aims, progress: Progress) -> tuple[Search, Shape, Answer]:
     task.check_priors()
     noises, left_out = admit_noises(attrs.evolve(task, noises=_rivals(task, aims)))
     task, search = attrs.evolve(task, noises=noises), Search(aims, progress, left_out=left_out)
@@ -101,7 +101,17 @@ def _search(task: Task, aims: Aims, progress: Progress) -> tuple[Search, Draft, 
         draft = _stabilised(draft)
     if draft.shape.n_hidden:
         draft = _held(normalised(draft), draft)
-    return search, Draft.first(shape), answer._replace(draft=draft)
+    return search, shape, answer._replace(draft=draft)
+
+
+def _plainest(shape: Shape) -> Draft:
+    """A fit with no edges, to the means of the rows if noise hides each single step."""
+    task = shape.task
+    if task.averaged is not None:
+        start = first_model(task.averaged, None, shape.lags)
+        means = attrs.evolve(task, runs=task.averaged, start=start, row_weights=None, inputs=None)
+        shape = attrs.evolve(shape, task=means)
+    return Draft.first(shape).improved(max_iter=2)
 
 
 def _rivals(task: Task, aims: Aims) -> list[NoiseModel]:
