@@ -42,13 +42,13 @@ def draw(
     return model, np.where(rng.random(y.shape) < missing, np.nan, y)
 
 
-def known_set(folder: Path, condition: str) -> tuple[list[Array], Array]:
+def known_set(folder: Path, condition: str, seed: int = SEEDS[0]) -> tuple[list[Array], Array]:
     """The runs, and the true graph as [target, source]."""
     table, edges = pd.read_csv(folder / "series.csv"), pd.read_csv(folder / "edges.csv")
     labels, values = table.pop("run").to_numpy(), table.to_numpy()
     truth = np.zeros((table.shape[1],) * 2, bool)
     truth[tuple(table.columns.get_indexer(edges[end]) for end in ("target", "source"))] = True
-    rng = np.random.default_rng(1000)
+    rng = np.random.default_rng(seed)
     if condition == "noise added":
         values = values + rng.normal(size=values.shape) * np.nanstd(values, 0) * np.sqrt(0.5)
     if condition == "20 % missing":

@@ -36,6 +36,8 @@ SCENARIOS = {
 }
 # A common factor links every pair within a step, and PCMCI+ then tries subsets without end.
 _TOO_SLOW = {("finance", "PCMCI+")}
+# Among so few series, one draw of the noise or the gaps can move the AUROC by a tenth.
+_FEW_SERIES, _DRAWS = 20, 5
 MIXES = [
     "yearly+trend",
     "daily+outliers",
@@ -146,18 +148,24 @@ def known(options: argparse.Namespace) -> None:
         return
     names = sorted(path.parent.name for path in options.known_graphs.glob("*/series.csv"))
 
-    def data(name: str, condition: str) -> tuple[list[object], np.ndarray]:
-        return known_set(options.known_graphs / name, condition)
+    def data(name: str, how: tuple[str, int]) -> tuple[list[object], np.ndarray]:
+        return known_set(options.known_graphs / name, *how)
 
+    sizes = {name: len(data(name, (CONDITIONS[0], 0))[1]) for name in names}
+    draws = {name: _DRAWS if size <= _FEW_SERIES else 1 for name, size in sizes.items()}
     for condition in options.conditions:
         print(f"### {condition}\n")
-        table = _compare(
-            options, [(name, condition) for name in names], data, ["discover", "fit", *PEERS]
-        )
+        cases = [
+            (name, (condition, seed))
+            for name in names
+            for seed in SEEDS[: 1 if condition == CONDITIONS[0] else draws[name]]
+        ]
+        table = _compare(options, cases, data, ["discover", "fit", *PEERS])
         if condition == CONDITIONS[0]:
             for value, digits in [("F1", 2), ("F1 of pairs", 2), ("kept", 0), ("AUROC", 3)]:
                 _show(table, value, digits)
-        families = table.assign(data=table["data"].str.partition("_")[0])
+        sets = table.groupby(["data", "method"], sort=False, as_index=False).mean()
+        families = sets.assign(data=sets["data"].str.partition("_")[0])
         for value, digits in [("F1", 2), ("AUROC", 3)]:
             _show(families, value, digits, mean=True)
 
