@@ -11,7 +11,7 @@ from graphem_toolkit._estimator.plan import Plan
 from graphem_toolkit._estimator.posing import pose
 from graphem_toolkit._result.fitted import Fitted, measurement_shares, noise_scales
 from graphem_toolkit._result.treatment import Treatment
-from graphem_toolkit._result.units import in_own_units
+from graphem_toolkit._result.units import in_own_units, with_whole_inputs
 from graphem_toolkit._runs.inputs import Inputs
 from graphem_toolkit._runs.panel import as_panel
 from graphem_toolkit._selection import select_by_path, select_by_posterior
@@ -32,6 +32,10 @@ def fit_data(
     else:
         choice = select_by_path(task, settings, progress)
     chosen = in_own_units(choice, standardising, inputs)
+    treatment, notes = Treatment.of(posed.adjusted), [*panel.remarks("notes"), *plan.notes]
+    if posed.adjusted and (lost := posed.adjusted.departures) and lost.terms.terms:
+        chosen, treatment, inputs = with_whole_inputs(chosen, treatment, inputs, lost)
+        notes += lost.notes(inputs.names)
     scales = standardising.scale if standardising else noise_scales(chosen.model)
     fitted = Fitted(
         **attrs.asdict(chosen, recurse=False),
@@ -40,13 +44,13 @@ def fit_data(
         columns=panel.names,
         names=list(task.names),
         inputs=inputs,
-        treatment=Treatment.of(posed.adjusted),
+        treatment=treatment,
         scales=scales,
         aside=list(task.aside),
         measurement_shares=measurement_shares(chosen.model, scales) if standardising else None,
         approximate=bool(task.estep.approximate),
         n_steps=[len(run) for run in task.runs],
-        notes=[*panel.remarks("notes"), *plan.notes],
+        notes=notes,
     )
     warnings = [*map(GraphEMWarning, inputs.gaps(whole)), *doubts(posed, choice, fitted)]
     return attrs.evolve(fitted, warnings=[str(warning) for warning in warnings]), warnings

@@ -11,7 +11,6 @@ from graphem_core import StateSpaceModel
 from graphem_core._checks import Array, Mask, warn
 from graphem_toolkit._adjustments.adjustments import Adjustments
 from graphem_toolkit._result.treatment import Treatment
-from graphem_toolkit._result.units import with_whole_inputs
 from graphem_toolkit._runs.inputs import Inputs
 from graphem_toolkit._runs.panel import Panel, as_panel
 from graphem_toolkit._selection import Choice, Point
@@ -65,18 +64,6 @@ class Fitted(Choice):
     approximate: bool
     n_steps: list[int]
     notes: list[str]
-
-    def __attrs_post_init__(self) -> None:
-        """A result takes the inputs as they are, also if the fit saw only their departures."""
-        if not (lost := self.treatment.departures):
-            return
-        fitted = Choice(**{field.name: getattr(self, field.name) for field in attrs.fields(Choice)})
-        choice, treatment, inputs = with_whole_inputs(fitted, self.treatment, self.inputs)
-        notes = [*self.notes, *lost.notes(inputs.names)]
-        whole = attrs.asdict(choice, recurse=False)
-        whole |= {"treatment": treatment, "inputs": inputs, "notes": notes}
-        for name, value in whole.items():
-            object.__setattr__(self, name, value)
 
     @property
     def known(self) -> bool:

@@ -7,7 +7,6 @@ import pandas as pd
 
 from graphem_core._checks import Array
 from graphem_toolkit._adjustments.adjustments import Adjustments
-from graphem_toolkit._adjustments.departures import Departures
 from graphem_toolkit._adjustments.finding import Adjusted
 
 COLUMNS = {
@@ -21,8 +20,7 @@ COLUMNS = {
 class Treatment:
     """The parts of `Adjusted` that outlast the fit. A saved model has no `baselines`.
 
-    `adjustments` is None where predictions have nothing to do. `departures` is what the inputs
-    lost for the fit, until `Fitted` has made its model one of the whole inputs.
+    `adjustments` is None where predictions have nothing to do.
     """
 
     adjustments: Adjustments | None = None
@@ -30,21 +28,19 @@ class Treatment:
     outliers: pd.DataFrame = attrs.Factory(lambda: pd.DataFrame(columns=COLUMNS["outliers"]))
     shifts: pd.DataFrame = attrs.Factory(lambda: pd.DataFrame(columns=COLUMNS["shifts"]))
     baselines: list[Array] | None = None
-    departures: Departures | None = None
 
     @classmethod
     def of(cls, adjusted: Adjusted | None) -> Self:
         """Keep what was found, if anything was."""
         if adjusted is None:
             return cls()
-        lost = adjusted.departures
-        lost = lost if lost and lost.terms.terms else None
+        lost = adjusted.departures and adjusted.departures.terms.terms
         if adjusted.table.empty and not (adjusted.adjustments.outliers or lost):
             return cls()
         tables = {name: getattr(adjusted, name) for name in COLUMNS}
         kept = cls.keeping(adjusted.adjustments, tables)
         baselines = adjusted.baselines if adjusted.spent.any() else None
-        return attrs.evolve(kept, baselines=baselines, departures=lost)
+        return attrs.evolve(kept, baselines=baselines)
 
     @classmethod
     def keeping(cls, adjustments: Adjustments, tables: dict[str, pd.DataFrame]) -> Self:

@@ -5,6 +5,7 @@ import numpy as np
 
 from graphem_core import StateSpaceModel
 from graphem_core._checks import Array
+from graphem_toolkit._adjustments.departures import Departures
 from graphem_toolkit._adjustments.standardising import Standardising
 from graphem_toolkit._result.treatment import Treatment
 from graphem_toolkit._runs.inputs import Inputs
@@ -38,14 +39,13 @@ def in_own_units(choice: Choice, standardising: Standardising | None, inputs: In
 
 
 def with_whole_inputs(
-    choice: Choice, treatment: Treatment, inputs: Inputs
+    choice: Choice, treatment: Treatment, inputs: Inputs, lost: Departures
 ) -> tuple[Choice, Treatment, Inputs]:
     """After `in_own_units`, for a fit that saw only the inputs' departures, scaled up.
 
     The inputs' `scales` become those of their departures, to which the weights answer.
     """
-    lost, found = treatment.departures, choice.findings
-    assert lost
+    found = choice.findings
     assert found
     assert treatment.adjustments
     model = _driven(choice.model, inputs.means, lost.sizes)
@@ -53,7 +53,7 @@ def with_whole_inputs(
     scales = np.r_[np.ones(model.n_obs), lost.sizes, np.ones(model.n_states - model.n_obs)]
     return (
         attrs.evolve(choice, model=model, findings=_rescaled(found, scales, [])),
-        attrs.evolve(treatment, adjustments=adjustments, departures=None),
+        attrs.evolve(treatment, adjustments=adjustments),
         attrs.evolve(inputs, scales=inputs.scales * lost.sizes),
     )
 

@@ -27,6 +27,8 @@ CROSS, OWN, DRIVER = range(3)
 # each must also gain a deviance of 1 / N a row, and at least this price. The first is spared this
 # many rows, or a short table would show it as a fan of false edges.
 _SHORT, DRIVER_PRICE = 400, 0.05
+# One factor common to many series is likely in any table, so the widest pays for only this many.
+_MOST_PAID = 7
 # The prior's standard deviation of a weight in the fits, in units of the two series' shocks.
 _SPREAD = np.array([0.5, 1.0, 1.0])
 
@@ -313,6 +315,7 @@ class Draft:
             return 0.0
         noise = shocks[:N] + np.diagonal(self.R)
         gains = K * self.weights[:N, 0, hidden] ** 2 * shocks[hidden] / noise[:, None]
-        as_edges = np.minimum(gains, floor * K + 2 * np.log(N)).sum()
+        prices = np.minimum(gains, floor * K + 2 * np.log(N))
+        as_edges = prices.sum() - np.sort(prices[:, prices.sum(0).argmax()])[:-_MOST_PAID].sum()
         by_row = max(1 / N, DRIVER_PRICE) * (shape.n_hidden * K - min(K, _SHORT))
         return float(max(as_edges, by_row))

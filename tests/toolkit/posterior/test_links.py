@@ -120,6 +120,14 @@ def test_a_driver_of_a_few_series_among_many_is_found(lab):
     assert (fitted.n_hidden_, lab.edges(fitted)) == (1, set())
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_faint_factor_of_many_series_is_a_driver_and_makes_no_links(lab, seed):
+    rng = np.random.default_rng(seed)
+    y = lab.run(lab.weights(18, {}), 0.27 * rng.normal(size=(450, 1)) + rng.normal(size=(450, 18)))
+    fitted = lab.fit(y, same_step=True, hidden="auto", min_share="auto")
+    assert (fitted.n_hidden_, lab.edges(fitted)) == (1, set())
+
+
 def test_a_fit_with_a_driver_and_weighted_rows_converges(lab):
     rng = np.random.default_rng(0)
     storms = np.exp(0.25 * lab.run(lab.weights(1, {}, 0.98), rng.normal(size=(1100, 1))))
