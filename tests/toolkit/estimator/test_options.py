@@ -156,11 +156,12 @@ def test_spike_slab_obeys_the_user(data, links):
     estimator = AutoGraphEM(
         lags=1,
         same_step=False,
-        required=[("wind", "lake")],
+        required=[("wind", "river")],
         forbidden=[("rain", "river")],
         priors=[Range(lower=-0.1), SpectralBound(0.6), Support(support)],
     ).fit(data)
-    assert ("wind", "lake") in links(estimator)
+    assert ("wind", "river") in links(estimator)
+    assert abs(estimator.transition_[1, 4]) > 0.01
     assert links(estimator).isdisjoint({("rain", "river"), ("river", "lake")})
     standard = estimator.transition_ * data.std().to_numpy() / data.std().to_numpy()[:, None]
     assert standard.min() > -0.1001
