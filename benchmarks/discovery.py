@@ -55,7 +55,7 @@ def _measure(case: str, estimator: str) -> dict[str, float]:
     truth, runs = _data(case)
     make, seconds = getattr(graphem_toolkit, estimator), []
     warnings.simplefilter("ignore")
-    make().fit(draw(0, 4, 600, missing=0.1 * np.isnan(runs).any())[1])
+    make().fit(draw(0, 8, 3000, missing=0.1 * np.isnan(runs).any())[1])
     for _ in range(CASES[case][-1]):
         start = time.perf_counter()
         edges = make().fit(runs).edges_
@@ -75,20 +75,20 @@ def _python(tree: Path, *arguments: object) -> str:
     )
 
 
-def _command(tree: Path, name: str, out: Path) -> dict[str, float]:
-    seconds = []
-    for _ in range(5):
+def _commands(earlier: Path) -> list[dict[str, float]]:
+    """The two take turns, and each keeps its best time."""
+    seconds: dict[str, list[float]] = {"discover": [], "fit": []}
+    example = ROOT / "examples/us_macro.csv"
+    for tree, name in [(ROOT, "discover"), (earlier, "fit")] * 7:
         start = time.perf_counter()
-        _python(tree, "-m", "graphem_toolkit", name, ROOT / "examples/us_macro.csv", "--out", out)
-        seconds.append(time.perf_counter() - start)
-    return {"seconds": min(seconds)}
+        _python(tree, "-m", "graphem_toolkit", name, example, "--out", earlier / name)
+        seconds[name].append(time.perf_counter() - start)
+    return [{"seconds": min(each)} for each in seconds.values()]
 
 
 def _row(case: str, earlier: Path) -> dict[str, object]:
     if case == _COMMAND:
-        new, old = (
-            _command(*each, earlier / "out") for each in [(ROOT, "discover"), (earlier, "fit")]
-        )
+        new, old = _commands(earlier)
     else:
         new, old = json.loads(_python(ROOT, __file__, "--measure", "AutoGraphEM", case)), {}
         if case != _OUT_OF_REACH:

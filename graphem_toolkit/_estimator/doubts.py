@@ -126,8 +126,8 @@ def _errors(task: Task, choice: Choice) -> Iterator[Array]:
     model, size = choice.model, choice.model.transition.shape[1]
     exact = model.n_states == model.n_obs and not model.observation_covariance.any()
     left = _ENOUGH_ROWS if exact else min(_ENOUGH_ROWS, _WORK // size**3)
-    # A small, complete table is done before the compiled filter has loaded.
-    estep = "auto" if task.complete and task.n_rows <= 1000 else MANY_PASSES
+    # A small table is done before the compiled filter has loaded, let alone compiled.
+    estep = "auto" if task.n_rows <= 1000 else MANY_PASSES
     for i, run in enumerate(task.runs):
         if left <= _LAGS:
             return
