@@ -122,12 +122,13 @@ def _either_way(scores: Array, links: Mask) -> Array:
     return np.asarray(np.maximum(scores, (scores * np.where(links, 1 / 2, 1 / 3)).T))
 
 
-def plain_scores(first: Draft) -> Array:
+def plain_scores(first: Draft, longer: Draft) -> Array:
     """Each pair's z-score beside all series, plus twice that beside its target's own past alone.
 
-    They come from the plainest fit, so no choice of the search can hide a pair from the ranking.
+    They come from fits with no edges, so no choice of the search can hide a pair from the ranking.
+    The one that is `longer` gives the lags for all series.
     """
-    shape, stats, N = first.shape, first.fitted.statistics, first.shape.n_series
+    shape, stats, N = longer.shape, longer.fitted.statistics, longer.shape.n_series
     covariance = np.linalg.inv(stats.phi + np.diag(np.diagonal(stats.phi) / stats.n_steps + 1e-12))
     dense = stats.delta[:N] @ covariance
     left = np.maximum(np.diagonal(stats.psi)[:N] - np.sum(dense * stats.delta[:N], 1), 1e-12)

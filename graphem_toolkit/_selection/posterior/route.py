@@ -33,6 +33,8 @@ from graphem_toolkit._task.task import Task, first_model
 _FEW_GAPS = 0.03
 # In this many rows, a link at the usual floor stands 14 standard errors from zero.
 _ENOUGH_ROWS, _STRETCH = 20_000, 2_000
+# With fewer rows than this for each weight, a regression on all series is mostly noise.
+_ROWS_A_WEIGHT = 5
 
 
 def select_by_posterior(task: Task, aims: Aims, progress: Progress) -> Choice:
@@ -40,7 +42,7 @@ def select_by_posterior(task: Task, aims: Aims, progress: Progress) -> Choice:
     with blas_threads(task.units.shape[1]):
         search, shape, answer = _search(task, aims, progress)
         draft, N = answer.draft, len(task.names)
-        found = findings(answer, plain_scores(_plainest(shape)), search.n_esteps)
+        found = findings(answer, plain_scores(*_plainest(shape, draft.shape.lags)), search.n_esteps)
     fit, inputs = draft.fitted, slice(N, N + task.n_inputs)
     return Choice(
         model=fit.model if draft.shape.first else reduced(fit.model, inputs),
@@ -104,14 +106,20 @@ def _search(task: Task, aims: Aims, progress: Progress) -> tuple[Search, Shape, 
     return search, shape, answer._replace(draft=draft)
 
 
-def _plainest(shape: Shape) -> Draft:
-    """A fit with no edges, to the means of the rows if noise hides each single step."""
+def _plainest(shape: Shape, chosen_lags: int) -> tuple[Draft, Draft]:
+    """Fits with no edges: at the first lags, and at as many of those chosen as the rows bear.
+
+    They are fitted to the means of the rows if noise hides each single step.
+    """
     task = shape.task
     if task.averaged is not None:
         start = first_model(task.averaged, None, shape.lags)
-        means = attrs.evolve(task, runs=task.averaged, start=start, row_weights=None, inputs=None)
-        shape = attrs.evolve(shape, task=means)
-    return Draft.first(shape).improved(max_iter=2)
+        task = attrs.evolve(task, runs=task.averaged, start=start, row_weights=None, inputs=None)
+    first = Draft.first(attrs.evolve(shape, task=task)).improved(max_iter=2)
+    lags = min(chosen_lags, task.n_rows // (_ROWS_A_WEIGHT * shape.n_series))
+    if lags <= shape.lags:
+        return first, first
+    return first, first.reshaped(task=task.with_lags(lags)).improved(max_iter=1)
 
 
 def _rivals(task: Task, aims: Aims) -> list[NoiseModel]:

@@ -149,6 +149,12 @@ def test_a_tree_of_links_is_found_under_heavy_measurement_noise(lab, seed):
     assert {frozenset(edge[:2]) for edge in lab.edges(fitted)} == {frozenset(e[:2]) for e in tree}
 
 
+def test_a_delayed_edge_scores_in_all_terms_but_that_of_the_first_lag(lab):
+    y = lab.data(4, {(0, 1, 3): 0.5}, 4000, memory=0)
+    z = 0.5 * np.sqrt(4000)
+    assert lab.fit(y, lags="auto").edge_scores_[1, 0] == pytest.approx(3 / 5 * z, rel=0.1)
+
+
 def test_a_link_turned_round_ranks_between_the_links_and_the_unlinked_pairs(lab):
     y = lab.data(6, CHAIN, 1500, memory=0, shocks="skewed")
     scores, true = lab.fit(y, same_step=True).edge_scores_, lab.weights(6, CHAIN)[0] != 0
