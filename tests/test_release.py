@@ -1,4 +1,4 @@
-"""What a release made public stays so. release-0.1.0.json describes that release: never edit it.
+"""What a release made public stays so. Each release-*.json describes one: never edit it.
 
 To describe a new release, run this file with it installed, and keep what it prints.
 """
