@@ -2,8 +2,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
 PLUGINS := $(dir $(wildcard plugins/*/pyproject.toml))
+# Compiling all that is installed takes a minute, so Python caches just what it imports.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: example test lint wheel oldest benchmark
 
