@@ -17,13 +17,16 @@ from graphem_core._solver import MStepSolver
 from graphem_core._statistics import EStep
 from graphem_core._update import Update
 
-KINDS: dict[str, type] = {
+BASES: dict[str, type] = {
     "prior": Prior,
     "solver": MStepSolver,
     "estep": EStep,
     "model": StateSpaceModel,
     "update": Update,
 }
+# These kinds have no base class: any object with the methods will do.
+METHODS = {"term": ("features",), "transform": ("forward", "inverse")}
+KINDS = (*BASES, *METHODS)
 _HOOKS = {f"graphem_{kind}s": kind for kind in KINDS}
 _OWN = "graphem-ssm"
 
@@ -152,11 +155,17 @@ def find_fault(kind: str, name: object, factory: object) -> str | None:
         return f"{name!r} is a {type(factory).__name__} object, not a class or a factory"
     if not isinstance(factory, type):
         return None
-    if not issubclass(factory, KINDS[kind]) and not (kind == "prior" and acts_as_prior(factory)):
-        return f"{name!r} is the class {factory.__name__}, not a subclass of {KINDS[kind].__name__}"
-    if missing := getattr(factory, "__abstractmethods__", None):
+    base = BASES.get(kind, object)
+    if not issubclass(factory, base) and not (kind == "prior" and acts_as_prior(factory)):
+        return f"{name!r} is the class {factory.__name__}, not a subclass of {base.__name__}"
+    if missing := missing_methods(kind, factory) or getattr(factory, "__abstractmethods__", None):
         return f"{name!r} does not define {' or '.join(sorted(missing))}"
     return None
+
+
+def missing_methods(kind: str, candidate: object) -> list[str]:
+    """Name what a class or an object lacks, of the methods that define a term or a transform."""
+    return [name for name in METHODS.get(kind, ()) if not callable(getattr(candidate, name, None))]
 
 
 def acts_as_prior(candidate: object) -> bool:

@@ -1,4 +1,4 @@
-"""The five hooks. Each returns a dict from a name to a class or a factory."""
+"""The hooks. Each returns a dict from a name to a class or a factory."""
 
 import pluggy
 
@@ -31,3 +31,13 @@ def graphem_models() -> Factories:  # type: ignore[empty-body]
 @_hookspec
 def graphem_updates() -> Factories:  # type: ignore[empty-body]
     """Name the classes or factories that make an `Update`."""
+
+
+@_hookspec
+def graphem_terms() -> Factories:  # type: ignore[empty-body]
+    """Name the classes or factories that make a term: an object with ``features(x)``."""
+
+
+@_hookspec
+def graphem_transforms() -> Factories:  # type: ignore[empty-body]
+    """Name the classes or factories that make a transform, with ``forward`` and ``inverse``."""

@@ -1,4 +1,4 @@
-"""Priors, solvers, E-steps, models and updates by name."""
+"""Plugins of every kind, by name."""
 
 import ast
 import os
@@ -8,12 +8,15 @@ from typing import Any
 
 from graphem_core._checks import check_choice
 from graphem_core._discovery import (
+    BASES,
     KINDS,
+    METHODS,
     PluginFailure,
     PluginInfo,
     acts_as_prior,
     discover,
     find_fault,
+    missing_methods,
 )
 from graphem_core._errors import GraphEMError, InputError, PluginError
 from graphem_core._prior import DuckPrior
@@ -26,7 +29,7 @@ def _installed() -> tuple[list[PluginInfo], list[PluginFailure]]:
 
 
 def list_plugins(kind: str | None = None) -> list[PluginInfo]:
-    """List what is registered, by kind (prior, solver, estep, model, update) and name."""
+    """List what is registered, by kind and name."""
     kinds = list(KINDS) if kind is None else [check_choice("kind", kind, KINDS)]
     plugins = [plugin for plugin in [*_installed()[0], *_local.values()] if plugin.kind in kinds]
     return sorted(plugins, key=lambda p: (kinds.index(p.kind), p.name, p.distribution))
@@ -54,7 +57,7 @@ def unregister(kind: str, name: str) -> None:
 
 
 def create(kind: str, name: Any, /, **parameters: Any) -> Any:
-    """Make a registered prior, solver, E-step, model or update.
+    """Make a registered prior, solver, E-step, model, update, term or transform.
 
     `name` is ``[DISTRIBUTION/]NAME[:KEY=VALUE,...]``. A value is a Python literal, or else text.
     Keyword arguments are further parameters. An instance comes back as it is, but for a prior with
@@ -103,9 +106,10 @@ def _find(kind: str, qualified: str) -> PluginInfo:
         choices = " or ".join(f"'{p.distribution}/{name}'" for p in matches)
         raise PluginError(f"More than one plugin claims the {kind} {name!r}; choose {choices}.")
     if not matches:
-        known = ", ".join(dict.fromkeys(plugin.name for plugin in list_plugins(kind)))
+        names = ", ".join(dict.fromkeys(plugin.name for plugin in list_plugins(kind)))
+        known = f"the known ones are {names}" if names else f"no plugin offers a {kind}"
         broken = "".join(f" Plugin {f.distribution} failed: {f.cause}." for f in plugin_failures())
-        raise InputError(f"{kind} {qualified!r} is unknown; the known ones are {known}.{broken}")
+        raise InputError(f"{kind} {qualified!r} is unknown; {known}.{broken}")
     return matches[0]
 
 
@@ -133,7 +137,7 @@ def _build(plugin: PluginInfo, parameters: dict[str, Any]) -> Any:
     if (instance := _adopt(plugin.kind, made)) is None:
         raise PluginError(
             f"{label} of {plugin.distribution} made a {type(made).__name__}, "
-            f"not a {KINDS[plugin.kind].__name__}."
+            f"not an instance of {_interface(plugin.kind)}."
         )
     return instance
 
@@ -146,14 +150,23 @@ def resolve(kind: str, choice: Any) -> Any:
         argument = "an entry of priors" if kind == "prior" else kind
         raise InputError(
             f"{argument} is {choice!r}; pass a registered name or an instance of "
-            f"{KINDS[kind].__name__}."
+            f"{_interface(kind)}."
         )
     return instance
 
 
+def _interface(kind: str) -> str:
+    """Name what a plugin of this kind must make, for an error message."""
+    if kind in METHODS:
+        return f"a class that defines {' and '.join(METHODS[kind])}"
+    return BASES[kind].__name__
+
+
 def _adopt(kind: str, candidate: Any) -> Any:
-    if isinstance(candidate, KINDS[kind]):
+    if isinstance(candidate, type):
+        return None
+    if isinstance(candidate, BASES.get(kind, object)) and not missing_methods(kind, candidate):
         return candidate
-    if kind == "prior" and not isinstance(candidate, type) and acts_as_prior(candidate):
+    if kind == "prior" and acts_as_prior(candidate):
         return DuckPrior(candidate)
     return None

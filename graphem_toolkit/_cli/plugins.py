@@ -15,6 +15,8 @@ _HEADINGS = {
     "estep": "E-steps (--estep)",
     "update": "Updates (--noise)",
     "model": "Models (--model)",
+    "term": "Terms (--terms)",
+    "transform": "Transforms (--transform)",
 }
 
 
@@ -27,9 +29,11 @@ def show_plugins(*, as_json: bool) -> None:
         return
     for kind, heading in _HEADINGS.items():
         say(heading)
-        for plugin in plugins:
-            if plugin["kind"] == kind:
-                _show(plugin)
+        listed = [plugin for plugin in plugins if plugin["kind"] == kind]
+        for plugin in listed:
+            _show(plugin)
+        if not listed:
+            say("No plugin offers one.", indent="  ")
         say()
     say("Choose one as NAME, or as NAME:KEY=VALUE,... such as --prior laplace:weight=50.")
     if failures:

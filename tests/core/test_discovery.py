@@ -10,6 +10,7 @@ from graphem_core import (
     InputError,
     PluginError,
     create,
+    find_plugin,
     fit,
     list_plugins,
     plugin_failures,
@@ -57,6 +58,8 @@ BROKEN = {
     "none": (hook("pass"), "returned a NoneType, not a dict"),
     "instance": (hook("return {'x': Ridge()}"), "'x' is a Ridge object, not a class"),
     "kind": (hook("return {'x': Ridge}", "graphem_solvers"), "not a subclass of MStepSolver"),
+    "term": (hook("return {'x': Ridge}", "graphem_terms"), "'x' does not define features"),
+    "transform": (hook("return {'x': Ridge}", "graphem_transforms"), "define forward or inverse"),
     "abstract": (hook("return {'x': Prior}"), "does not define prox or value"),
     "name": (hook("return {'a:b': Ridge}"), "the name 'a:b'"),
 }
@@ -203,7 +206,7 @@ def test_register_checks_what_it_is_given():
 
 
 @pytest.mark.parametrize(
-    ("factory", "message"), [(lambda: 3, "made a int, not a Prior"), (lambda: {}[0], "KeyError")]
+    ("factory", "message"), [(lambda: 3, "made a int, not .* Prior"), (lambda: {}[0], "KeyError")]
 )
 def test_a_factory_that_misbehaves_is_blamed(factory, message):
     register("prior", "mine", factory)
@@ -217,3 +220,52 @@ def test_written_parameters_are_literals_or_text():
     create("prior", "spy: a=1e-3, b=[[1,2],[3,4]],c=true,d=-inf,e=some text,f=1,g={[]}", f=2)
     expected = {"a": 0.001, "b": [[1, 2], [3, 4]], "c": True, "d": -np.inf, "e": "some text"}
     assert seen == expected | {"f": 2, "g": "{[]}"}
+
+
+POWER = """
+class Power:
+    def __init__(self, exponent=2):
+        self.exponent = exponent
+
+    def features(self, x):
+        return x[:, None] ** self.exponent
+
+    def forward(self, y):
+        return y**self.exponent
+
+    def inverse(self, z):
+        return z ** (1 / self.exponent)
+"""
+
+
+@pytest.mark.parametrize(("kind", "method"), [("term", "features"), ("transform", "forward")])
+def test_a_term_or_a_transform_needs_only_its_methods(install, kind, method):
+    install("powers", POWER + hook("return {'test-power': Power}", f"graphem_{kind}s"))
+    plugin, written = find_plugin(kind, "test-power:exponent=3")
+    assert (plugin.kind, plugin.distribution, written) == (kind, "powers", {"exponent": 3})
+    assert plugin in list_plugins(kind)
+    made = create(kind, "test-power:exponent=3")
+    assert getattr(made, method)(np.array([2.0])).item() == 8
+    assert create(kind, made) is made
+    register(kind, "mine", plugin.factory)
+    assert create(kind, "mine", exponent=5).exponent == 5
+
+
+class OneWay:
+    def forward(self, y):
+        return y
+
+    def features(self, x):
+        return x
+
+
+def test_what_lacks_the_methods_of_its_kind_is_refused_with_their_names():
+    with pytest.raises(InputError, match="instance of a class that defines forward and inverse"):
+        create("transform", OneWay())
+    with pytest.raises(InputError, match="instance of a class that defines features"):
+        create("term", OneWay)
+    with pytest.raises(InputError, match="'mine' does not define inverse"):
+        register("transform", "mine", OneWay)
+    register("transform", "mine", lambda: OneWay())
+    with pytest.raises(PluginError, match=r"made a OneWay, not .* defines forward and inverse"):
+        create("transform", "mine")

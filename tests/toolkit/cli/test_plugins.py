@@ -31,6 +31,17 @@ class Ridge:
 @hookimpl
 def graphem_priors():
     return {"plain-ridge": Ridge, "nuclear": Ridge}
+
+class Cube:
+    features = forward = inverse = print
+
+@hookimpl
+def graphem_terms():
+    return {"cube": Cube}
+
+@hookimpl
+def graphem_transforms():
+    return {"cube": Cube}
 '''
 
 
@@ -71,8 +82,12 @@ def test_the_list_has_every_kind_the_clashes_and_the_failures(graphem, installed
     ):
         assert part in shown
 
+    terms, transforms = shown.partition("Terms (--terms)")[2].split("Transforms (--transform)")
+    assert "cube  [cli-sound]" in terms
+    assert "cube  [cli-sound]" in transforms
+
     listing = json.loads(graphem("plugins --json").out)
-    kinds = {"prior", "solver", "estep", "model", "update"}
+    kinds = {"prior", "solver", "estep", "model", "update", "term", "transform"}
     assert {p["kind"] for p in listing["plugins"]} == kinds
     assert all(f"\n  {p['name']}" in shown for p in listing["plugins"])
     assert [p["name"] for p in listing["plugins"] if p["clash"]] == ["nuclear", "nuclear"]
