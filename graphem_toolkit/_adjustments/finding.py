@@ -36,6 +36,8 @@ class Adjusted:
         about their means.
     scales : the local size of the shocks, typically 1; None if all is calm.
     row_weights : (K,) for each run, by how much each row should count; None if all is calm.
+        Volatility that is possible but was not adopted has them too.
+    volatility_probability : that the volatility is real. It is adopted above one half.
     baselines : in the user's units. NaN for a series that has none.
     outliers : a DataFrame of `run`, `row`, `time`, `series` and `value`.
     shifts : a DataFrame of `time`, `series` and `size`, on the scale of the weights.
@@ -50,6 +52,7 @@ class Adjusted:
     runs: list[Array]
     scales: list[Array] | None
     row_weights: list[Array] | None
+    volatility_probability: float
     baselines: list[Array]
     outliers: pd.DataFrame
     shifts: pd.DataFrame
@@ -107,10 +110,10 @@ def _find(
     if len(u):
         departures = Departures.find(u, grid, options, trend=input_trends)
         u = (u - departures.terms.at(grid.clock)) / departures.sizes[:, None]
-    regression, (fit, bad, stormy, scale) = _search(y, u, grid, options)
+    regression, (fit, bad, stormy, scale, probability) = _search(y, u, grid, options)
     if (faint := _faint(regression, unit, x - transformed.floors)).any():
         regression.y, regression.weights = np.where(faint, np.nan, y), np.ones(y.shape)
-        fit, bad, stormy, scale = _in_turns(regression)
+        fit, bad, stormy, scale, probability = _in_turns(regression)
     bad |= codes
 
     seen, terms = ~np.isnan(regression.y), regression.terms
@@ -145,7 +148,8 @@ def _find(
     return Adjusted(
         adjustments=adjustments,
         runs=rows.split(found.apply(kept, rows)),
-        scales=None if scale is None else rows.split(scale),
+        scales=rows.split(scale) if scale is not None and stormy.series.any() else None,
+        volatility_probability=probability,
         row_weights=None if scale is None else rows.split(row_weights(fit.errors.shocks, scale)),
         baselines=rows.split(baselines),
         outliers=cells,
@@ -216,7 +220,7 @@ def _regressors(u: Array, rows: Rows) -> Array:
 
 def _search(
     y: Array, u: Array, grid: Grid, options: Options
-) -> tuple[Regression, tuple[Fit, Mask, Volatility, Array | None]]:
+) -> tuple[Regression, tuple[Fit, Mask, Volatility, Array | None, float]]:
     """Search beside the inputs, and again without any that move nothing: they only blur shocks."""
     rows = grid.rows
     regression = Regression(
@@ -229,14 +233,17 @@ def _search(
     return regression, found
 
 
-def _in_turns(regression: Regression) -> tuple[Fit, Mask, Volatility, Array | None]:
+def _in_turns(regression: Regression) -> tuple[Fit, Mask, Volatility, Array | None, float]:
     """Seek volatility, outliers and terms in turn, until a turn finds nothing new."""
     y, rows, options = regression.y, regression.rows, regression.options
     fit, bad = regression.start(), np.zeros(y.shape, bool)
     for turn in range(_TURNS + 1):
         before = len(regression.terms), int(regression.centred.sum()), int(bad.sum())
         level = standard(regression.y)[0] if bad.any() else y
-        stormy, scale = Volatility.find(fit.errors.shocks, level, rows, options.volatility)
+        stormy, possible, chance = Volatility.find(
+            fit.errors.shocks, level, rows, options.volatility
+        )
+        scale = possible if stormy.series.any() else None
         regression.weights = np.ones(y.shape) if scale is None else scale**-2
         if options.outliers:
             left = np.where(bad, y - regression.explained(fit), fit.left) if bad.any() else fit.left
@@ -254,7 +261,7 @@ def _in_turns(regression: Regression) -> tuple[Fit, Mask, Volatility, Array | No
     if regression.terms:
         weights = regression.weights * tamed(fit.errors.shocks * regression.weights**0.5)
         fit = regression.fit(regression.terms, fit.errors, weights=weights, prune=True)
-    return fit, bad, stormy, scale
+    return fit, bad, stormy, possible, chance
 
 
 def _levels(

@@ -193,7 +193,8 @@ class Predictor:
         u, rows = standard(x - np.atleast_2d(known).T)[0], Rows.of([x.shape[1]], None)
         errors = fit_errors(u, np.ones(u.shape), rows)
         stormy = "auto" if self.adjustments.volatility.series.any() else None
-        scale = Volatility.find(errors.shocks, u, rows, stormy)[1]
+        found, scale, _ = Volatility.find(errors.shocks, u, rows, stormy)
+        scale = scale if found.series.any() else None
         bad = find_outliers(
             u, errors, np.ones(u.shape) if scale is None else scale, rows, forced=False
         )

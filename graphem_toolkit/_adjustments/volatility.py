@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import attrs
 import numpy as np
+from scipy.special import expit
 
 from graphem_core._checks import Array
 from graphem_toolkit._adjustments import plain
@@ -22,6 +23,8 @@ _SHAPE = 5.5
 _CALMEST = 0.2
 # Storms of an ordinary kind leave the median root above this share of the mean.
 _TYPICAL = 0.8
+# Volatility that is less probable than this is not worth a fit of its own.
+_POSSIBLE = 0.05
 
 
 @attrs.frozen(eq=False)
@@ -44,18 +47,22 @@ class Volatility:
     @classmethod
     def find(
         cls, shocks: Array, levels: Array, rows: Rows, asked: str | None
-    ) -> tuple[Self, Array | None]:
-        """Also return the (N, T) scale, with a median of 1, or None if all is calm."""
+    ) -> tuple[Self, Array | None, float]:
+        """Also return the (N, T) scale, None if all is calm, and the probability that it is real.
+
+        A scale that is possible but not probable comes with a record of calm series.
+        """
         found = cls.none(len(shocks))
         # In short experiments the large early moves are the response itself.
         if asked is None or (asked == "auto" and rows.lengths.max() < 30):
-            return found, None
+            return found, None, 0.0
         z = standardised(shocks)
         seen = ~np.isnan(z) & (zeroed(z) != 0).any(1, keepdims=True)
         z, levels = zeroed(z), zeroed(rows.lagged(levels, 1))
-        stormy = _clusters(z, seen, levels, rows)
-        if asked == "auto" and not stormy.any():
-            return found, None
+        margins = _clusters(z, seen, levels, rows)
+        if asked == "auto" and expit(margins.max()) < _POSSIBLE:
+            return found, None, float(expit(margins.max()))
+        stormy = margins > min(0, margins.max() - 1)
         n, roots = seen.sum(1), np.sqrt(np.abs(z))
         roots, scale = _unit(roots, seen), np.ones(z.shape)
 
@@ -80,15 +87,16 @@ class Volatility:
             part, width = map(np.concatenate, zip(*parts, strict=True))
             found.own[:] = width * take(part, 3, asked == "own")
         gains = _gain(_unit(np.sqrt(np.abs(z)), seen), seen, scale)
-        if asked == "auto" and not (gains > np.maximum(price(n, 1, len(z)), 0.02 * n)).any():
-            return cls.none(len(z)), None
-        if not found.series.any():
-            return found, None
+        margin = min(margins.max(), (gains - np.maximum(price(n, 1, len(z)), 0.02 * n)).max())
+        probability = float(expit(margin)) if asked == "auto" else 1.0
+        if probability < _POSSIBLE or not found.series.any():
+            return cls.none(len(z)), None, probability * bool(found.series.any())
         usual = quantile(np.where(seen, scale, np.nan), 0.5)
         usual = np.where((found.own == 0) & ~found.by_level, np.median(scale, axis=1), usual[:, 0])
         # A gauge that stands still most of the time has a median of nearly nothing.
         usual = np.maximum(usual, _TYPICAL * scale.mean(1))
-        return found, np.maximum((scale / usual[:, None]) ** 2, _CALMEST)
+        scale = np.maximum((scale / usual[:, None]) ** 2, _CALMEST)
+        return found if probability > 0.5 else cls.none(len(z)), scale, probability
 
     @property
     def series(self) -> Mask:
@@ -170,24 +178,23 @@ def row_weights(shocks: Array, scale: Array) -> Array:
     return np.asarray(weights / weights.mean())
 
 
-def _clusters(z: Array, seen: Mask, levels: Array, rows: Rows) -> Mask:
-    """Whether earlier sizes or the level foretell a size: for each series, and last for their sum.
+def _clusters(z: Array, seen: Mask, levels: Array, rows: Rows) -> Array:
+    """The evidence, less its penalty, that a size is foretold: for each series, and for their sum.
 
     The last two rows are left out, because one large shock that spreads is no storm.
     """
     sizes = np.minimum(np.abs(z), 2)
     sizes = (sizes - ratio(sizes.sum(1), seen.sum(1))[:, None]) * seen
     sizes, n = np.vstack([sizes, sizes.sum(0)]), np.r_[seen.sum(1), seen.any(0).sum()]
-    totals, found = running(sizes), np.zeros(len(sizes), bool)
+    totals, found = running(sizes), np.full(len(sizes), -np.inf)
     tried = np.r_[np.full(len(z), 3 * len(z)), 10]
     signs = (rows.window(totals, -6, -3), rows.window(totals, -40, -3), np.clip(levels, -3, 3))
     for sign in signs:
         m = len(sign)
         products = sizes[:m] * sign
         score = ratio(products.sum(1), np.sqrt(np.vecdot(products, products)))
-        found[:m] |= ((score > 0) | (m == len(z))) & (
-            score**2 / 2 > 1.3 * price(n, 1, 1)[:m] + np.log(tried[:m])
-        )
+        evidence = ((score > 0) | (m == len(z))) * score**2 / 2
+        found[:m] = np.maximum(found[:m], evidence - 1.3 * price(n, 1, 1)[:m] - np.log(tried[:m]))
     return found
 
 

@@ -59,7 +59,7 @@ def further(
     """The tables that have rows, by the names of their files."""
     found = {
         WEAK: fitted.weak_table(),
-        _ADJUSTMENTS: fitted.treatment.table,
+        _ADJUSTMENTS: fitted.preprocessing.table,
         OUTLIERS: _outliers(fitted, table),
         _LOADINGS: fitted.loading_table(),
         _DRIVERS: _courses(fitted, table),
@@ -71,7 +71,7 @@ def further(
 
 def _outliers(fitted: Fitted, table: Table) -> pd.DataFrame:
     """With the runs and the times as the other tables have them."""
-    found, labels = fitted.treatment.outliers, [time_labels(run.index) for run in table.runs]
+    found, labels = fitted.preprocessing.outliers, [time_labels(run.index) for run in table.runs]
     times = {i: _plain(labels[i]) for i in set(found["run"])}
     return found.drop(columns="row").assign(
         run=[table.run_names[i] for i in found["run"]],

@@ -11,7 +11,7 @@ from graphem_core import ConvergenceWarning, InputError
 from graphem_core._checks import Array, random_generator, warn
 from graphem_toolkit._common.progress import Progress
 from graphem_toolkit._estimator.plan import Plan
-from graphem_toolkit._estimator.posing import Posed, pose
+from graphem_toolkit._estimator.preprocessing import Preprocessed, preprocess
 from graphem_toolkit._result.fitted import Fitted, by_lag
 from graphem_toolkit._runs.panel import Panel
 from graphem_toolkit._selection import resampled_fits, resampled_weights
@@ -54,12 +54,12 @@ def _refits(
 ) -> Iterator[tuple[Array, bool]]:
     """Repeat a fit's choices on resamples. Yield the weights, and whether EM converged."""
     settings, lags = attrs.evolve(settings, weight=fitted.weight), fitted.model.n_lags
-    posed = pose(panel, fitted.inputs, settings, Plan.of(settings))
-    _check_scales(posed, fitted)
-    noises = [noise for noise in posed.task.noises if noise.name == fitted.noise]
-    task = attrs.evolve(posed.task.with_lags(lags), noises=noises or posed.task.noises)
+    prepared = preprocess(panel, fitted.inputs, settings, Plan.of(settings))
+    _check_scales(prepared, fitted)
+    noises = [noise for noise in prepared.task.noises if noise.name == fitted.noise]
+    task = attrs.evolve(prepared.task.with_lags(lags), noises=noises or prepared.task.noises)
     generators = random_generator("random_state", settings.random_state).spawn(n_resamples)
-    if (aims := posed.plan.aims) and fitted.findings:
+    if (aims := prepared.plan.aims) and fitted.findings:
         aims = attrs.evolve(
             aims,
             chooses_lags=False,
@@ -69,12 +69,12 @@ def _refits(
         fits = resampled_weights(task, aims, generators, settings.n_jobs)
     else:
         fits = ((by_lag(A), done) for A, done in resampled_fits(task, settings, generators))
-    scale = posed.standardising.scale if posed.standardising else np.ones(1)
+    scale = prepared.standardising.scale if prepared.standardising else np.ones(1)
     return ((weights * (scale[:, None, None] / scale), done) for weights, done in fits)
 
 
-def _check_scales(posed: Posed, fitted: Fitted) -> None:
-    scales = posed.adjusted.adjustments.scales if posed.adjusted else fitted.weight_scales
+def _check_scales(prepared: Preprocessed, fitted: Fitted) -> None:
+    scales = prepared.adjusted.adjustments.scales if prepared.adjusted else fitted.weight_scales
     for name, now, then in zip(fitted.names, scales, fitted.weight_scales, strict=True):
         if now != then:
             raise InputError(

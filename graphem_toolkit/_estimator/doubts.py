@@ -9,7 +9,7 @@ from graphem_core import ConvergenceWarning, GraphEMWarning, StateSpaceModel, sm
 from graphem_core._checks import Array
 from graphem_toolkit._adjustments.finding import notice
 from graphem_toolkit._common.words import count, listed
-from graphem_toolkit._estimator.posing import Posed
+from graphem_toolkit._estimator.preprocessing import Preprocessed
 from graphem_toolkit._result.fitted import Fitted, noise_scales
 from graphem_toolkit._result.words import UNTRUSTED
 from graphem_toolkit._runs import screening
@@ -31,36 +31,36 @@ _WORK = 10**10
 _CLEAR = 10
 
 
-def doubts(posed: Posed, choice: Choice, fitted: Fitted) -> Iterator[GraphEMWarning]:
+def doubts(prepared: Preprocessed, choice: Choice, fitted: Fitted) -> Iterator[GraphEMWarning]:
     """The warnings about the data and the fit. `choice` is in the task's units."""
-    task, traits = posed.task, _traits(posed, fitted)
-    yield from map(GraphEMWarning, posed.remarks)
+    task, traits = prepared.task, _traits(prepared, fitted)
+    yield from map(GraphEMWarning, prepared.remarks)
     for kind, text in traits.items():
         yield (screening.UnitRootWarning if kind == "difference" else GraphEMWarning)(text)
     yield from map(GraphEMWarning, choice.warnings)
     if not choice.converged:
         yield ConvergenceWarning(f"EM {choice.message}")
-    if posed.plan.adjusting["baseline"] is not None:
+    if prepared.plan.adjusting["baseline"] is not None:
         yield from map(screening.UnitRootWarning, screening.explosion(choice.model))
     elif traits.keys() <= set(ADJUSTING):  # no other trait of the baseline explains the root
         roots = screening.unit_root(choice.model, task.names, task.n_rows)
         yield from map(screening.UnitRootWarning, roots)
     lost = screening.lost_edges(task.wanted, fitted.weights != 0, task.names)
     yield from map(GraphEMWarning, [*lost, *_shared_noise(fitted, task)])
-    if task.known is None and (posed.plan.aims or posed.plan.adjusts):
+    if task.known is None and (prepared.plan.aims or prepared.plan.adjusts):
         reasons = [*_too_few_rows(task), *_too_dense(fitted), *_pattern(task, choice)]
         yield from (GraphEMWarning(f"{UNTRUSTED} {reason}") for reason in reasons)
 
 
-def _traits(posed: Posed, fitted: Fitted) -> dict[str, str]:
+def _traits(prepared: Preprocessed, fitted: Fitted) -> dict[str, str]:
     """A warning for each trait whose option the user has off."""
-    task, on = posed.task, fitted.settings.switched_on()
+    task, on = prepared.task, fitted.settings.switched_on()
     if task.known is not None or on.keys() >= set(ADJUSTING):
         return {}
-    runs = [np.where(np.isnan(x), x, y) for x, y in zip(task.runs, posed.runs, strict=True)]
+    runs = [np.where(np.isnan(x), x, y) for x, y in zip(task.runs, prepared.runs, strict=True)]
     # An approximate E-step has a law of its own for large errors.
     handled, found = {*on, *("outliers", "volatility") * task.estep.approximate}, {}
-    for kind, text in notice(runs, posed.times, task.names, task.inputs).items():
+    for kind, text in notice(runs, prepared.times, task.names, task.inputs).items():
         if (option := kind if kind in ADJUSTING else "baseline") not in handled:
             off = f"{text.rpartition('; ')[0]}; {option} is off."
             found[kind] = off if fitted.automatic else text

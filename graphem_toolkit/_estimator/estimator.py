@@ -228,8 +228,8 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
             self.edge_probabilities_, self.min_share_ = found.probabilities.copy(), found.min_share
             self.expected_false_edges_ = fitted.expected_false_edges
         self.weak_edges_, self.weight_scales_ = fitted.weak_table(), fitted.weight_scales
-        self.adjustments_ = fitted.treatment.table.copy()
-        self.outliers_ = fitted.treatment.outliers.drop(columns="row")
+        self.adjustments_ = fitted.preprocessing.table.copy()
+        self.outliers_ = fitted.preprocessing.outliers.drop(columns="row")
         self.n_hidden_, self.hidden_loadings_ = len(fitted.drivers), fitted.loading_table()
         self.input_effects_ = fitted.input_table()
         self.names_, self.n_features_in_ = list(fitted.names), len(fitted.all_columns)

@@ -8,9 +8,9 @@ from graphem_core import GraphEMWarning
 from graphem_toolkit._common.progress import Progress
 from graphem_toolkit._estimator.doubts import doubts
 from graphem_toolkit._estimator.plan import Plan
-from graphem_toolkit._estimator.posing import pose
+from graphem_toolkit._estimator.preprocessing import preprocess
 from graphem_toolkit._result.fitted import Fitted, measurement_shares, noise_scales
-from graphem_toolkit._result.treatment import Treatment
+from graphem_toolkit._result.preprocessing import Preprocessing
 from graphem_toolkit._result.units import in_own_units, with_whole_inputs
 from graphem_toolkit._runs.inputs import Inputs
 from graphem_toolkit._runs.panel import as_panel
@@ -25,16 +25,19 @@ def fit_data(
     plan, whole = Plan.of(settings), as_panel(data, keep=settings.input_names)
     inputs = Inputs.find(whole, settings.input_names)
     panel = inputs.split(whole)
-    posed = pose(panel, inputs, settings, plan)
-    task, standardising = posed.task, posed.standardising
+    prepared = preprocess(panel, inputs, settings, plan)
+    task, standardising = prepared.task, prepared.standardising
     if plan.aims:
         choice = select_by_posterior(task, plan.aims, progress)
     else:
         choice = select_by_path(task, settings, progress)
     chosen = in_own_units(choice, standardising, inputs)
-    treatment, notes = Treatment.of(posed.adjusted), [*panel.remarks("notes"), *plan.notes]
-    if posed.adjusted and (lost := posed.adjusted.departures) and lost.terms.terms:
-        chosen, treatment, inputs = with_whole_inputs(chosen, treatment, inputs, lost)
+    preprocessing, notes = (
+        Preprocessing.of(prepared.adjusted),
+        [*panel.remarks("notes"), *plan.notes],
+    )
+    if prepared.adjusted and (lost := prepared.adjusted.departures) and lost.terms.terms:
+        chosen, preprocessing, inputs = with_whole_inputs(chosen, preprocessing, inputs, lost)
         notes += lost.notes(inputs.names)
     scales = standardising.scale if standardising else noise_scales(chosen.model)
     fitted = Fitted(
@@ -44,7 +47,7 @@ def fit_data(
         columns=panel.names,
         names=list(task.names),
         inputs=inputs,
-        treatment=treatment,
+        preprocessing=preprocessing,
         scales=scales,
         aside=list(task.aside),
         measurement_shares=measurement_shares(chosen.model, scales) if standardising else None,
@@ -52,5 +55,5 @@ def fit_data(
         n_steps=[len(run) for run in task.runs],
         notes=notes,
     )
-    warnings = [*map(GraphEMWarning, inputs.gaps(whole)), *doubts(posed, choice, fitted)]
+    warnings = [*map(GraphEMWarning, inputs.gaps(whole)), *doubts(prepared, choice, fitted)]
     return attrs.evolve(fitted, warnings=[str(warning) for warning in warnings]), warnings

@@ -43,7 +43,7 @@ def follow(
     smoother, own = Smoother.of(fitted), _was_fitted(fitted, panel)
     if own and (done := smoother.adjustments):  # the result lists them, so they are not sought
         smoother = attrs.evolve(smoother, adjustments=attrs.evolve(done, outliers=False))
-    gappy = len(fitted.treatment.outliers) or any(np.isnan(y).any() for y in panel.values)
+    gappy = len(fitted.preprocessing.outliers) or any(np.isnan(y).any() for y in panel.values)
     if gappy and not fitted.approximate:  # the fit has loaded the compiled kernel
         smoother = attrs.evolve(smoother, estep=MANY_PASSES)
     for i in runs:
@@ -71,7 +71,7 @@ def _was_fitted(fitted: Fitted, panel: Panel) -> bool:
 
 def _recorded(fitted: Fitted, run: Run, i: int | None) -> Course:
     """What needs no smoothing. `i` is the run's place in the fit, if it had one."""
-    K, N, done = len(run.values), len(fitted.names), fitted.treatment
+    K, N, done = len(run.values), len(fitted.names), fitted.preprocessing
     time = pd.RangeIndex(K) if run.times is None else run.times
     blank, (bad, shifts) = np.full((K, N), np.nan), np.zeros((2, K, N), bool)
     measured, gaps = run.values, np.isnan(run.values)

@@ -195,7 +195,7 @@ def _diagnostics(fitted: Fitted, network: Network, panel: Panel) -> dict[str, An
 
 def _series(fitted: Fitted, network: Network, courses: list[Course]) -> dict[str, Any]:
     """The panels, under one key. Some go to the adjusted series, connected or not."""
-    changed = set(fitted.treatment.table["series"])
+    changed = set(fitted.preprocessing.table["series"])
     adjusted = [j for j, name in enumerate(fitted.names) if name in changed]
     ranked = [*adjusted[: _MOST_PANELS // 3], *network.ranking().tolist()]
     drawn = sorted([j for j in dict.fromkeys(ranked) if j not in fitted.aside][:_MOST_PANELS])

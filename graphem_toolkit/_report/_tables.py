@@ -33,7 +33,7 @@ def tables(fitted: Fitted, network: Network, bootstrap: pd.DataFrame | None) -> 
         at = [place[x] for x in table["target"]], [nodes[x] for x in table["source"]]
         strengths = network.strengths[table["lag"].tolist(), *at]
         found[f"{kind}_effects"] = _strongest(table.assign(strength=strengths))
-    done = fitted.treatment
+    done = fitted.preprocessing
     same = done.table.groupby(["kind", "detail"], sort=False)["series"].agg(list).reset_index()
     return found | {
         "weak": _cut(fitted.weak_table()),

@@ -10,7 +10,7 @@ import pandas as pd
 from graphem_core import StateSpaceModel
 from graphem_core._checks import Array, Mask, warn
 from graphem_toolkit._adjustments.adjustments import Adjustments
-from graphem_toolkit._result.treatment import Treatment
+from graphem_toolkit._result.preprocessing import Preprocessing
 from graphem_toolkit._runs.inputs import Inputs
 from graphem_toolkit._runs.panel import Panel, as_panel
 from graphem_toolkit._selection import Choice, Point
@@ -38,7 +38,7 @@ class Fitted(Choice):
     columns, names : list
         The names of the data's series and of the N nodes. They differ only under a known H.
     inputs : Inputs
-    treatment : Treatment
+    preprocessing : Preprocessing
     scales : (N,)
         Each node's standard deviation: the data's, or under a known model that of its noise.
     aside : list of int
@@ -57,7 +57,7 @@ class Fitted(Choice):
     columns: list[Hashable]
     names: list[Hashable]
     inputs: Inputs = attrs.Factory(Inputs)
-    treatment: Treatment = attrs.Factory(Treatment)
+    preprocessing: Preprocessing = attrs.Factory(Preprocessing)
     scales: Array
     aside: list[int]
     measurement_shares: Array | None
@@ -79,7 +79,7 @@ class Fitted(Choice):
     @property
     def adjustments(self) -> Adjustments | None:
         """What predictions must do to the data, and undo."""
-        return self.treatment.adjustments
+        return self.preprocessing.adjustments
 
     @property
     def drivers(self) -> list[str]:

@@ -7,7 +7,7 @@ from graphem_core import StateSpaceModel
 from graphem_core._checks import Array
 from graphem_toolkit._adjustments.departures import Departures
 from graphem_toolkit._adjustments.standardising import Standardising
-from graphem_toolkit._result.treatment import Treatment
+from graphem_toolkit._result.preprocessing import Preprocessing
 from graphem_toolkit._runs.inputs import Inputs
 from graphem_toolkit._selection import Choice, Findings
 
@@ -39,21 +39,21 @@ def in_own_units(choice: Choice, standardising: Standardising | None, inputs: In
 
 
 def with_whole_inputs(
-    choice: Choice, treatment: Treatment, inputs: Inputs, lost: Departures
-) -> tuple[Choice, Treatment, Inputs]:
+    choice: Choice, preprocessing: Preprocessing, inputs: Inputs, lost: Departures
+) -> tuple[Choice, Preprocessing, Inputs]:
     """After `in_own_units`, for a fit that saw only the inputs' departures, scaled up.
 
     The inputs' `scales` become those of their departures, to which the weights answer.
     """
     found = choice.findings
     assert found
-    assert treatment.adjustments
+    assert preprocessing.adjustments
     model = _driven(choice.model, inputs.means, lost.sizes)
-    model, adjustments = lost.undo(model, treatment.adjustments, inputs.scales)
+    model, adjustments = lost.undo(model, preprocessing.adjustments, inputs.scales)
     scales = np.r_[np.ones(model.n_obs), lost.sizes, np.ones(model.n_states - model.n_obs)]
     return (
         attrs.evolve(choice, model=model, findings=_rescaled(found, scales, [])),
-        attrs.evolve(treatment, adjustments=adjustments),
+        attrs.evolve(preprocessing, adjustments=adjustments),
         attrs.evolve(inputs, scales=inputs.scales * lost.sizes),
     )
 

@@ -27,7 +27,7 @@ _DONE = {
 
 def adjustments(fitted: Fitted) -> list[str]:
     """A sentence for each kind of adjustment, with the details where they are short."""
-    table, sentences = fitted.treatment.table, []
+    table, sentences = fitted.preprocessing.table, []
     for kind, text in _DONE.items():
         if (own := table[table["kind"] == kind]).empty:
             continue
@@ -35,7 +35,7 @@ def adjustments(fitted: Fitted) -> list[str]:
         everyone = len(names) == len(fitted.columns) > 2
         said = text.format(f"all {len(names):,} series" if everyone else some(names, 4))
         if kind == "outliers":
-            said += f": {count(len(fitted.treatment.outliers), 'reading')}"
+            said += f": {count(len(fitted.preprocessing.outliers), 'reading')}"
         elif kind in ("transform", "cycle", "shift"):
             details = dict.fromkeys(detail.partition(", ")[0] for detail in own["detail"])
             said += f": {some(details, 2)}"

@@ -10,9 +10,10 @@ import numpy as np
 
 from graphem_core import InputError, StateSpaceModel
 from graphem_toolkit._adjustments.preparation import Preparation
+from graphem_toolkit._common.node import NULL, Node
 from graphem_toolkit._reading import blaming
 from graphem_toolkit._result.fitted import Fitted, measurement_shares, noise_scales
-from graphem_toolkit._saving.extras import decode_findings, decode_inputs, decode_treatment
+from graphem_toolkit._saving.extras import decode_findings, decode_inputs, decode_preprocessing
 from graphem_toolkit._saving.layout import (
     ARRAYS,
     ESTIMATORS,
@@ -24,7 +25,6 @@ from graphem_toolkit._saving.layout import (
     checksum,
     guarded,
 )
-from graphem_toolkit._saving.node import NULL, Node
 from graphem_toolkit._selection import Point
 from graphem_toolkit._task.noise import KNOWN
 from graphem_toolkit._task.settings import Settings
@@ -133,18 +133,18 @@ def _series(root: Node, model: StateSpaceModel) -> dict[str, Any]:
     if not root.short:
         return {"columns": columns, "names": _names(root["states"], model.n_states)}
     inputs = decode_inputs(root["inputs"], columns, model)
-    treatment = decode_treatment(root["adjustments"], columns)
+    preprocessing = decode_preprocessing(root["adjustments"], columns)
     known, probable = root["fit"]["noise"].of(str) == KNOWN, root["findings"].value is not None
     N = model.n_obs if probable and not known else model.n_states
     learned = model.n_steps is None and np.array_equal(model.observation, np.eye(N, model.n_states))
-    plain = not inputs.names and treatment.adjustments is None
+    plain = not inputs.names and preprocessing.adjustments is None
     if not (plain if known else learned and model.n_states >= N) or (inputs.names and not probable):
         raise InputError("model is not one that a fit could have learned")
     return {
         "columns": columns,
         "names": _names(root["states"], N),
         "inputs": inputs,
-        "treatment": treatment,
+        "preprocessing": preprocessing,
         "findings": decode_findings(root["findings"], N, inputs, model),
     }
 

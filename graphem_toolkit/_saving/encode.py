@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from graphem_core import StateSpaceModel
+from graphem_toolkit._common.arrays import shortened
 from graphem_toolkit._common.plugins import written
 from graphem_toolkit._result.fitted import Fitted
-from graphem_toolkit._saving.arrays import shortened
 from graphem_toolkit._saving.extras import encode_extras
 from graphem_toolkit._saving.layout import (
     ARRAYS,

@@ -9,12 +9,12 @@ import pandas as pd
 from graphem_core import InputError, StateSpaceModel
 from graphem_core._checks import Array
 from graphem_toolkit._adjustments.adjustments import Adjustments
+from graphem_toolkit._common.arrays import shortened
+from graphem_toolkit._common.node import Node
 from graphem_toolkit._result.fitted import Fitted
-from graphem_toolkit._result.treatment import COLUMNS, Treatment
+from graphem_toolkit._result.preprocessing import COLUMNS, Preprocessing
 from graphem_toolkit._runs.inputs import Inputs
-from graphem_toolkit._saving.arrays import shortened
 from graphem_toolkit._saving.layout import plain_name
-from graphem_toolkit._saving.node import Node
 from graphem_toolkit._saving.times import decode_times, encode_times
 from graphem_toolkit._selection import Findings
 
@@ -41,7 +41,7 @@ _CELLS = {"run": int, "row": int, "kind": str, "detail": str}
 
 def encode_extras(fitted: Fitted) -> dict[str, Any]:
     """The keys `inputs`, `adjustments` and `findings`. Each is null where the fit has none."""
-    inputs, treatment, found = fitted.inputs, fitted.treatment, fitted.findings
+    inputs, preprocessing, found = fitted.inputs, fitted.preprocessing, fitted.findings
     extras: dict[str, Any] = dict.fromkeys(["inputs", "adjustments", "findings"])
     if inputs.names:
         extras["inputs"] = {
@@ -50,9 +50,9 @@ def encode_extras(fitted: Fitted) -> dict[str, Any]:
             "means": inputs.means,
             "scales": inputs.scales,
         }
-    if treatment.adjustments:
-        tables = {key: _columns(getattr(treatment, key), fitted.columns) for key in COLUMNS}
-        extras["adjustments"] = {"applied": treatment.adjustments.encode(), **tables}
+    if preprocessing.adjustments:
+        tables = {key: _columns(getattr(preprocessing, key), fitted.columns) for key in COLUMNS}
+        extras["adjustments"] = {"applied": preprocessing.adjustments.encode(), **tables}
     if found:
         extras["findings"] = {key: shortened(getattr(found, key)) for key in _FINDINGS} | {
             "covariances": [block.ravel() for block in found.covariances],
@@ -84,12 +84,12 @@ def decode_inputs(node: Node, series: list[Hashable], model: StateSpaceModel) ->
     return inputs
 
 
-def decode_treatment(node: Node, series: list[Hashable]) -> Treatment:
+def decode_preprocessing(node: Node, series: list[Hashable]) -> Preprocessing:
     """The adjustments and their tables."""
     if node.value is None:
-        return Treatment()
+        return Preprocessing()
     tables = {key: _table(node[key], columns, series) for key, columns in COLUMNS.items()}
-    return Treatment.keeping(Adjustments.decode(node["applied"].of(dict), len(series)), tables)
+    return Preprocessing.keeping(Adjustments.decode(node["applied"].of(dict), len(series)), tables)
 
 
 def _table(node: Node, keys: list[str], series: list[Hashable]) -> pd.DataFrame:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from graphem_core import InputError
-from graphem_toolkit._saving.node import Node
+from graphem_toolkit._common.node import Node
 
 # A zone is a name of the IANA database or an offset. Others could name a file.
 _ZONE = r"(?!dateutil)[A-Z][\w/+:-]*"

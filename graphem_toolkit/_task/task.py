@@ -64,6 +64,8 @@ class Task:
         The user's. They join every fit but the pilots.
     row_weights : list of (K,), or None
         The precision of each row's noise, about 1 on average. Only the posterior route uses them.
+    volatility_probability : float
+        That the volatility behind `row_weights` is real: 1 if it was forced, 0 if it is off.
     inputs : list of (K, n_inputs), or None
         Standardised, with no gaps. Only the posterior route uses them.
     averaged : list of (K', n_obs), or None
@@ -84,6 +86,7 @@ class Task:
     tol: float
     max_iter: int
     row_weights: Sequence[Array] | None = None
+    volatility_probability: float = 1.0
     inputs: Sequence[Array] | None = None
     averaged: Sequence[Array] | None = None
 

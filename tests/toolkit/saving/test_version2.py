@@ -11,7 +11,7 @@ from pandas.testing import assert_frame_equal
 
 from graphem_core import InputError
 from graphem_toolkit import AutoGraphEM, GraphEM, load_model, save_model
-from graphem_toolkit._saving.arrays import expanded, shortened
+from graphem_toolkit._common.arrays import expanded, shortened
 
 VERSION_2 = Path(__file__).with_name("version2.json")
 NEW = pd.DataFrame(
@@ -96,7 +96,7 @@ def test_outliers_and_shifts_keep_their_times(index, tmp_path):
     saved(estimator, tmp_path)
     loaded = load_model(tmp_path)
     assert loaded.outliers_[["time", "series"]].to_numpy().tolist() == [[index[50], 7]]
-    assert_frame_equal(loaded._fitted.treatment.shifts, estimator._fitted.treatment.shifts)
+    assert_frame_equal(loaded._fitted.preprocessing.shifts, estimator._fitted.preprocessing.shifts)
     assert_frame_equal(loaded.adjustments_, estimator.adjustments_)
     assert_array_equal(loaded.forecast(data, 2), estimator.forecast(data, 2))
 

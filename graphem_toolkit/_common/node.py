@@ -8,7 +8,7 @@ import numpy as np
 
 from graphem_core import InputError
 from graphem_core._checks import Array
-from graphem_toolkit._saving.arrays import expanded
+from graphem_toolkit._common.arrays import expanded
 
 NULL = type(None)
 _KINDS = {

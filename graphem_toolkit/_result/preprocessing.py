@@ -17,7 +17,7 @@ COLUMNS = {
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class Treatment:
+class Preprocessing:
     """The parts of `Adjusted` that outlast the fit. A saved model has no `baselines`.
 
     `adjustments` is None where predictions have nothing to do.

@@ -25,7 +25,7 @@ _ROUNDING = 1e-5
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class Posed:
+class Preprocessed:
     """A task, the way back from it, and `remarks`, the doubts about the data.
 
     `runs` are the adjusted series before they are standardised, and `times` their indexes.
@@ -40,7 +40,7 @@ class Posed:
     remarks: list[str]
 
 
-def pose(panel: Panel, inputs: Inputs, settings: Settings, plan: Plan) -> Posed:
+def preprocess(panel: Panel, inputs: Inputs, settings: Settings, plan: Plan) -> Preprocessed:
     """Prepare a panel whose inputs are split off. Under a known model the data stay as they are."""
     known = known_model(settings.model, panel)
     remarks = [*panel.remarks("warnings"), *screening.check_size(panel)]
@@ -80,10 +80,12 @@ def pose(panel: Panel, inputs: Inputs, settings: Settings, plan: Plan) -> Posed:
     task = make_task(
         runs, settings, names=state_names(known, panel.names), aside=aside, known=known
     )
-    row_weights = adjusted.row_weights if adjusted else None
-    return Posed(
+    probability = adjusted.volatility_probability if adjusted else 0.0
+    row_weights = adjusted.row_weights if adjusted and probability > 0.5 else None
+    task = attrs.evolve(task, row_weights=row_weights, volatility_probability=probability)
+    return Preprocessed(
         plan=plan,
-        task=attrs.evolve(task, inputs=u, row_weights=row_weights, averaged=averaged),
+        task=attrs.evolve(task, inputs=u, averaged=averaged),
         runs=panel.values,
         times=panel.times,
         adjusted=adjusted,
