@@ -10,6 +10,7 @@ _import_extra("hypothesis", "testing", "graphem_core.testing")
 
 from graphem_core.testing._check_estep import check_estep
 from graphem_core.testing._check_model import check_model
+from graphem_core.testing._check_pointwise import check_term, check_transform
 from graphem_core.testing._check_prior import check_prior
 from graphem_core.testing._check_solver import check_solver
 from graphem_core.testing._check_update import check_update
@@ -21,6 +22,8 @@ __all__ = [
     "check_model",
     "check_prior",
     "check_solver",
+    "check_term",
+    "check_transform",
     "check_update",
     "estep_problems",
     "matrices",
