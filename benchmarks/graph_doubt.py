@@ -40,7 +40,7 @@ def _posterior_row(name: str, seed: int) -> tuple[dict[str, object], pd.DataFram
             (weights != 0) & (edges["lower"] <= weights) & (weights <= edges["upper"])
         ),
         "true kept": np.count_nonzero(weights),
-        "E-steps": fitted._fitted.findings.n_esteps,
+        "E-steps": fitted._fitted.n_esteps,
     }
     pairs = {"data": name, "probability": fitted.edge_probabilities_[off], "true": truth[off] != 0}
     return row, pd.DataFrame(pairs)

@@ -14,7 +14,7 @@ from graphem_toolkit._common.words import count, some
 from graphem_toolkit._reading import Table
 from graphem_toolkit._result import words
 from graphem_toolkit._result.fitted import CLEAR, Fitted
-from graphem_toolkit._result.prediction import interval_table
+from graphem_toolkit._result.prediction import with_intervals
 from graphem_toolkit._task.noise import describe_noise
 
 _MOST_EDGES, _MOST_EFFECTS, _MOST_OUTLIERS, _MOST_NOISY = 30, 10, 4, 3
@@ -34,7 +34,7 @@ class Outcome(NamedTuple):
 def json_text(outcome: Outcome, warnings: list[str]) -> str:
     """All that `show` tells, with every row of each table."""
     fitted, further, table, level, out, files = outcome
-    found = fitted.findings
+    edges, chances = fitted.edge_table(), fitted.terms.probabilities
     rows: dict[str, object] = {
         name.removesuffix(".csv"): further[name].to_dict("records") if name in further else []
         for name in tables.FURTHER
@@ -44,12 +44,12 @@ def json_text(outcome: Outcome, warnings: list[str]) -> str:
         "states": fitted.names,
         "inputs": fitted.inputs.names,
         "runs": dict(zip(table.run_names, fitted.n_steps, strict=True)),
-        "edges": fitted.edge_table().to_dict("records"),
-        "intervals": found and interval_table(fitted, level).to_dict("records"),
+        "edges": edges.to_dict("records"),
+        "intervals": with_intervals(edges, level).to_dict("records") if "z" in edges else None,
         "level": level,
-        "edge_probabilities": found and found.probabilities.tolist(),
+        "edge_probabilities": None if chances is None else chances.tolist(),
         "expected_false_edges": fitted.expected_false_edges,
-        "min_share": found and found.min_share,
+        "min_share": fitted.min_share,
         "weight_scales": fitted.weight_scales,
         **rows,
         "bootstrap": rows["bootstrap"] if tables.BOOTSTRAP in further else None,
@@ -141,7 +141,7 @@ def _listed_edges(outcome: Outcome) -> pd.DataFrame:
     if (bootstrap := outcome.tables.get(tables.BOOTSTRAP)) is not None:
         edges = bootstrap[bootstrap["weight"] != 0]
     else:
-        edges = interval_table(fitted, outcome.level) if fitted.findings else fitted.edge_table()
+        edges = with_intervals(fitted.edge_table(), outcome.level)
     return fitted.between(edges)
 
 

@@ -85,10 +85,10 @@ def _plain(times: pd.Index) -> pd.Index:
 
 
 def _courses(fitted: Fitted, table: Table) -> pd.DataFrame:
-    if not (fitted.findings and fitted.drivers):
+    if not fitted.courses:
         return pd.DataFrame()
     parts = []
-    for course, run, rows in zip(fitted.findings.courses, table.runs, table._rows, strict=True):
+    for course, run, rows in zip(fitted.courses, table.runs, table._rows, strict=True):
         parts.append(pd.DataFrame(course[rows], columns=fitted.drivers))
         parts[-1].insert(0, "time", _plain(time_labels(run.index))[rows])
     return joined(parts, table.run_names)

@@ -12,10 +12,11 @@ from graphem_core._checks import Array, random_generator, warn
 from graphem_toolkit._common.progress import Progress
 from graphem_toolkit._estimator.plan import Plan
 from graphem_toolkit._estimator.preprocessing import Preprocessed, preprocess
-from graphem_toolkit._result.fitted import Fitted, by_lag
+from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._runs.panel import Panel
 from graphem_toolkit._selection import resampled_fits, resampled_weights
 from graphem_toolkit._task.settings import Settings
+from graphem_toolkit._terms.fitted import by_lag
 
 
 def bootstrap_table(
@@ -59,12 +60,12 @@ def _refits(
     noises = [noise for noise in prepared.task.noises if noise.name == fitted.noise]
     task = attrs.evolve(prepared.task.with_lags(lags), noises=noises or prepared.task.noises)
     generators = random_generator("random_state", settings.random_state).spawn(n_resamples)
-    if (aims := prepared.plan.aims) and fitted.findings:
+    if (aims := prepared.plan.aims) and fitted.min_share is not None:
         aims = attrs.evolve(
             aims,
             chooses_lags=False,
             hidden=len(fitted.drivers),
-            min_share=fitted.findings.min_share,
+            min_share=fitted.min_share,
         )
         fits = resampled_weights(task, aims, generators, settings.n_jobs)
     else:

@@ -93,7 +93,7 @@ def _too_few_rows(task: Task) -> Iterator[str]:
 
 def _too_dense(fitted: Fitted) -> Iterator[str]:
     N, pairs = len(fitted.names) - len(fitted.aside), int(fitted.pairs.sum())
-    selects = fitted.findings or fitted.weight is not None
+    selects = fitted.terms.probabilities is not None or fitted.weight is not None
     if selects and pairs > N * max(_DENSE * (N - 1), _MANY_SOURCES):
         yield (
             f"it links {100 * pairs / N / (N - 1):.0f} % of all pairs. That is the usual sign of "

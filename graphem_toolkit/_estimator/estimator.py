@@ -21,8 +21,8 @@ from graphem_toolkit._result.prediction import (
     drivers_run,
     forecast_run,
     impute_run,
-    interval_table,
     smooth_run,
+    with_intervals,
 )
 from graphem_toolkit._result.responses import impulse_responses
 from graphem_toolkit._result.smoother import Smoother
@@ -101,6 +101,10 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
     edges_ : DataFrame
         source, target, lag, weight and score of each edge, self-links included, by falling score.
         Spike-slab adds the pair's probability, z, and directed.
+    terms_ : DataFrame
+        source, partner, target, lag, form, weight, z and probability of each term: the edges, the
+        effects of inputs and hidden drivers, and what term plugins add. The weight of such a form
+        is the root mean square of its part. What selection does not give is NaN.
     transition_ : (N, N * p)
         ``[target, source]``, lag 1 first, in the data's own units.
     same_step_ : (N, N)
@@ -217,15 +221,15 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
         return self
 
     def _adopt(self, fitted: Fitted) -> None:
-        model, N = fitted.model, len(fitted.names)
+        model, terms = fitted.model, fitted.terms
         self._result = fitted
         for name in _OCCASIONAL:
             self.__dict__.pop(name, None)
         self.model_, self.transition_ = model, fitted.transition.copy()
         self.edges_, self.same_step_ = fitted.edge_table(), fitted.weights[:, 0].copy()
-        self.edge_scores_ = fitted.scores.reshape(N, model.n_lags, N).max(1)
-        if found := fitted.findings:
-            self.edge_probabilities_, self.min_share_ = found.probabilities.copy(), found.min_share
+        self.terms_, self.edge_scores_ = fitted.term_table(), terms.scores.max(1)
+        if terms.probabilities is not None:
+            self.edge_probabilities_, self.min_share_ = terms.probabilities.copy(), fitted.min_share
             self.expected_false_edges_ = fitted.expected_false_edges
         self.weak_edges_, self.weight_scales_ = fitted.weak_table(), fitted.weight_scales
         self.adjustments_ = fitted.preprocessing.table.copy()
@@ -307,7 +311,13 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
 
     def intervals(self, level: float = 0.9) -> pd.DataFrame:
         """`edges_` with `lower` and `upper`, from each weight's z. It needs spike-slab."""
-        return interval_table(self._fitted, level)
+        table = with_intervals(self._fitted.edge_table(), level)
+        if "lower" not in table:
+            raise InputError(
+                "This fit has no standard errors; use bootstrap(data), or fit with "
+                "penalty='spike-slab'."
+            )
+        return table
 
     def impulse_responses(
         self, n_steps: int = 10, level: float = 0.9, *, shocks: Any = None

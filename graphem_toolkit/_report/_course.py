@@ -87,8 +87,8 @@ def _recorded(fitted: Fitted, run: Run, i: int | None) -> Course:
         for moment, name in zip(done.shifts["time"], done.shifts["series"], strict=True):
             shifts[(np.arange(K) if counted else time) == moment, place[name]] = True
         baseline = done.baselines[i][:K] if done.baselines else blank
-        if fitted.findings and fitted.findings.courses:
-            hidden = fitted.findings.courses[i][:K]
+        if fitted.courses:
+            hidden = fitted.courses[i][:K]
     return Course(
         time, measured, gaps, bad, shifts, baseline, blank, blank, blank, blank, hidden, None
     )

@@ -36,18 +36,16 @@ class Network:
     @classmethod
     def of(cls, fitted: Fitted) -> "Network":
         """The network that a fit found."""
-        found, inputs, drivers = fitted.findings, fitted.inputs, fitted.drivers
-        N = len(fitted.names)
-        parts = [fitted.weights, *([found.input_weights, found.loadings] if found else [])]
-        z = np.concatenate([found.input_z, found.loading_z], 2) if found else parts[0][:, :, :0]
+        terms, inputs, drivers = fitted.terms, fitted.inputs, fitted.drivers
+        N, slopes = len(fitted.names), terms.slopes
         scales = np.r_[fitted.scales, inputs.scales, np.ones(len(drivers))]
         return cls(
-            [*fitted.names, *inputs.names, *drivers],
+            fitted.nodes,
             ["series"] * N + ["input"] * len(inputs.names) + ["hidden"] * len(drivers),
-            np.concatenate(parts, 2).swapaxes(0, 1) * (scales / fitted.scales[:, None]),
-            found.undirected if found else np.zeros((N, N), bool),
-            found.probabilities if found else None,
-            np.abs(z).swapaxes(0, 1) > CLEAR,
+            terms.dense(slopes)[:N].swapaxes(0, 1) * (scales / fitted.scales[:, None]),
+            terms.undirected,
+            terms.probabilities,
+            np.abs(terms.dense(slopes, "z")[:N, :, N:]).swapaxes(0, 1) > CLEAR,
         )
 
     @property

@@ -109,7 +109,7 @@ def _settings(fitted: Fitted) -> dict[str, str]:
     chosen = {"lags": str(fitted.model.n_lags)}
     if not fitted.known:
         chosen["noise"] = fitted.noise
-    if is_auto(fitted.settings.hidden) and fitted.findings:
+    if is_auto(fitted.settings.hidden):
         chosen["hidden"] = str(len(fitted.drivers))
     if fitted.path:
         chosen |= {"weight": f"{fitted.weight:.4g}", "criterion": fitted.criterion}
@@ -141,7 +141,9 @@ def _pictures(fitted: Fitted, network: Network) -> dict[str, Any]:
             for (kept, lags, title), side in zip(maps, sides, strict=True)
         ],
         "path": svg(charts.path(fitted), _CHART) if fitted.path else "",
-        "convergence": "" if fitted.findings else svg(charts.convergence(fitted), _CHART),
+        "convergence": svg(charts.convergence(fitted), _CHART)
+        if network.probabilities is None
+        else "",
     }
 
 

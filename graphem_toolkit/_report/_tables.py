@@ -8,7 +8,7 @@ import pandas as pd
 from graphem_toolkit._report._course import LEVEL
 from graphem_toolkit._report._network import Network
 from graphem_toolkit._result.fitted import Fitted
-from graphem_toolkit._result.prediction import interval_table
+from graphem_toolkit._result.prediction import with_intervals
 
 _MOST_ROWS = 300
 
@@ -16,7 +16,7 @@ _MOST_ROWS = 300
 def tables(fitted: Fitted, network: Network, bootstrap: pd.DataFrame | None) -> dict[str, Any]:
     """Each table has its first `rows`, and the `total` number of them."""
     place = {name: j for j, name in enumerate(network.names)}
-    edges = interval_table(fitted, LEVEL) if fitted.findings else fitted.edge_table()
+    edges = with_intervals(fitted.edge_table(), LEVEL)
     target, source = (np.array([place[x] for x in edges[end]], int) for end in ("target", "source"))
     edges = edges.assign(strength=network.strengths[edges["lag"], target, source])
     draws = [] if bootstrap is None else bootstrap.to_dict("records")

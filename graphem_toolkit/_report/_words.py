@@ -43,7 +43,7 @@ def headline(fitted: Fitted, network: Network) -> str:
     if not len(edges):
         return f"The fit kept no edge between the {count(N, kind)}."
     kept = f"{len(edges):,} of {N * (N - 1) * fitted.model.n_lags:,} possible edges"
-    if fitted.findings:
+    if network.probabilities is not None:
         kept, pairs = count(len(edges), "edge"), int(fitted.pairs.sum())
         kept += f", which link {count(pairs, 'pair')}," * (pairs < len(edges))
     sentence = f"The fit kept {kept} among {count(N, kind)}."

@@ -1,6 +1,6 @@
 """Everything that a fit found, as plain data, and the tables made from it."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any
 
 import attrs
@@ -17,6 +17,7 @@ from graphem_toolkit._selection import Choice, Point
 from graphem_toolkit._task.noise import KNOWN
 from graphem_toolkit._task.settings import ADJUSTING, Settings
 from graphem_toolkit._task.start import check_sizes
+from graphem_toolkit._terms.fitted import NO_PARTNER, PLACE
 
 # An input has a weight on every series. Its effect is clear if its z is beyond this.
 CLEAR = 3
@@ -28,7 +29,7 @@ class Fitted(Choice):
 
     The series' means are the model's observation offset, and `warnings` holds all of the fit's.
     After adjustments, the units are those of the adjusted series. Hidden drivers have variance 1.
-    Of the `findings`, `z` is zero where there is no weight, and a saved model has no `courses`.
+    A saved model has no `courses`. The tables and matrices are views of `terms`.
 
     Attributes
     ----------
@@ -92,9 +93,15 @@ class Fitted(Choice):
         return self.inputs.among(self.columns)
 
     @property
+    def nodes(self) -> list[Hashable]:
+        """The names of all that can be a source: the series, the inputs and the hidden drivers."""
+        return [*self.names, *self.inputs.names, *self.drivers]
+
+    @property
     def weights(self) -> Array:
         """(N, p + 1, N). The edges as ``[target, lag, source]``, from lag 0. Zero is no edge."""
-        return self.findings.weights if self.findings else by_lag(self.model.transition)
+        N = len(self.names)
+        return self.terms.dense(self.terms.edges)[:N, :, :N]
 
     @property
     def transition(self) -> Array:
@@ -104,16 +111,18 @@ class Fitted(Choice):
     @property
     def pairs(self) -> Mask:
         """(N, N). The linked pairs of different series. A link without direction counts once."""
-        pairs = self.weights.any(1) & ~np.eye(len(self.names), dtype=np.bool_)
-        if not self.findings:
-            return np.asarray(pairs)
-        only_link = self.findings.undirected & ~self.weights[:, 1:].any(1)
-        return np.asarray(pairs & ~(only_link & ~np.triu(only_link.T)))
+        edges = self.terms.edges
+        pairs, arrows = map(self.terms.pairs, (edges, edges[edges["directed"]]))
+        only_link = pairs & ~arrows
+        return np.asarray(
+            pairs & ~(only_link & ~np.triu(only_link.T)) & ~np.eye(len(pairs), dtype=bool)
+        )
 
     @property
     def expected_false_edges(self) -> float | None:
         """How many of `pairs` are false, by their own probabilities."""
-        return float(np.sum(1 - self.findings.probabilities[self.pairs])) if self.findings else None
+        chances = self.terms.probabilities
+        return None if chances is None else float(np.sum(1 - chances[self.pairs]))
 
     @property
     def weight_scales(self) -> list[str]:
@@ -129,20 +138,46 @@ class Fitted(Choice):
             warn(message)
         return panel
 
+    def term_table(self) -> pd.DataFrame:
+        """Each term of the graph. Those of the series come first, in the order of their edges."""
+        rows = self.terms.shown
+        ranks = np.where(rows["source"] < len(self.names), self._scores(rows), -np.inf)
+        rows = rows.assign(rank=-ranks).sort_values(["rank", *PLACE])
+        partners = [None if j == NO_PARTNER else self.nodes[j] for j in rows["partner"]]
+        table = self._named(rows)[["source", "target", "lag", "form", "weight", "z", "probability"]]
+        table.insert(1, "partner", pd.Series(partners, dtype=object))
+        return table
+
     def edge_table(self, chosen: Mask | None = None, **columns: Array) -> pd.DataFrame:
-        """One row for each edge, or for each chosen entry of `weights`, by falling score."""
-        weights, found = self.weights, self.findings
-        shown: dict[str, Any] = {"weight": weights, "score": by_lag(self.scores)}
-        if found:
-            lagged = np.arange(weights.shape[1])[:, None] > 0
-            shown |= {
-                "score": found.scores[:, None],
-                "probability": found.probabilities[:, None],
-                "z": found.z,
-                "directed": lagged | ~found.undirected[:, None],
-            }
-        chosen = weights != 0 if chosen is None else chosen
-        return self._table("source", self.names, chosen, shown | columns, shown["score"])
+        """One row for each edge, or for each chosen entry of `weights`, by falling score.
+
+        Further `columns` are arrays like `weights`. Selection by a penalty gives no probability,
+        z or direction, and the table then lacks those columns.
+        """
+        terms, rows = self.terms, self.terms.edges
+        if chosen is not None:
+            places = pd.DataFrame(np.argwhere(chosen), columns=PLACE)
+            rows = places.merge(rows, "left").fillna({"weight": 0.0, "z": 0.0})
+        target, lag, source = at = tuple(rows[PLACE].to_numpy().T)
+        shown = {"weight": rows["weight"], "score": self._scores(rows)}
+        if terms.probabilities is not None:
+            shown["probability"], shown["z"] = terms.probabilities[target, source], rows["z"]
+            shown["directed"] = (lag > 0) | ~terms.undirected[target, source]
+        shown |= {name: array[at] for name, array in columns.items()}
+        return self._named(rows[["source", "target", "lag"]].assign(**shown), shown["score"])
+
+    def _scores(self, rows: pd.DataFrame) -> Array:
+        """Those of rows whose source is a series."""
+        scores, (target, lag, source) = self.terms.scores, rows[PLACE].to_numpy().T
+        return np.asarray(scores[target, (lag - 1) % scores.shape[1], source % len(scores)])
+
+    def _named(self, rows: pd.DataFrame, ranks: Any = None) -> pd.DataFrame:
+        """Rows of terms with names in place of positions, by falling rank if that is given."""
+        if ranks is not None:
+            rows = rows.iloc[np.argsort(-np.asarray(ranks), kind="stable")]
+        nodes = self.nodes
+        ends = {end: [nodes[j] for j in rows[end]] for end in ("source", "target")}
+        return rows.reset_index(drop=True).assign(**ends)
 
     def between(self, edges: pd.DataFrame) -> pd.DataFrame:
         """The rows of a table of edges that join different series.
@@ -155,56 +190,23 @@ class Fitted(Choice):
 
     def loading_table(self) -> pd.DataFrame:
         """driver, target, lag, weight and z of each effect of a hidden driver, surest first."""
-        found = self.findings
-        return self._effects(
-            "driver", self.drivers, (found.loadings, found.loading_z) if found else None
-        )
+        return self._effects("driver", len(self.nodes) - len(self.drivers), len(self.drivers))
 
     def input_table(self) -> pd.DataFrame:
         """input, target, lag, weight and z of each effect of an input, surest first."""
-        found, names = self.findings, self.inputs.names
-        return self._effects(
-            "input", names, (found.input_weights, found.input_z) if found else None
-        )
+        return self._effects("input", len(self.names), len(self.inputs.names))
+
+    def _effects(self, kind: str, first: int, n_sources: int) -> pd.DataFrame:
+        rows = self.terms.slopes[["source", "target", "lag", "weight", "z"]]
+        rows = rows[rows["source"].isin(range(first, first + n_sources))]
+        return self._named(rows, rows["z"].abs()).rename(columns={"source": kind})
 
     def weak_table(self) -> pd.DataFrame:
         """The probable pairs that are no edges, and why not, by falling share."""
-        if not (found := self.findings):
-            return pd.DataFrame(columns=["source", "target", "probability", "share", "reason"])
-        columns = {
-            "probability": found.probabilities[:, None],
-            "share": found.shares[:, None],
-            "reason": np.where(found.echoes, "echo", "weak")[:, None],
-        }
-        chosen = (found.weak | found.echoes)[:, None]
-        table = self._table("source", self.names, chosen, columns, columns["share"])
-        return table.drop(columns="lag")
-
-    def _effects(
-        self, kind: str, sources: Sequence[Hashable], found: tuple[Array, Array] | None
-    ) -> pd.DataFrame:
-        weights, z = found or np.zeros((2, len(self.names), 1, 0))
-        return self._table(kind, sources, weights != 0, {"weight": weights, "z": z}, np.abs(z))
-
-    def _table(
-        self,
-        kind: str,
-        sources: Sequence[Hashable],
-        chosen: Mask,
-        columns: dict[str, Any],
-        rank: Array,
-    ) -> pd.DataFrame:
-        """The chosen entries of arrays over ``[target, lag, source]``, by falling rank."""
-        order = np.argsort(-np.broadcast_to(rank, chosen.shape)[chosen], kind="stable")
-        at = tuple(axis[order] for axis in np.nonzero(chosen))
-        return pd.DataFrame(
-            {
-                kind: [sources[j] for j in at[2]],
-                "target": [self.names[i] for i in at[0]],
-                "lag": at[1],
-            }
-            | {name: np.broadcast_to(array, chosen.shape)[at] for name, array in columns.items()}
-        )
+        rows = self.terms.left_out.rename(columns={"status": "reason"})
+        return self._named(rows, rows["share"])[
+            ["source", "target", "probability", "share", "reason"]
+        ]
 
     def path_table(self) -> pd.DataFrame:
         """One row for each weight tried."""
@@ -214,16 +216,10 @@ class Fitted(Choice):
     def pair_table(self, *, self_links: bool) -> pd.DataFrame:
         """The best row of `edge_table` for each pair."""
         table = self.edge_table()
-        if self.findings:  # the lags of a pair share one score
+        if "z" in table:  # the lags of a pair share one score
             table = table.sort_values(["score", "z"], ascending=False, key=abs)
         table = table.drop_duplicates(["source", "target"])
         return table[(table["source"] != table["target"]) | self_links].reset_index(drop=True)
-
-
-def by_lag(transition: Array) -> Array:
-    """An (N, N * p) matrix as ``[target, lag, source]``, with zeros at lag 0."""
-    N = len(transition)
-    return np.pad(transition.reshape(N, -1, N), [(0, 0), (1, 0), (0, 0)])
 
 
 def noise_scales(model: StateSpaceModel) -> Array:

@@ -11,7 +11,6 @@ from graphem_core import InputError, NumericalError
 from graphem_core._checks import Array, check_number, require_memory
 from graphem_toolkit._adjustments.predicting import shared_noise
 from graphem_toolkit._reading import future_index
-from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.smoother import Smoother
 from graphem_toolkit._runs.panel import Run
 
@@ -36,16 +35,13 @@ def _with_interval(means: Array, variances: Array, level: float) -> tuple[Array,
     return means, means - margin, means + margin
 
 
-def interval_table(fitted: Fitted, level: float) -> pd.DataFrame:
-    """The edges, with the `lower` and `upper` ends of an interval for each weight."""
-    if not fitted.findings:
-        raise InputError(
-            "This fit has no standard errors; use bootstrap(data), or fit with "
-            "penalty='spike-slab'."
-        )
-    weights, z = fitted.weights, fitted.findings.z
-    _, lower, upper = _with_interval(weights, (weights / np.where(z == 0, 1, z)) ** 2, level)
-    table = fitted.edge_table(lower=lower, upper=upper)
+def with_intervals(edges: pd.DataFrame, level: float) -> pd.DataFrame:
+    """A table of edges with `lower` and `upper`, an interval for each weight, if it has `z`."""
+    if "z" not in edges:
+        return edges
+    errors = edges["weight"] / edges["z"].replace(0, 1)
+    _, lower, upper = _with_interval(edges["weight"], errors**2, level)
+    table = edges.assign(lower=lower, upper=upper)
     table.attrs["level"] = level
     return table
 

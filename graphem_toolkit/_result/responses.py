@@ -19,7 +19,8 @@ from graphem_toolkit._common.progress import Progress, silent
 from graphem_toolkit._common.words import listed, some
 from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.prediction import check_level
-from graphem_toolkit._result.system import SHOCK, WEIGHT, Indices, System, errors
+from graphem_toolkit._result.system import System, errors
+from graphem_toolkit._selection.whittle import SHOCK, WEIGHT, Indices
 
 
 def impulse_responses(
@@ -66,16 +67,16 @@ def impulse_responses(
 
 def response_notes(fitted: Fitted, *, differenced: bool = False, units: bool = True) -> list[str]:
     """What a shock is, what was assumed inside a step, and the `units` of the responses."""
-    found, names = fitted.findings, fitted.names
+    undirected, names = fitted.terms.undirected, fitted.names
     notes = ["A shock is one standard deviation of the series' own shock, at step 0."]
-    if not is_diagonal(fitted.model.transition_covariance if not found else found.shock_covariance):
+    if not is_diagonal(fitted.terms.shock_covariance):
         notes.append(
             "The series share their shocks, and the data do not say which moves first. So each "
             "shock comes with what usually moves with it, as if its series moved first: step 0 "
             "shows no cause."
         )
-    if found and found.undirected.any():
-        links = (f"{names[a]} -- {names[b]}" for a, b in np.argwhere(np.triu(found.undirected)))
+    if undirected.any():
+        links = (f"{names[a]} -- {names[b]}" for a, b in np.argwhere(np.triu(undirected)))
         notes.append(
             f"Over a link without direction ({some(links, 3)}) the shocked series is taken to move "
             "first. If the link runs the other way, the shock does not cross it."

@@ -8,6 +8,7 @@ import numpy as np
 from graphem_toolkit._common.words import count, some
 from graphem_toolkit._result.fitted import CLEAR, Fitted
 from graphem_toolkit._runs.screening import near_one
+from graphem_toolkit._terms.fitted import ECHO, WEAK
 
 # Each warning that condemns the whole graph starts so.
 UNTRUSTED = "This graph should not be trusted, because"
@@ -45,9 +46,12 @@ def adjustments(fitted: Fitted) -> list[str]:
 
 def hidden(fitted: Fitted) -> str:
     """The hidden drivers, and the series that each moves most."""
-    if not fitted.findings or not fitted.drivers:
+    if not fitted.drivers:
         return ""
-    sizes = np.abs(fitted.findings.loadings).max(1) / fitted.scales[:, None]
+    loadings = fitted.terms.dense(fitted.terms.slopes)[
+        : len(fitted.names), :, -len(fitted.drivers) :
+    ]
+    sizes = np.abs(loadings).max(1) / fitted.scales[:, None]
     parts = []
     for driver, size in zip(fitted.drivers, sizes.T, strict=True):
         moved = [j for j in np.argsort(-size, kind="stable").tolist() if size[j] >= size.max() / 2]
@@ -67,10 +71,8 @@ def inputs(fitted: Fitted) -> str:
 
 def links(fitted: Fitted) -> str:
     """The links inside a step, and how many of them have no direction."""
-    if not fitted.findings:
-        return ""
-    unknown = int(fitted.findings.undirected.sum()) // 2
-    if not (total := int(np.count_nonzero(fitted.weights[:, 0])) - unknown):
+    unknown = int(fitted.terms.undirected.sum()) // 2
+    if not (total := int((fitted.terms.edges["lag"] == 0).sum()) - unknown):
         return ""
     said = f"{count(total, 'link')} {'acts' if total == 1 else 'act'} within one step (lag 0)"
     which = "its direction" if total == 1 else f"the direction of {unknown:,} of them"
@@ -90,15 +92,13 @@ def false_edges(fitted: Fitted) -> str:
 
 def left_out(fitted: Fitted, option: str) -> str:
     """The probable pairs that are no edges. `option` is how the reader asks for the weak ones."""
-    if not (found := fitted.findings):
-        return ""
-    sentences = []
-    if weak := int((found.weak & ~found.echoes).sum()):
+    reasons, sentences = fitted.terms.left_out["status"].tolist(), []
+    if weak := reasons.count(WEAK):
         sentences.append(
             f"Left out {count(weak, 'probable link')} for explaining under "
-            f"{100 * found.min_share:.2g} % of the target; {option} shows such links."
+            f"{100 * (fitted.min_share or 0):.2g} % of the target; {option} shows such links."
         )
-    if echoes := int(found.echoes.sum()):
+    if echoes := reasons.count(ECHO):
         sentences.append(
             f"Left out {count(echoes, 'probable link')} for only cancelling an indirect path."
         )
@@ -115,7 +115,7 @@ def weights(fitted: Fitted) -> str:
 
 def evidence(fitted: Fitted) -> str:
     """What the columns beside the weight mean."""
-    if not fitted.findings:
+    if fitted.terms.probabilities is None:
         return "The score ranks the edges by their evidence; it is no test statistic."
     return (
         "The probability is that the pair is linked at any lag, and z is the weight over its "

@@ -13,7 +13,7 @@ from graphem_toolkit._adjustments.preparation import Preparation
 from graphem_toolkit._common.node import NULL, Node
 from graphem_toolkit._reading import blaming
 from graphem_toolkit._result.fitted import Fitted, measurement_shares, noise_scales
-from graphem_toolkit._saving.extras import decode_findings, decode_inputs, decode_preprocessing
+from graphem_toolkit._saving.extras import decode_inputs, decode_preprocessing
 from graphem_toolkit._saving.layout import (
     ARRAYS,
     ESTIMATORS,
@@ -25,6 +25,7 @@ from graphem_toolkit._saving.layout import (
     checksum,
     guarded,
 )
+from graphem_toolkit._saving.terms import decode_terms
 from graphem_toolkit._selection import Point
 from graphem_toolkit._task.noise import KNOWN
 from graphem_toolkit._task.settings import Settings
@@ -75,10 +76,7 @@ def _decode(root: Node) -> tuple[Fitted, Recipe]:
     given = preparation["month_means"]
     means = None if given.value is None else given.array((12, len(fitted.columns)))
     arrays = [root["model"][key].array() for key in ARRAYS]
-    if fitted.adjustments or fitted.findings:
-        arrays += guarded(
-            fitted, root["adjustments"]["applied"].value if fitted.adjustments else None
-        )
+    arrays += guarded(fitted, root.value) if root.short else []
     if root["checksum"].of(str, NULL) not in (None, checksum(arrays, means)):
         raise InputError("its numbers do not match its checksum")
     options = {
@@ -103,16 +101,13 @@ def _fitted(root: Node, model: StateSpaceModel) -> Fitted:
     if estimator not in ESTIMATORS:
         raise InputError(f"estimator is not {' or '.join(ESTIMATORS)}")
     parts = _series(root, model)
-    found = parts.get("findings")
     return Fitted(
         **parts,
+        **decode_terms(root, len(parts["names"]), model),
         **_description(fit, model, len(parts["names"])),
         estimator=estimator,
         settings=_settings(root["settings"]),
         model=model,
-        scores=np.tile(found.scores, model.n_lags)
-        if found
-        else fit["scores"].array(model.transition.shape),
         noise=fit["noise"].of(str),
         noise_criteria={noise: criteria[noise].number() for noise in criteria.of(dict)},
         weight=None if weight.value is None else weight.number(),
@@ -134,18 +129,17 @@ def _series(root: Node, model: StateSpaceModel) -> dict[str, Any]:
         return {"columns": columns, "names": _names(root["states"], model.n_states)}
     inputs = decode_inputs(root["inputs"], columns, model)
     preprocessing = decode_preprocessing(root["adjustments"], columns)
-    known, probable = root["fit"]["noise"].of(str) == KNOWN, root["findings"].value is not None
-    N = model.n_obs if probable and not known else model.n_states
+    known = root["fit"]["noise"].of(str) == KNOWN
+    N = model.n_states if known else model.n_obs
     learned = model.n_steps is None and np.array_equal(model.observation, np.eye(N, model.n_states))
     plain = not inputs.names and preprocessing.adjustments is None
-    if not (plain if known else learned and model.n_states >= N) or (inputs.names and not probable):
+    if not (plain if known else learned and model.n_states >= N):
         raise InputError("model is not one that a fit could have learned")
     return {
         "columns": columns,
         "names": _names(root["states"], N),
         "inputs": inputs,
         "preprocessing": preprocessing,
-        "findings": decode_findings(root["findings"], N, inputs, model),
     }
 
 

@@ -24,6 +24,7 @@ from graphem_toolkit._saving.layout import (
     guarded,
     plain_name,
 )
+from graphem_toolkit._saving.terms import encode_terms
 from graphem_toolkit._task.settings import PLUGIN_SETTINGS, Settings, is_auto
 
 
@@ -31,12 +32,11 @@ def model_text(fitted: Fitted, recipe: Recipe) -> str:
     """Strict JSON in ASCII. Floats have the fewest digits that read back exactly."""
     means = recipe.preparation.month_means
     # A reader of version 1 would take any model for a Gaussian one of the series as they are.
-    new = bool(fitted.approximate or fitted.findings or fitted.settings.switched_on())
-    extras, stored = (encode_extras(fitted), shortened) if new else ({}, np.asarray)
-    model = _model(fitted.model)
-    arrays = list(model.values())
-    if fitted.adjustments or fitted.findings:
-        arrays += guarded(fitted, fitted.adjustments and extras["adjustments"]["applied"])
+    plain = fitted.terms.probabilities is None and not fitted.settings.switched_on()
+    new = fitted.approximate or not plain
+    extras = encode_extras(fitted) | encode_terms(fitted.terms, fitted.rivals) if new else {}
+    model, stored = _model(fitted.model), shortened if new else np.asarray
+    arrays = [*model.values(), *(guarded(fitted, _plain(extras)) if new else [])]
     if fitted.inputs.names:
         model["transition_input"] = fitted.model.transition_input
     document = {
@@ -53,7 +53,7 @@ def model_text(fitted: Fitted, recipe: Recipe) -> str:
         **extras,
         "checksum": checksum(arrays, means),
         "fit": {
-            "scores": None if fitted.findings else stored(fitted.scores),
+            "scores": stored(fitted.terms.scores.reshape(len(fitted.names), -1)),
             "noise": fitted.noise,
             "noise_criteria": fitted.noise_criteria,
             "weight": fitted.weight,
@@ -69,7 +69,8 @@ def model_text(fitted: Fitted, recipe: Recipe) -> str:
             "n_steps": fitted.n_steps,
             "notes": fitted.notes,
             "warnings": fitted.warnings,
-        },
+        }
+        | ({"min_share": fitted.min_share, "n_esteps": fitted.n_esteps} if new else {}),
     }
     return _laid_out(_plain(document), "\n") + "\n"
 

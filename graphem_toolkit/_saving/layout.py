@@ -17,7 +17,7 @@ from graphem_toolkit._adjustments.preparation import Preparation
 from graphem_toolkit._result.fitted import Fitted
 
 MODEL_FILE = "model.json"
-FORMAT, VERSION = "graphem-model", 2
+FORMAT, VERSION = "graphem-model", 3
 ESTIMATORS = ("GraphEM", "AutoGraphEM")
 
 ARRAYS = (
@@ -77,11 +77,17 @@ def plain_name(name: Hashable) -> Any:
     )
 
 
-def guarded(fitted: Fitted, applied: Any) -> list[Array]:
-    """What the checksum of version 2 covers after the model's eight arrays."""
-    found = [fitted.findings.structure, fitted.findings.shock_covariance] if fitted.findings else []
-    numbers = np.fromiter(_numbers(applied), float)
-    return [fitted.model.transition_input, fitted.inputs.means, numbers, *found]
+def guarded(fitted: Fitted, document: dict[str, Any]) -> list[Array]:
+    """What the checksum covers after the model's eight arrays, from version 2."""
+    adjustments, terms = document["adjustments"] or {}, document.get("terms", {})
+    applied, bases = (
+        np.fromiter(_numbers(part), float)
+        for part in (adjustments.get("applied"), terms.get("bases"))
+    )
+    arrays = [fitted.model.transition_input, fitted.inputs.means, applied]
+    if terms or document.get("findings"):
+        return [*arrays, fitted.terms.structure, fitted.terms.shock_covariance, bases]
+    return arrays if adjustments else []
 
 
 def _numbers(value: Any) -> Iterator[float]:

@@ -4,7 +4,7 @@
 both.
 """
 
-from graphem_toolkit._selection.choice import Choice, Findings, Point
+from graphem_toolkit._selection.choice import Choice, Point, Rival
 from graphem_toolkit._selection.path.bootstrap import resampled_fits
 from graphem_toolkit._selection.path.search import select_by_path
 from graphem_toolkit._selection.posterior.aims import Aims
@@ -14,8 +14,8 @@ from graphem_toolkit._selection.posterior.structure import with_history
 __all__ = [
     "Aims",
     "Choice",
-    "Findings",
     "Point",
+    "Rival",
     "resampled_fits",
     "resampled_weights",
     "select_by_path",

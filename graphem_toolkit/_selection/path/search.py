@@ -22,6 +22,7 @@ from graphem_toolkit._selection.stability import stabilise
 from graphem_toolkit._task.noise import NoiseModel
 from graphem_toolkit._task.settings import Settings
 from graphem_toolkit._task.task import Task
+from graphem_toolkit._terms.fitted import FittedTerms, by_lag
 
 
 def select_by_path(task: Task, settings: Settings, progress: Progress) -> Choice:
@@ -34,11 +35,10 @@ def select_by_path(task: Task, settings: Settings, progress: Progress) -> Choice
     fit, tuning = found.fit, found.search.tuning
     with blas_threads(found.task.units.shape[1]):
         scores = score_edges(found.task, found.pilots, found.refit)
+    transition = np.where(found.task.edges(fit.model), fit.model.transition, 0.0)
     return Choice(
-        model=fit.model.replace(
-            transition=np.where(found.task.edges(fit.model), fit.model.transition, 0.0)
-        ),
-        scores=scores,
+        terms=FittedTerms.from_arrays(by_lag(transition), fit.model.transition_covariance, scores),
+        model=fit.model.replace(transition=transition),
         noise=_best(found.pilots).noise.name,
         noise_criteria={pilot.noise.name: pilot.criterion for pilot in found.pilots},
         weight=found.weight,

@@ -4,12 +4,12 @@ import attrs
 import numpy as np
 
 from graphem_core._checks import Array, Mask
-from graphem_toolkit._selection.choice import Findings
 from graphem_toolkit._selection.posterior.choose import echoes
 from graphem_toolkit._selection.posterior.draft import Draft
 from graphem_toolkit._selection.posterior.expansion import Expansion, expand
 from graphem_toolkit._selection.posterior.search import Answer
 from graphem_toolkit._selection.posterior.widening import widening
+from graphem_toolkit._terms.fitted import FittedTerms
 
 _CLEAR_Z = 3.0
 
@@ -70,7 +70,7 @@ def z_scores(draft: Draft, expansion: Expansion) -> Array:
     return np.asarray(shape.allowed * estimates / np.maximum(shape.whole(expansion.errors), 1e-300))
 
 
-def findings(answer: Answer, plain: Array, n_esteps: int) -> Findings:
+def findings(answer: Answer, plain: Array) -> FittedTerms:
     """`plain` is what `plain_scores` gave."""
     draft, beliefs, pruned, floor = answer
     shape, N, expansion = draft.shape, draft.shape.n_series, expand(draft)
@@ -82,7 +82,7 @@ def findings(answer: Answer, plain: Array, n_esteps: int) -> Findings:
     def mirrored(values: Array, links: Array) -> Array:
         return np.where(unknown & ~draft.support[:N, 0, :N], links.T, values)
 
-    among = z[:N, :, :N].copy()
+    among = z[:N, :, :N]
     among[:, 0] = mirrored(among[:, 0], among[:, 0])
     pairs, shares = (
         np.maximum(each[:N, :N], mirrored(each[:N, :N], each[:N, :N]))
@@ -94,26 +94,19 @@ def findings(answer: Answer, plain: Array, n_esteps: int) -> Findings:
     explained = (kept | weak) * np.sqrt(shape.task.n_rows * shares / (1 - shares))
     scores = _either_way((plain + np.abs(among).max(1) + explained) / 5, weights[:, 0] != 0)
     scores *= shape.allowed[:N, 1, :N]
-    inputs = slice(N, N + shape.task.n_inputs)
-    return Findings(
-        weights=weights,
-        z=among,
-        undirected=unknown,
+    return FittedTerms.from_arrays(
+        draft.weights,
+        draft.Q,
+        np.where(unknown, (scores + scores.T) / 2, scores),
+        n_inputs=shape.task.n_inputs,
+        edges=weights,
+        z=z,
         probabilities=np.clip(pairs, 0, 1),
+        undirected=unknown,
         shares=shares,
-        scores=np.where(unknown, (scores + scores.T) / 2, scores),
         weak=weak,
         echoes=echo,
-        min_share=floor,
-        input_weights=draft.weights[:N, :, inputs],
-        input_z=z[:N, :, inputs],
-        loadings=draft.weights[:N, :, shape.hidden],
-        loading_z=z[:N, :, shape.hidden],
-        courses=[x[:, shape.hidden] for x in draft.means] if shape.n_hidden else [],
-        structure=draft.weights,
-        shock_covariance=draft.Q,
         covariances=_covariances(draft, expansion, wider),
-        n_esteps=n_esteps,
     )
 
 

@@ -42,28 +42,27 @@ def select_by_posterior(task: Task, aims: Aims, progress: Progress) -> Choice:
     with blas_threads(task.units.shape[1]):
         search, shape, answer = _search(task, aims, progress)
         draft, N = answer.draft, len(task.names)
-        found = findings(answer, plain_scores(*_plainest(shape, draft.shape.lags)), search.n_esteps)
+        terms = findings(answer, plain_scores(*_plainest(shape, draft.shape.lags)))
     fit, inputs = draft.fitted, slice(N, N + task.n_inputs)
     return Choice(
         model=fit.model if draft.shape.first else reduced(fit.model, inputs),
-        scores=np.tile(found.scores, draft.shape.lags),
+        terms=terms,
         noise=draft.shape.noise.name,
         noise_criteria=search.criteria,
-        weight=None,
-        criterion="bic",
-        path=[],
         loss_history=fit.loss_history,
         converged=fit.converged,
         message=fit.message,
         warnings=list(dict.fromkeys(search.left_out)),
-        findings=found,
+        courses=[x[:, draft.shape.hidden] for x in draft.means] if draft.shape.n_hidden else [],
+        min_share=answer.floor,
+        n_esteps=search.n_esteps,
     )
 
 
 def resampled_weights(
     task: Task, aims: Aims, generators: list[np.random.Generator], n_jobs: int | None
 ) -> Iterator[tuple[Array, bool]]:
-    """Yield a resample's edges for each generator, as `Findings.weights`, and if EM converged.
+    """Yield a resample's edges for each generator, (N, p + 1, N), and if EM converged.
 
     The noise model, the lags, the drivers and the order inside a step stay as they were chosen.
     """

@@ -11,6 +11,7 @@ from graphem_core import InputError, NumericalError, StateSpaceModel, simulate
 from graphem_toolkit import AutoGraphEM, GraphEM, load_model, save_model
 from graphem_toolkit._result import system
 from graphem_toolkit._result.responses import impulse_responses
+from graphem_toolkit._terms.fitted import FittedTerms, by_lag
 
 NAMES = ["a", "b", "c"]
 TWO_LAGS = np.array([[0.5, 0, 0, -0.2, 0, 0], [0.4, 0.3, 0, 0, 0, 0], [0, 0, 0.4, 0, 0.4, 0]])
@@ -174,7 +175,8 @@ def test_bad_arguments_are_named(shared, options, words):
 
 
 def test_responses_that_overflow_are_refused(shared):
-    model = shared[1].model
-    wild = attrs.evolve(shared[1], model=model.replace(transition=50 * model.transition))
+    model = shared[1].model.replace(transition=50 * shared[1].model.transition)
+    A, Q = model.transition, model.transition_covariance
+    wild = attrs.evolve(shared[1], model=model, terms=FittedTerms.from_arrays(by_lag(A), Q, A))
     with pytest.raises(NumericalError, match="spectral radius"):
         impulse_responses(wild, 300, shocks="a")

@@ -49,7 +49,7 @@ def test_a_whole_choice_takes_under_a_hundred_e_steps(lab):
     fitted = lab.fit(y)
     assert fitted.noise_ == "state+measurement"
     assert len(lab.edges(fitted) ^ set(edges)) <= 2
-    assert fitted._fitted.findings.n_esteps < 100
+    assert fitted._fitted.n_esteps < 100
     assert "shared-state+measurement" not in fitted._fitted.noise_criteria
 
 

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from graphem_core import StateSpaceModel, simulate
 from graphem_toolkit import GraphEM
+from graphem_toolkit._terms.fitted import FittedTerms, by_lag
 
 
 @pytest.fixture
@@ -45,10 +46,11 @@ def with_transition(fit):
             observation_covariance=np.zeros((N, N)),
         )
         names = list(range(N)) if names is None else names
-        estimator = GraphEM()
+        A, Q = model.transition, model.transition_covariance
+        estimator, terms = GraphEM(), FittedTerms.from_arrays(by_lag(A), Q, abs(A))
         estimator._adopt(
             attrs.evolve(
-                fit._fitted, model=model, names=names, columns=names, scores=abs(model.transition),
+                fit._fitted, model=model, names=names, columns=names, terms=terms,
                 scales=np.ones(N), measurement_shares=np.zeros(N), **changes,
             )
         )  # fmt: skip

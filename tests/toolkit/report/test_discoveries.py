@@ -104,10 +104,15 @@ def test_an_input_is_a_node_with_only_its_clear_effects(clinic):
 
 def test_a_doubtful_pair_shows_its_probability_and_weak_ones_are_listed(clinic):
     estimator, fitted = AutoGraphEM(), clinic[0]._fitted
-    probabilities, weak = fitted.findings.probabilities.copy(), np.zeros((4, 4), bool)
+    probabilities, weak = fitted.terms.probabilities.copy(), np.zeros((4, 4), bool)
     probabilities[1, 0], probabilities[0, 3], weak[0, 3] = 0.62, 0.97, True
-    findings = attrs.evolve(fitted.findings, probabilities=probabilities, weak=weak)
-    estimator._adopt(attrs.evolve(fitted, findings=findings))
+    old = fitted.terms
+    terms = old.from_arrays(
+        old.structure, old.shock_covariance, old.scores, n_inputs=1, edges=fitted.weights,
+        z=old.dense(old.rows, "z"), probabilities=probabilities, undirected=old.undirected,
+        shares=0.005 * weak, weak=weak, covariances=old.covariances,
+    )  # fmt: skip
+    estimator._adopt(attrs.evolve(fitted, terms=terms))
     assert parts(drawn(estimator), "a", PULSE)["p"].get_text() == "62%"
     page = Page(render_report(estimator._fitted, clinic[1]))
     assert ["c", "a", "97%"] in [row[:3] for row in page.rows]

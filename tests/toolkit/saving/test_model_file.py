@@ -151,7 +151,7 @@ def test_unknown_keys_and_other_spellings_are_accepted(edited):
 @pytest.mark.parametrize(
     ("place", "value", "message"),
     [
-        ("version", 3, "version 3, which is newer .* upgrade"),
+        ("version", 4, "version 4, which is newer .* upgrade"),
         ("version", "1", "no valid version"),
         ("format", "other", "not a saved model"),
         ("model.transition", [[0.5, 0.0], [0.26, -0.5]], "do not match its checksum"),

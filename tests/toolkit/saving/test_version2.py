@@ -58,11 +58,15 @@ def test_a_version_2_file_predicts_as_its_format_says():
 
 
 def test_saving_it_again_loses_nothing(tmp_path):
-    first, again = json.loads(VERSION_2.read_text()), saved(load_model(VERSION_2), tmp_path)
-    assert again | {"written_by": ""} == first | {"written_by": ""}
+    first = saved(old := load_model(VERSION_2), tmp_path)
+    again = load_model(tmp_path)
+    assert saved(again, tmp_path) == first
+    assert_frame_equal(again._fitted.terms.rows, old._fitted.terms.rows)
+    assert_frame_equal(again.impulse_responses(), old.impulse_responses())
+    assert_array_equal(again.forecast(NEW, inputs=[30]), old.forecast(NEW, inputs=[30]))
 
 
-def test_only_a_fit_with_a_new_option_needs_version_2(tmp_path):
+def test_only_a_fit_with_a_new_option_needs_version_3(tmp_path):
     assert saved(GraphEM(noise="state").fit(NOISE), tmp_path)["version"] == 1
     for options in (
         {"penalty": "spike-slab"},
@@ -70,7 +74,7 @@ def test_only_a_fit_with_a_new_option_needs_version_2(tmp_path):
         {"inputs": np.arange(1)},
     ):
         estimator = GraphEM(noise="state", **options).fit(NOISE)
-        assert saved(estimator, tmp_path)["version"] == 2
+        assert saved(estimator, tmp_path)["version"] == 3
         loaded = load_model(tmp_path)
         assert type(loaded) is GraphEM
         assert loaded.impulse_responses(2).equals(estimator.impulse_responses(2))
