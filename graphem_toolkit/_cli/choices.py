@@ -12,7 +12,7 @@ from graphem_core import InputError
 from graphem_core._checks import check_count
 from graphem_toolkit._adjustments.options import KINDS
 from graphem_toolkit._adjustments.transform import POWERS
-from graphem_toolkit._cli.matrices import known_model, matrix_files, with_matrices
+from graphem_toolkit._cli.matrices import known_model, matrix_files, read_edge_priors, with_matrices
 from graphem_toolkit._cli.options import Estimating, Preparing, given
 from graphem_toolkit._common.words import listed
 from graphem_toolkit._reading import look_up
@@ -40,7 +40,7 @@ def files_read(options: Estimating) -> list[Path]:
     """Every file that the options name."""
     priors = [*(options.priors or []), options.penalty or ""]
     of_priors = [path for prior in priors for path in matrix_files(prior).values()]
-    return [*known_files(options).values(), *of_priors]
+    return [*known_files(options).values(), *of_priors, *filter(None, [options.edge_priors])]
 
 
 def make_settings(
@@ -64,6 +64,10 @@ def make_settings(
         parameters["transform"] = _transform(options.transform, runs[0][series], automatic)
     if options.baseline is not None:
         parameters["baseline"] = _baseline(options.baseline)
+    if options.terms:
+        parameters["terms"] = _terms(options.terms)
+    if options.edge_priors is not None:
+        parameters["edge_priors"] = read_edge_priors(options.edge_priors)
     for key, flag in (("required", "--require"), ("forbidden", "--forbid")):
         if key in parameters:
             parameters[key] = [_edge(flag, text, series) for text in parameters[key]]
@@ -86,13 +90,13 @@ def input_names(options: Estimating) -> str | None:
 
 
 def share_preparing(settings: Settings, preparing: Preparing) -> tuple[Settings, Preparing]:
-    """Beside adjustments or inputs, --difference and --deseason become kinds of baseline.
+    """Beside adjustments, inputs or terms, --difference and --deseason become kinds of baseline.
 
-    They then come after a transform, and the inputs are not differenced.
+    They then come after a transform, the inputs are not differenced, and forecasts keep the terms.
     """
     kinds = ["difference"] * preparing.difference + ["yearly"] * preparing.deseason
     on = settings.switched_on()
-    if not kinds or not on.keys() & {*ADJUSTING, "inputs"}:
+    if not kinds or not on.keys() & {*ADJUSTING, "inputs", "terms"}:
         return settings, preparing
     asked = on.get("baseline", [])
     baseline = [*(asked if isinstance(asked, list) else [asked]), *kinds]
@@ -149,6 +153,15 @@ def _baseline(text: str) -> Any:
             )
         items.append(word if word.isalpha() else float(word))
     return items if len(items) > 1 else items[0]
+
+
+def _terms(texts: list[str]) -> Any:
+    """A comma parts two terms only before a name, since a term's parameters have commas too."""
+    parts = (re.split(r",(?=\s*[A-Za-z_][\w./-]*\s*(?:[:,]|$))", text) for text in texts)
+    terms = [term.strip() for part in parts for term in part]
+    if len(terms) == 1 and terms[0] in ("auto", *_OFF):
+        return None if terms[0] in _OFF else "auto"
+    return terms
 
 
 def _lags(text: str) -> int:

@@ -1,4 +1,4 @@
-"""Matrices from files: a known model's, and the parameters of priors."""
+"""Matrices from files: a known model's, the parameters of priors, and the edges' priors."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,7 +10,7 @@ from graphem_core import InputError, Prior, StateSpaceModel, create, find_plugin
 from graphem_core._checks import Array, warn
 from graphem_toolkit._cli.outputs import cell_text, source_labels
 from graphem_toolkit._common.words import listed
-from graphem_toolkit._reading import read_matrix
+from graphem_toolkit._reading import read_labelled, read_matrix
 
 
 def matrix_files(choice: str) -> dict[str, Path]:
@@ -59,6 +59,33 @@ def known_model(files: dict[str, Path], runs: list[pd.DataFrame]) -> StateSpaceM
     # The first state is taken to be as large as the others, whatever the units.
     sizes = np.mean((table.fillna(0).to_numpy() @ np.linalg.pinv(H).T) ** 2, axis=0)
     return StateSpaceModel(transition=0.5 * np.eye(N), initial_covariance=np.diag(sizes), **known)
+
+
+def read_edge_priors(path: Path) -> dict[tuple[str, ...], float] | pd.DataFrame:
+    """Read a list of sources, targets and probabilities, or a matrix that names its targets first.
+
+    An empty cell says nothing. The fit checks the names against the series.
+    """
+    table = read_labelled(path).dropna(how="all")
+    heads = {str(name).casefold(): name for name in table}
+    if listing := heads.keys() >= {"source", "target", "probability"}:
+        table = table[[heads[name] for name in ("source", "target", "probability")]]
+    labels, cells = table.iloc[:, : 1 + listing], table.iloc[:, 1 + listing :]
+    chances = cells.apply(pd.to_numeric, errors="coerce").astype(float)
+    wrong = cells.to_numpy()[(chances.isna() & cells.notna()).to_numpy(bool)]
+    if len(wrong) or cells.empty or labels.isna().any(axis=None):
+        fault = f"{wrong[0]!r} is no probability" if len(wrong) else "it lacks names or numbers"
+        raise InputError(
+            f"--edge-priors {path}: {fault}; give it the columns source,target,probability, or a "
+            "row for each target and a column for each source, with their names."
+        )
+    names = [tuple(str(name).strip() for name in row) for row in labels.to_numpy(object)]
+    if (repeated := pd.Index(names).duplicated()).any():
+        twice = " -> ".join(names[repeated.argmax()])
+        raise InputError(f"--edge-priors {path} has two rows for {twice}; keep one.")
+    if listing:
+        return dict(zip(names, chances.iloc[:, 0].tolist(), strict=True))
+    return chances.set_axis([name for (name,) in names])
 
 
 def read_in_order(path: Path, series: Sequence[str]) -> Array:

@@ -14,7 +14,7 @@ Command = Callable[..., None]
 
 _KEYWORDS = (
     "min_share|same_step|max_iter|penalty|lags|noise|stable|refit|fdr|transform|baseline|outliers|"
-    "volatility|hidden|criterion|weight|inputs|n_jobs"
+    "volatility|hidden|criterion|weight|inputs|n_jobs|edge_priors|average|terms"
 )
 # Most are ordinary words too. They count with a value, as a subject, or as what to pass or drop.
 _KEYWORD = re.compile(
@@ -74,7 +74,7 @@ def in_flags(message: str) -> str:
     def flag(match: re.Match[str]) -> str:
         key = (match[1] or match[3] or match[4]).removeprefix("n_").replace("_", "-")
         value = (match[2] or "").strip("'")
-        if value in ("True", "False") and key in ("stable", "refit", "same-step"):
+        if value in ("True", "False") and key in ("stable", "refit", "same-step", "average"):
             return as_flags({key: value == "True"})
         return f"--{key} {_SPELT.get(value, value)}".rstrip()
 
@@ -155,6 +155,18 @@ class Estimating:
             "What an edge must explain of its target: auto, off, or a share such as 0.02.",
         ),
     ] = None
+    average: Annotated[
+        bool | None,
+        _find("--average/--no-average", None, "Weigh rival explanations, in place of picking one."),
+    ] = None
+    terms: Annotated[
+        list[str] | None,
+        _find(
+            "--terms",
+            "X,...",
+            "Forms of an edge beside a straight line: auto, off, or terms from graphem plugins.",
+        ),
+    ] = None
 
     inputs: Annotated[
         str | None,
@@ -214,6 +226,15 @@ class Estimating:
     ] = None
     forbidden: Annotated[
         list[str] | None, _graph("--forbid", "A:B", "Rule out the edge from A to B. Repeatable.")
+    ] = None
+    edge_priors: Annotated[
+        Path | None,
+        _graph(
+            "--edge-priors",
+            "FILE",
+            "What you believed before the data: columns source,target,probability, or a labelled "
+            "matrix with a row for each target.",
+        ),
     ] = None
     stable: Annotated[bool, _graph("--stable", None, "Keep the spectral radius below 1.")] = False
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from graphem_core import EStep, MStepSolver, Prior, StateSpaceModel, Update
-from graphem_toolkit._estimator.estimator import Edges, GraphEM
+from graphem_toolkit._estimator.estimator import EdgePriors, Edges, GraphEM
 
 
 class AutoGraphEM(GraphEM):
@@ -42,6 +42,9 @@ class AutoGraphEM(GraphEM):
         hidden: int | str | None = "auto",
         same_step: bool | str | None = "auto",
         inputs: Sequence[Hashable] | Hashable | None = None,
+        edge_priors: EdgePriors = None,
+        average: bool | str | None = "auto",
+        terms: Any = "auto",
         noise: str | Update | Mapping[str, str | Update] = "auto",
         model: StateSpaceModel | str | None = None,
         required: Edges = None,

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 import attrs
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.sparse import issparse
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     import networkx as nx
 
 Edges = Sequence[tuple[Hashable, Hashable]] | None
+EdgePriors = Mapping[tuple[Any, Any], float] | ArrayLike | None
 # The attributes that not every fit has.
 _OCCASIONAL = ("feature_names_in_", "edge_probabilities_", "expected_false_edges_", "min_share_")
 
@@ -78,6 +80,13 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
         Look for links inside one step, at lag 0.
     inputs : list of column names, or of positions in an array
         The columns that drive the others and are not modelled.
+    edge_priors : dict, DataFrame or (N, N) array
+        What was believed before the data: ``{(source, target): probability}``, or a matrix
+        ``[target, source]`` in which NaN says nothing.
+    average : bool or "auto"
+        Average over rival models, in place of taking the best one as certain.
+    terms : "auto", or a list of term plugins and their registered names
+        The forms that an edge may take beside a straight line.
     noise : str, an Update, or a dict
         "auto", "state", "shared-state", "state+measurement", "shared-state+measurement" or
         "state+shared-measurement". An update, or its registered name, learns Q, with or without
@@ -160,6 +169,9 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
         hidden: int | str | None = None,
         same_step: bool | str | None = False,
         inputs: Sequence[Hashable] | Hashable | None = None,
+        edge_priors: EdgePriors = None,
+        average: bool | str | None = False,
+        terms: Any = None,
         noise: str | Update | Mapping[str, str | Update] = "auto",
         model: StateSpaceModel | str | None = None,
         required: Edges = None,
@@ -187,6 +199,9 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
         self.hidden = hidden
         self.same_step = same_step
         self.inputs = inputs
+        self.edge_priors = edge_priors
+        self.average = average
+        self.terms = terms
         self.noise = noise
         self.model = model
         self.required = required

@@ -16,7 +16,7 @@ from graphem_toolkit._reading._calendar import Integers, future_index
 from graphem_toolkit._reading._columns import look_up
 from graphem_toolkit._reading._frames import arrange_frame, as_pandas
 from graphem_toolkit._reading._log import blaming
-from graphem_toolkit._reading._matrix import read_matrix
+from graphem_toolkit._reading._matrix import read_labelled, read_matrix
 from graphem_toolkit._reading._series import Table, read_files, read_series
 from graphem_toolkit._reading._sources import name_of
 
@@ -31,6 +31,7 @@ __all__ = [
     "look_up",
     "name_of",
     "read_files",
+    "read_labelled",
     "read_matrix",
     "read_series",
 ]

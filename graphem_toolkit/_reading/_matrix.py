@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import attrs
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from graphem_core import InputError
@@ -20,6 +21,17 @@ class Matrix(NamedTuple):
     values: NDArray[np.float64]
     rows: list[str]
     columns: list[str]
+
+
+def read_labelled(path: Source) -> pd.DataFrame:
+    """Read the cells under a header as they are, with text and gaps."""
+    log = Log(from_file=True)
+    with blaming(name_of(path)):
+        cells = read_cells(path, Options(blank_rows="skip", header_rows=1), log)
+        # A table of series may have footnotes, but here such a line is a row with a fault.
+        for note in (note for note in log.notes if " the data, from " in note):
+            raise InputError(f"{note.partition(', from ')[2]} This row lacks its number.")
+        return named_frame(attrs.evolve(cells, turned=False), Options(across=True), log)
 
 
 def read_matrix(path: Source) -> Matrix:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from graphem_core import GraphEMError
+from graphem_toolkit._common.plugins import plugin_name
 from graphem_toolkit._common.words import count, some
 from graphem_toolkit._report import _charts as charts
 from graphem_toolkit._report import _residuals as residuals
@@ -113,8 +114,17 @@ def _settings(fitted: Fitted) -> dict[str, str]:
         chosen["hidden"] = str(len(fitted.drivers))
     if fitted.path:
         chosen |= {"weight": f"{fitted.weight:.4g}", "criterion": fitted.criterion}
-    settings = {}
-    for key, value in fitted.settings.as_dict().items():
+    settings, given = {}, fitted.settings.as_dict()
+    if (priors := fitted.settings.switched_on().get("edge_priors")) is not None:
+        chances = list(priors.values()) if isinstance(priors, Mapping) else priors
+        given["edge_priors"] = (
+            f"given for {count(int(np.sum(pd.notna(np.asarray(chances)))), 'pair')}"
+        )
+    if terms := fitted.settings.term_choices:
+        given["terms"] = ", ".join(
+            x if isinstance(x, str) else plugin_name("term", x) for x in terms
+        )
+    for key, value in given.items():
         if key in chosen and (value is None or is_auto(value)):
             settings[key] = f"{chosen[key]} (chosen automatically)"
         elif key == "penalty" or not (value is None or value is False):

@@ -7,6 +7,7 @@ from typing import Any, cast
 
 import attrs
 import numpy as np
+import pandas as pd
 
 from graphem_core import InputError, StateSpaceModel
 from graphem_toolkit._adjustments.preparation import Preparation
@@ -203,4 +204,20 @@ def _settings(node: Node) -> Settings:
         if not all(isinstance(pair, tuple) and len(pair) == 2 for pair in pairs):
             raise InputError("settings.transform does not hold pairs")
         settings["transform"] = dict(cast(Any, pairs))
+    if settings.get("edge_priors") is not None:
+        settings["edge_priors"] = _edge_priors(node["edge_priors"])
     return Settings(**settings)
+
+
+def _edge_priors(node: Node) -> Any:
+    if isinstance(node.of(list, dict), list):
+        rows = [entry.entries() for entry in node.entries()]
+        if any(len(row) != 3 for row in rows):
+            raise InputError(f"{node.place} does not hold a source, a target and a probability")
+        return {(source.name(), target.name()): chance.number() for source, target, chance in rows}
+    targets, sources = (
+        pd.Index([entry.name() for entry in node[key].entries()], tupleize_cols=False)
+        for key in ("targets", "sources")
+    )
+    chances = node["probabilities"].array((len(targets), len(sources)))
+    return pd.DataFrame(np.where(chances < 0, np.nan, chances), targets, sources)

@@ -3,15 +3,16 @@
 import json
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from importlib import metadata
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from graphem_core import StateSpaceModel
 from graphem_toolkit._common.arrays import shortened
-from graphem_toolkit._common.plugins import written
+from graphem_toolkit._common.plugins import plugin_name, written
 from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._saving.extras import encode_extras
 from graphem_toolkit._saving.layout import (
@@ -46,7 +47,7 @@ def model_text(fitted: Fitted, recipe: Recipe) -> str:
         "estimator": fitted.estimator,
         "series": [plain_name(name) for name in fitted.columns],
         "states": [plain_name(name) for name in fitted.names],
-        "settings": _settings(fitted.settings),
+        "settings": _settings(fitted.settings, fitted.names),
         "reading": recipe.reading,
         "preparation": {"difference": recipe.preparation.difference, "month_means": means},
         "model": {key: stored(array) for key, array in model.items()},
@@ -79,7 +80,7 @@ def _model(model: StateSpaceModel) -> dict[str, Any]:
     return {key: getattr(model, key) for key in ARRAYS}
 
 
-def _settings(settings: Settings) -> dict[str, Any]:
+def _settings(settings: Settings, names: list[Hashable]) -> dict[str, Any]:
     parameters, model, seed = settings.as_dict(), settings.model, settings.random_state
     if not isinstance(settings.priors, list | tuple | None):
         parameters["priors"] = [settings.priors]
@@ -89,7 +90,14 @@ def _settings(settings: Settings) -> dict[str, Any]:
         parameters["baseline"] = sorted(settings.baseline, key=str)
     if not isinstance(settings.inputs, bool | None) and not is_auto(settings.inputs):
         parameters["inputs"] = [plain_name(name) for name in settings.input_names]
-    plugins = {key: written(kind, parameters[key]) for key, (kind, _) in PLUGIN_SETTINGS.items()}
+    if not (isinstance(settings.terms, bool | None) or is_auto(settings.terms)):
+        parameters["terms"] = [_term(choice) for choice in settings.term_choices]
+    parameters["edge_priors"] = _edge_priors(settings.switched_on().get("edge_priors"), names)
+    plugins = {
+        key: written(kind, parameters[key])
+        for key, (kind, _) in PLUGIN_SETTINGS.items()
+        if not isinstance(parameters[key], bool)
+    }
     return (
         parameters
         | plugins
@@ -100,6 +108,25 @@ def _settings(settings: Settings) -> dict[str, Any]:
             "random_state": seed if isinstance(seed, numbers.Integral) else None,
         }
     )
+
+
+def _term(choice: Any) -> Any:
+    """A term needs no base class, and one without parameters needs only its name."""
+    bare = not isinstance(choice, str) and getattr(choice, "__dict__", None) == {}
+    return plugin_name("term", choice) if bare else choice
+
+
+def _edge_priors(given: Any, names: list[Hashable]) -> Any:
+    if given is None:
+        return None
+    if isinstance(given, Mapping):
+        return [[*plain_name(pair), float(chance)] for pair, chance in given.items()]
+    table = given if isinstance(given, pd.DataFrame) else pd.DataFrame(given, names, names)
+    return {
+        "targets": [plain_name(name) for name in table.index],
+        "sources": [plain_name(name) for name in table.columns],
+        "probabilities": shortened(table.astype(float).fillna(-1).to_numpy()),
+    }
 
 
 def _edges(edges: Any) -> list[Any] | None:

@@ -1,7 +1,7 @@
 """The estimator's parameters, as plain data."""
 
 import numbers
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Self
 
 import attrs
@@ -9,23 +9,34 @@ import numpy as np
 import pandas as pd
 
 from graphem_core import InputError
-from graphem_core._checks import check_choice, check_count, check_jobs, check_number
+from graphem_core._checks import as_floats, check_choice, check_count, check_jobs, check_number
 from graphem_toolkit._common.plugins import is_lost
 from graphem_toolkit._task.noise import NOISE_WORDS
 
 SPIKE_SLAB = "spike-slab"
 ADJUSTING = ("transform", "baseline", "outliers", "volatility")
 # What `GraphEM` has off.
-OPTIONS = ("min_share", "fdr", *ADJUSTING, "hidden", "same_step", "inputs")
+OPTIONS = (
+    "min_share",
+    "fdr",
+    *ADJUSTING,
+    "hidden",
+    "same_step",
+    "inputs",
+    "edge_priors",
+    "average",
+    "terms",
+)
 # Where the defaults of `AutoGraphEM` differ.
 AUTO: dict[str, Any] = {"penalty": SPIKE_SLAB} | dict.fromkeys(
-    ("lags", "min_share", *ADJUSTING, "hidden", "same_step"), "auto"
+    ("lags", "min_share", *ADJUSTING, "hidden", "same_step", "average", "terms"), "auto"
 )
 # The settings that take plugins: the kind of each, and the words that stand for no plugin.
 PLUGIN_SETTINGS = {
     "priors": ("prior", []),
     "penalty": ("prior", ["auto", "adaptive", SPIKE_SLAB]),
     "noise": ("update", NOISE_WORDS),
+    "terms": ("term", ["auto"]),
     "solver": ("solver", []),
     "estep": ("estep", []),
 }
@@ -36,6 +47,7 @@ _VALUES: dict[str, tuple[Any, Callable[[Any], bool], str]] = {
     "fdr": (numbers.Real, lambda x: 0 < x < 1, "None, or a rate between 0 and 1, such as 0.05"),
     "hidden": (numbers.Integral, lambda n: n > 0, "'auto', None, or a whole number of drivers"),
     "same_step": (bool, bool, "'auto', True or False"),
+    "average": (bool, bool, "'auto', True or False"),
 }
 
 
@@ -46,6 +58,25 @@ def is_auto(value: Any) -> bool:
 
 def _is_switch(value: Any) -> bool:
     return isinstance(value, bool | np.bool_)
+
+
+def _check_edge_priors(given: Any) -> None:
+    """Check their form and their range. Their names can only be checked against the data."""
+    if isinstance(given, Mapping):
+        shaped = all(isinstance(pair, tuple) and len(pair) == 2 for pair in given)
+        values = as_floats("edge_priors", list(given.values()))
+        shaped &= values.ndim == 1
+    elif shaped := isinstance(given, pd.DataFrame | np.ndarray | list):
+        values = as_floats("edge_priors", given)
+        shaped = values.ndim == 2
+    if not shaped:
+        raise InputError(
+            f"edge_priors is a {type(given).__name__} that gives no probability for each pair; "
+            "pass {(source, target): probability}, or a matrix with a row for each target and a "
+            "column for each source."
+        )
+    if len(wrong := values[(values < 0) | (values > 1)]):
+        raise InputError(f"edge_priors has {wrong[0]:g}; pass probabilities between 0 and 1.")
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -67,6 +98,9 @@ class Settings:
     hidden: Any = None
     same_step: Any = False
     inputs: Any = None
+    edge_priors: Any = None
+    average: Any = False
+    terms: Any = None
     noise: Any = "auto"
     model: Any = None
     required: Any = None
@@ -81,9 +115,10 @@ class Settings:
 
     @classmethod
     def of(cls, holder: object) -> Self:
-        """Take the attributes of these names. Later edits to a list or a dict do not reach them."""
+        """Take the attributes of these names. Later edits to their contents have no effect."""
         values = {f.name: getattr(holder, f.name, f.default) for f in attrs.fields(cls)}
-        values |= {k: v.copy() for k, v in values.items() if isinstance(v, list | dict | set)}
+        mutable = (list, dict, set, np.ndarray, pd.DataFrame)
+        values |= {k: v.copy() for k, v in values.items() if isinstance(v, mutable)}
         return cls(**values)
 
     def as_dict(self) -> dict[str, Any]:
@@ -110,12 +145,21 @@ class Settings:
             )
         return list(dict.fromkeys(n.item() if isinstance(n, np.generic) else n for n in names))
 
+    @property
+    def term_choices(self) -> list[Any]:
+        """What `terms` lists: "auto", registered names, and instances of plugins."""
+        given = self.terms
+        if given is None or _is_switch(given):
+            return ["auto"] if given else []
+        return list(given) if isinstance(given, list | tuple) else [given]
+
     def switched_on(self) -> dict[str, Any]:
         """The `OPTIONS` that ask for anything, with their values."""
         values = {name: getattr(self, name) for name in OPTIONS}
         values = {k: bool(v) if _is_switch(v) else v for k, v in values.items()}
         values["inputs"] = self.input_names or None
-        values["fdr"] = None if is_auto(self.fdr) else values["fdr"]
+        values["terms"] = values["terms"] if self.term_choices else None
+        values |= {name: None for name in ("fdr", "edge_priors") if is_auto(values[name])}
         if isinstance(self.hidden, numbers.Integral) and not self.hidden:
             del values["hidden"]
         return {k: v for k, v in values.items() if v is not None and v is not False}
@@ -139,6 +183,8 @@ class Settings:
                 kind, valid, words = _VALUES[name]
                 if not (isinstance(value, kind) and valid(value)):
                     raise InputError(f"{name} is {value!r}; pass {words}.")
+        if (priors := self.switched_on().get("edge_priors")) is not None:
+            _check_edge_priors(priors)
 
     def restored(self, current: "Settings") -> Self:
         """Where a saved model holds only the text of a plugin that is gone, take `current`'s."""

@@ -125,6 +125,14 @@ def test_registered_instances_become_text_that_fits_the_same(tmp_path):
     assert_array_equal(loaded.fit(Y).transition_, estimator.transition_)
 
 
+@pytest.mark.parametrize("make", [dict, pd.DataFrame, np.array])
+def test_the_priors_of_edges_are_saved_by_name(make, tmp_path):
+    matrix = pd.DataFrame([[np.nan, 0.1], [0.9, np.nan]], ["a", 7], ["a", 7])
+    given = {("a", 7): 0.9} if make is dict else make(matrix)
+    estimator = GraphEM(noise="state", edge_priors=given).fit(pd.DataFrame(Y, columns=["a", 7]))
+    assert_same(round_trip(estimator, tmp_path).edge_priors, given if make is dict else matrix)
+
+
 def test_loading_runs_no_plugin(tmp_path):
     calls = []
     register("prior", "watched", lambda: calls.append(1) or Laplace(5))
