@@ -12,7 +12,7 @@ import scipy.linalg
 
 from graphem_core._checks import Array
 from graphem_core._model import StateSpaceModel
-from graphem_core._statistics import Statistics
+from graphem_core._statistics import StateEstimates, Statistics
 
 
 class Posterior(NamedTuple):
@@ -39,15 +39,18 @@ def _at(array: Array, k: int, ndim: int) -> Array:
     return np.asarray(array[k] if array.ndim > ndim else array)
 
 
-def _unroll(model: StateSpaceModel, K: int) -> list[Array]:
-    """The fields of `Posterior` and then the observations, before anything is observed."""
+def _unroll(model: StateSpaceModel, K: int, axes: Array) -> list[Array]:
+    """The fields of `Posterior` and then the observations, before anything is observed.
+
+    The coefficients are those of u along the orthonormal columns of `axes`.
+    """
     (N, n), m = model.transition.shape, model.n_obs
-    basis = np.eye(1 + n + K * (N + m))
+    basis = scipy.linalg.block_diag(1.0, axes)
     one, initial, shocks = basis[0], basis[1 : 1 + n], basis[1 + n :].reshape(K, N + m, -1)
     z = np.outer(model.initial_mean, one) + _root(model.initial_covariance) @ initial
-    rows = []
+    shock_root, rows = _root(model.transition_covariance), []
     for k in range(K):
-        driven = model.transition @ z + _root(model.transition_covariance) @ shocks[k, :N]
+        driven = model.transition @ z + shock_root @ shocks[k, :N]
         x = driven + np.outer(_at(model.transition_offset, k, 1), one)
         r = _root(_at(model.observation_covariance, k, 2)) @ shocks[k, N:]
         d = np.outer(_at(model.observation_offset, k, 1), one)
@@ -56,23 +59,41 @@ def _unroll(model: StateSpaceModel, K: int) -> list[Array]:
     return [np.array(variable) for variable in zip(*rows, strict=True)]
 
 
+def _condition(seen: Array, values: Array) -> tuple[Array, Array, float]:
+    """Axes of which the values fix the first few, u along those, and the log-likelihood."""
+    count, errors, loadings = len(seen), values - seen[:, 0], seen[:, 1:]
+    axes = np.eye(loadings.shape[1])
+    if not count:
+        return axes, np.zeros(0), 0.0
+    # With its rows sorted and its columns pivoted, QR is accurate in every row's own size.
+    rows = np.argsort(-np.abs(loadings).max(0), kind="stable")
+    axes[rows], triangle, order = scipy.linalg.qr(loadings.T[rows], pivoting=True)
+    white = scipy.linalg.solve_triangular(triangle[:count], errors[order], trans="T")
+    log_det = 2 * np.log(np.abs(np.diag(triangle))).sum()
+    return axes, white, float(-(count * np.log(2 * np.pi) + log_det + white @ white) / 2)
+
+
 def posterior(model: StateSpaceModel, y: Array) -> Posterior:
     """Condition on the observed entries of one sequence, (K, n_obs)."""
-    *variables, observations = _unroll(model, len(y))
-    seen = observations[~np.isnan(y)]
-    count, errors, loadings = len(seen), y[~np.isnan(y)] - seen[:, 0], seen[:, 1:]
-    basis, white, log_det = np.eye(loadings.shape[1]), np.zeros(0), 0.0
-    if count:
-        # With its rows sorted and its columns pivoted, QR is accurate in every row's own size.
-        rows = np.argsort(-np.abs(loadings).max(0), kind="stable")
-        basis[rows], triangle, order = scipy.linalg.qr(loadings.T[rows], pivoting=True)
-        white = scipy.linalg.solve_triangular(triangle[:count], errors[order], trans="T")
-        log_det = 2 * np.log(np.abs(np.diag(triangle))).sum()
-    given = np.zeros((1 + len(basis), 1 + len(basis) - count))
-    given[0, 0], given[1:, 0], given[1:, 1:] = 1, basis[:, :count] @ white, basis[:, count:]
+    seen = ~np.isnan(y)
+    axes: Array = np.eye(model.transition.shape[1] + len(y) * (model.n_states + model.n_obs))
+    # A vague start gives every row huge coefficients, whose rounding makes it seem to see states
+    # that it cannot. So the first pass only finds axes along which the huge parts stand apart.
+    for _ in range(2):
+        *variables, observations = _unroll(model, len(y), axes)
+        axes, white, log_likelihood = _condition(observations[seen], y[seen])
+    fixed, free = np.hsplit(axes, [len(white)])
+    given = scipy.linalg.block_diag(1.0, free)
+    given[1:, 0] = fixed @ white
     past, states, driven, noise = (variable @ given for variable in variables)
-    deviance = count * np.log(2 * np.pi) + log_det + white @ white
-    return Posterior(past, states, driven, noise, float(-deviance / 2))
+    return Posterior(past, states, driven, noise, log_likelihood)
+
+
+def states(model: StateSpaceModel, y: Array) -> StateEstimates:
+    """The smoothed states of one sequence."""
+    given = posterior(model, y)
+    means, roots = given.states[..., 0], given.states[..., 1:]
+    return StateEstimates(means, roots @ roots.mT, given.log_likelihood)
 
 
 def statistics(model: StateSpaceModel, y: Array) -> Statistics:

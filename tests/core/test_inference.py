@@ -1,47 +1,62 @@
 """Filtering, smoothing and simulation."""
 
+import attrs
 import numpy as np
 import pytest
 from hypothesis import given
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
-from graphem_core import NumericalError, StateSpaceModel, e_step, kalman_filter, simulate, smooth
+from graphem_core import (
+    NumericalError,
+    StateEstimates,
+    StateSpaceModel,
+    e_step,
+    kalman_filter,
+    simulate,
+    smooth,
+)
 from graphem_core._kalman import compiled, unknowns
 from graphem_core.testing import _dense, estep_problems
+from graphem_core.testing._accuracy import require_close, sized_states
 from graphem_core.testing._estep_problems import make_problem
 
-
-def dense_moments(model, y):
-    posterior = _dense.posterior(model, y)
-    means, roots = posterior.states[..., 0], posterior.states[..., 1:]
-    return means, roots @ roots.mT, posterior.log_likelihood
+MOMENTS = "means", "covariances", "log_likelihood"
+MARGINALS = "means", "variances", "log_likelihood"
 
 
-def assert_moments(model, found, expected):
-    """Means and covariances agree to 1e-8, in units of each state's own spread."""
-    variances = np.diagonal(expected[1], axis1=-2, axis2=-1)
-    scale = np.sqrt(variances + np.diag(model.transition_covariance))
-    assert (np.abs(found[0] - expected[0]) <= 1e-8 * (scale + np.abs(expected[0]))).all()
-    assert (np.abs(found[1] - expected[1]) <= 1e-8 * scale[..., None] * scale[..., None, :]).all()
+def dense_smoother(model, sequences):
+    return sized_states(model, _dense.states(model, *sequences), *MOMENTS)
+
+
+def dense_filter(model, sequences):
+    [y] = sequences
+    so_far = [_dense.states(model, y[: k + 1]) for k in range(len(y))]
+    means = np.array([each.means[-1] for each in so_far])
+    covariances = np.array([each.covariances[-1] for each in so_far])
+    states = StateEstimates(means, covariances, so_far[-1].log_likelihood)
+    return sized_states(model, states, *MOMENTS)
+
+
+def sized_final(model, mean, covariance):
+    shocks = np.tile(np.diag(model.transition_covariance), len(mean) // model.n_states)
+    spread = np.sqrt(np.diag(covariance) + shocks)
+    return {
+        "final_mean": (mean, spread + np.abs(mean)),
+        "final_covariance": (covariance, np.outer(spread, spread)),
+    }
 
 
 @given(estep_problems())
 def test_smooth_conditions_on_all_rows(problem):
     model, sequences = problem
     for found, y in zip(smooth(model, sequences), sequences, strict=True):
-        *expected, log_likelihood = dense_moments(model, y)
-        assert_moments(model, (found.means, found.covariances), expected)
-        assert found.log_likelihood == pytest.approx(log_likelihood, rel=1e-8, abs=1e-8)
+        require_close(found, dense_smoother, model, [y])
 
 
 @given(estep_problems(never=["long", "several"]))
 def test_the_filter_conditions_on_the_rows_so_far(problem):
     model, [y] = problem
-    found = kalman_filter(model, y)
-    for k in range(len(y)):
-        means, covariances, log_likelihood = dense_moments(model, y[: k + 1])
-        assert_moments(model, (found.means[k], found.covariances[k]), (means[k], covariances[k]))
-    assert found.log_likelihood == pytest.approx(log_likelihood, rel=1e-8, abs=1e-8)
+    require_close(kalman_filter(model, y), dense_filter, model, [y])
 
 
 @given(estep_problems(always=["vague-start", "singular-noise"], never=["several"]))
@@ -60,31 +75,35 @@ def test_marginals_are_those_of_the_dense_gaussian(kernel, problem):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(compiled, "_BLOCK_FLOATS", 1)
         found = smooth(model, y, estep="compiled" if kernel else "plain", covariances=False)
-    means, covariances, log_likelihood = dense_moments(model, y)
-    assert found.log_likelihood == pytest.approx(log_likelihood, rel=1e-8, abs=1e-8)
     assert found.covariances is None
-    identity, N = np.eye(model.n_states), model.n_states
-    variances = found.variances[..., None] * identity
-    assert_moments(model, (found.means, variances), (means, covariances * identity))
-    last = found.final_mean[:N], found.final_covariance[:N, :N]
-    assert_moments(model, last, (means[-1], covariances[-1]))
     np.testing.assert_array_equal(np.isnan(found.residuals), np.isnan(y))
+
+    def reference(model, sequences):
+        exact = _dense.states(model, *sequences)
+        final = sized_final(model, exact.means[-1], exact.covariances[-1])
+        return sized_states(model, exact, *MARGINALS) | final
+
+    N = model.n_states
+    newest = {
+        "final_mean": found.final_mean[:N],
+        "final_covariance": found.final_covariance[:N, :N],
+    }
+    require_close(attrs.evolve(found, **newest), reference, model, [y])
 
 
 def assert_same_marginals(model, y):
-    found, expected = smooth(model, y, covariances=False), smooth(model, y)
-    identity = np.eye(model.n_states)
-    moments = found.means, found.variances[..., None] * identity
-    assert_moments(model, moments, (expected.means, expected.covariances * identity))
-    stacked = StateSpaceModel(
-        transition=model.companion,
-        transition_covariance=np.kron(np.eye(model.n_lags), model.transition_covariance),
-        observation_covariance=np.eye(len(model.companion)),
+    def reference(model, sequences):
+        plain = smooth(model, *sequences)
+        final = sized_final(model, plain.final_mean, plain.final_covariance)
+        residuals = np.nan_to_num(plain.residuals)
+        sized = sized_states(model, plain, *MARGINALS) | final
+        return sized | {"residuals": (residuals, 1 + np.abs(residuals))}
+
+    found = smooth(model, y, covariances=False)
+    np.testing.assert_array_equal(np.isnan(found.residuals), np.isnan(y))
+    require_close(
+        attrs.evolve(found, residuals=np.nan_to_num(found.residuals)), reference, model, [y]
     )
-    finals = ((each.final_mean, each.final_covariance) for each in (found, expected))
-    assert_moments(stacked, *finals)
-    np.testing.assert_allclose(found.residuals, expected.residuals, rtol=1e-8, atol=1e-8)
-    assert found.log_likelihood == pytest.approx(expected.log_likelihood, rel=1e-8)
 
 
 @given(estep_problems(always=["long"], never=["several", "gaps", "missing-rows", "varying"]))
@@ -166,7 +185,8 @@ def test_agrees_with_statsmodels(more, seed):
     model, [y] = make_problem(features, np.random.default_rng(seed))
     theirs, ours = statsmodels_smoother(model, y), smooth(model, y)
     means, covariances = theirs.smoothed_state.T, theirs.smoothed_state_cov.T
-    assert_moments(model, (ours.means, ours.covariances), (means, covariances))
+    expected = sized_states(model, StateEstimates(means, covariances, theirs.llf), *MOMENTS)
+    require_close(ours, lambda *_: expected, model, [y])
 
     driven = means - model.transition_offset
     for estep in ("plain", "compiled", "steady-state"):

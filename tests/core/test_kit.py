@@ -143,7 +143,7 @@ def test_an_approximate_estep_need_only_be_plausible():
 
 
 def test_the_states_of_an_exact_estep_must_be_exact():
-    with pytest.raises(AssertionError, match="states gives the means"):
+    with pytest.raises(AssertionError, match="In what states gives, means is off"):
         check_estep(FilteredStates("none"))
 
 
