@@ -180,10 +180,18 @@ def _vague_variances(model: StateSpaceModel) -> Array:
     squares = H**2
     signal = squares @ np.diagonal(Q) if is_diagonal(Q) else np.einsum("...i,...i", H @ Q, H)
     weights = 1 / (signal + np.diagonal(R, axis1=-2, axis2=-1))
-    sharpness = (weights[..., None, :] @ squares).reshape(-1, model.n_states).max(0)
-    sharpness = np.minimum(sharpness, np.diagonal(np.linalg.inv(Q)))  # however many columns see it
+    direct = (weights[..., None, :] @ squares).reshape(-1, model.n_states).max(0)
+    sharpest = np.diagonal(np.linalg.inv(Q))  # however many columns see it
+    sharpness = np.minimum(direct, sharpest)
+    # A state that H hardly shows may show sharply, some rows later, in the states that it drives.
+    links = (model.transition**2).reshape(model.n_states, model.n_lags, -1).max(1)
+    for _ in range(model.n_states - 1):
+        later = np.minimum((sharpness[:, None] * links).max(0), sharpest)
+        if (later <= 10 * sharpness).all():  # only the order of magnitude matters
+            break
+        sharpness = np.maximum(sharpness, later)
     # A state that H leaves out is seen through the others, about as sharply as its own noise.
-    sharpness = np.where(sharpness > 0, sharpness, 1 / np.diagonal(Q))
+    sharpness = np.where(direct > 0, sharpness, 1 / np.diagonal(Q))
     return np.tile(_VAGUE / sharpness, model.n_lags)
 
 

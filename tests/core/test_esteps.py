@@ -117,6 +117,19 @@ def test_a_vague_start_outlasts_a_first_row_that_says_little(name):
     assert_exact(model, [np.random.default_rng(0).normal(size=(20, 2))], "compiled")
 
 
+@pytest.mark.parametrize("estep", ESTEPS[1:3])
+@pytest.mark.parametrize("chain", [2, 4])
+@pytest.mark.parametrize("spread", [1e5, 1e8])
+def test_a_vague_state_that_shows_mostly_through_others_costs_no_accuracy(spread, chain, estep):
+    """Each state drives the one before it, and only the first has a good sensor."""
+    model = model_of(
+        0.5 * np.eye(chain) + 0.7 * np.eye(chain, k=1),
+        observation_covariance=np.diag([0.1] + [1e6] * (chain - 1)),
+        initial_covariance=np.diag([1] * (chain - 1) + [spread]),
+    )
+    assert_exact(model, [np.random.default_rng(0).normal(size=(12, chain))], estep)
+
+
 @pytest.mark.parametrize("estep", ESTEPS[:3])
 @pytest.mark.parametrize("noise", [1e-6, 1e-8, 1e-11])
 def test_precise_sensors_that_outnumber_the_states_cost_no_accuracy(noise, estep):
