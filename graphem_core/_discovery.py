@@ -33,7 +33,16 @@ _OWN = "graphem-ssm"
 
 @attrs.frozen(slots=False)
 class PluginInfo:
-    """A class or factory of one `kind`, registered under a `name` by a `distribution`."""
+    """A class or factory of one `kind`, registered under a `name` by a `distribution`.
+
+    Parameters
+    ----------
+    kind : {"prior", "solver", "estep", "model", "update", "term", "transform"}
+    name : str
+    distribution : str
+        ``"graphem-ssm"`` for a built-in, and ``"local"`` for what `register` added.
+    factory : callable
+    """
 
     kind: str
     name: str
@@ -61,7 +70,15 @@ class PluginInfo:
 
 @attrs.frozen
 class PluginFailure:
-    """Why an `entry_point` of a `distribution`, or a part of it, could not be used."""
+    """Why an `entry_point` of a `distribution`, or a part of it, could not be used.
+
+    Parameters
+    ----------
+    distribution, entry_point : str
+        Their names.
+    cause : str
+        What went wrong.
+    """
 
     distribution: str
     entry_point: str

@@ -84,6 +84,8 @@ def fit(
 
     Parameters
     ----------
+    model : StateSpaceModel
+        The start. The parts that are not learned stay as they are.
     y : (K, n_obs), or a list of those
         NaN, or a masked entry, is one missing value.
     priors : list of Prior or of registered names

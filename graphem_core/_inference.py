@@ -27,6 +27,14 @@ def kalman_filter(model: StateSpaceModel, y: Any, *, inputs: Any = None) -> Any:
     """Estimate each state from the rows up to it.
 
     Return `StateEstimates`, or a list of them for a list of sequences.
+
+    Parameters
+    ----------
+    model : StateSpaceModel
+    y : (K, n_obs), or a list of those
+        NaN, or a masked entry, is one missing value.
+    inputs : (K, n_inputs), or a list of those
+        The known inputs, for a model that takes any.
     """
     sequences, u = _data(model, y, inputs)
     plain.require_room(model, sum(map(len, sequences)))
@@ -45,8 +53,19 @@ def smooth(
 ) -> Any:
     """Estimate each state from all rows.
 
-    Return `StateEstimates`, or a list of them for a list of sequences. An `estep` that defines
-    `states` supplies them. ``covariances=False`` keeps only variances, and is much faster.
+    Return `StateEstimates`, or a list of them for a list of sequences.
+
+    Parameters
+    ----------
+    model : StateSpaceModel
+    y : (K, n_obs), or a list of those
+        NaN, or a masked entry, is one missing value.
+    inputs : (K, n_inputs), or a list of those
+        The known inputs, for a model that takes any.
+    estep : EStep or a registered name
+        One that defines `states` supplies the estimates.
+    covariances : bool
+        False keeps only the variances, and is much faster.
     """
     sequences, u = _data(model, y, inputs)
     method, n_rows = choose_estep(estep, model, sequences, u), sum(map(len, sequences))
@@ -77,10 +96,20 @@ def e_step(
     keep_means: bool = False,
     n_jobs: int | None = None,
 ) -> Statistics:
-    """Compute the statistics of y, (K, n_obs) or a list of those, under the model.
+    """Compute the statistics of the observations under the model.
 
-    `estep` is a registered name or an instance. `keep_means` also keeps the smoothed `means` of
-    each sequence. `n_jobs` shares the sequences among joblib workers.
+    Parameters
+    ----------
+    model : StateSpaceModel
+    y : (K, n_obs), or a list of those
+        NaN, or a masked entry, is one missing value.
+    estep : EStep or a registered name
+    inputs : (K, n_inputs), or a list of those
+        The known inputs, for a model that takes any.
+    keep_means : bool
+        Also keep the smoothed `means` of each sequence.
+    n_jobs : int
+        The joblib workers that share the sequences.
     """
     sequences, u = _data(model, y, inputs)
     check_jobs(n_jobs)

@@ -188,7 +188,13 @@ class StateSpaceModel:
         return float(np.abs(np.linalg.eigvals(self.companion)).max())
 
     def replace(self, **changes: ArrayLike) -> "StateSpaceModel":
-        """Return a checked copy with some arrays changed."""
+        """Return a checked copy with some arrays changed.
+
+        Parameters
+        ----------
+        **changes : array
+            New values, by the names and with the shapes that the class takes.
+        """
         fields = {name: getattr(self, name) for name in attrs.fields_dict(StateSpaceModel)}
         if unknown := changes.keys() - fields.keys():
             raise InputError(f"a model has no {min(unknown)!r}; it has {', '.join(fields)}.")

@@ -39,7 +39,16 @@ def m_step(
 ) -> MStepResult:
     """Minimise the expected negative log-likelihood plus the priors, over the transition.
 
-    The model gives Q and the starting point, at which non-convex priors are majorised.
+    Parameters
+    ----------
+    model : StateSpaceModel
+        It gives Q and the starting point, at which non-convex priors are majorised.
+    stats : Statistics
+        What `e_step` returned.
+    priors : list of Prior or of registered names
+    solver : MStepSolver or a registered name
+    tol : float
+        The relative residual at which the solver stops.
     """
     check_model_argument(model)
     if not isinstance(stats, Statistics):
@@ -64,7 +73,13 @@ def m_step(
 
 
 def feasible(matrix: Any, priors: Priors) -> Array:
-    """Return the matrix, moved if need be to satisfy the priors' constraints, or say none does."""
+    """Return the matrix, moved if need be to satisfy the priors' constraints, or say none does.
+
+    Parameters
+    ----------
+    matrix : (N, N * p)
+    priors : list of Prior or of registered names
+    """
     start = frozen_array("matrix", matrix)
     if start.ndim != 2:
         raise InputError(f"matrix has shape {start.shape}; pass an (N, N * p) matrix.")

@@ -35,6 +35,14 @@ class Covariance(Update):
     One is worth a single step of noise with the given `variances`. The other is worth `shrinkage`
     steps of independent noise, with the variances that suit C best, 1 / diag(C^-1). So it weighs
     on partial correlations alone, and hardly on a factor that all series share.
+
+    Parameters
+    ----------
+    structure : {"full", "diagonal", "scalar"}
+    variances : (N,) for Q or (n_obs,) for R, optional
+        The positive variances of the first prior. Without them it is left out.
+    shrinkage : float
+        The number of steps that the second prior is worth.
     """
 
     structure: str

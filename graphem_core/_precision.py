@@ -19,6 +19,11 @@ class SparsePrecision(Update):
     """weight times the sum of abs(C^-1) off the diagonal: few direct links between the noises.
 
     Over K steps, each update is the graphical lasso with alpha = 2 * weight / K.
+
+    Parameters
+    ----------
+    weight : float
+        Zero or more, on the scale of the log-likelihood summed over all steps.
     """
 
     weight: float

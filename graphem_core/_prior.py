@@ -25,14 +25,33 @@ class Prior(abc.ABC):
 
     @abc.abstractmethod
     def value(self, matrix: Array) -> float:
-        """The penalty at this matrix. A constraint gives 0 inside its set and infinity outside."""
+        """The penalty at this matrix. A constraint gives 0 inside its set and infinity outside.
+
+        Parameters
+        ----------
+        matrix : (N, N * p)
+            A transition, as [target, source] with lag 1 first. It must not be modified.
+        """
 
     @abc.abstractmethod
     def prox(self, matrix: Array, step: float) -> Array:
-        """The X that minimises ``step * value(X) + 0.5 * ||X - matrix||^2``."""
+        """The X that minimises ``step * value(X) + 0.5 * ||X - matrix||^2``.
+
+        Parameters
+        ----------
+        matrix : (N, N * p)
+            The point to stay near. It must not be modified.
+        step : float
+            The weight of the penalty against the distance.
+        """
 
     def gradient(self, matrix: Array) -> Array:
-        """The gradient of `value`, which a smooth prior may give in place of `prox`."""
+        """The gradient of `value`, which a smooth prior may give in place of `prox`.
+
+        Parameters
+        ----------
+        matrix : (N, N * p)
+        """
         raise NotImplementedError(f"{name_of(self)} has no gradient.")
 
     @property
@@ -59,10 +78,21 @@ class Prior(abc.ABC):
         return False
 
     def check_shape(self, shape: tuple[int, ...]) -> None:  # noqa: B027
-        """Raise an InputError if the prior does not suit a matrix of this shape."""
+        """Raise an InputError if the prior does not suit a matrix of this shape.
+
+        Parameters
+        ----------
+        shape : tuple of int
+            That of the transition, (N, N * p).
+        """
 
     def cvxpy_form(self, variable: Any) -> tuple[Any, list[Any]]:
-        """The penalty as a cvxpy expression of the variable, and a list of cvxpy constraints."""
+        """The penalty as a cvxpy expression of the variable, and a list of cvxpy constraints.
+
+        Parameters
+        ----------
+        variable : cvxpy.Variable of shape (N, N * p)
+        """
         raise NotImplementedError(f"{name_of(self)} has no cvxpy_form.")
 
     @property
@@ -71,7 +101,13 @@ class Prior(abc.ABC):
         return self._defines("cvxpy_form")
 
     def majorize(self, matrix: Array) -> "Prior":
-        """A convex prior that, up to a constant, touches this one at `matrix` and lies above it."""
+        """A convex prior that, up to a constant, touches this one at `matrix` and lies above it.
+
+        Parameters
+        ----------
+        matrix : (N, N * p)
+            The current transition.
+        """
         return self
 
     def entrywise(self) -> "Entrywise | None":
@@ -79,7 +115,13 @@ class Prior(abc.ABC):
         return None
 
     def scaled(self, factor: float) -> "Prior":
-        """The same prior, `factor` times as strong. Selection tunes a penalty through this."""
+        """The same prior, `factor` times as strong. Selection tunes a penalty through this.
+
+        Parameters
+        ----------
+        factor : float
+            Zero or more.
+        """
         return _Scaled(self, check_number("factor", factor))
 
 
@@ -97,7 +139,14 @@ def by_gradient(prior: Prior) -> bool:
 class Entrywise(Prior):
     """The sum of ``l1 * abs(A) + l2 / 2 * A**2`` over the entries, for ``lower <= A <= upper``.
 
-    Each field is a number or a matrix. This is what `Prior.entrywise` returns.
+    This is what `Prior.entrywise` returns.
+
+    Parameters
+    ----------
+    l1, l2 : float or (N, N * p)
+        The weights, zero or more.
+    lower, upper : float or (N, N * p)
+        The bounds, which may be infinite.
     """
 
     l1: Array | float = 0.0
@@ -117,7 +166,12 @@ class Entrywise(Prior):
 
     @staticmethod
     def merge(priors: Sequence[Prior]) -> "tuple[Entrywise | None, list[Prior]]":
-        """Fold the entrywise priors into one. Return it, if there are any, and the other priors."""
+        """Fold the entrywise priors into one. Return it, if there are any, and the other priors.
+
+        Parameters
+        ----------
+        priors : sequence of Prior
+        """
         merged, others = None, []
         for prior in priors:
             if (form := prior.entrywise()) is None:

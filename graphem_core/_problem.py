@@ -47,6 +47,11 @@ def check_problem(
 
     That is a `RefusalError` if the solver, the E-step or an update declines, a `ShapeError` if a
     prior does not suit the transition, and otherwise an `InputError` or a `PluginError`.
+
+    Parameters
+    ----------
+    model, y, priors, inputs, learn, solver, estep
+        As in `fit`.
     """
     prepare(model, y, priors, learn, solver, estep, inputs)
 

@@ -29,7 +29,13 @@ def _installed() -> tuple[list[PluginInfo], list[PluginFailure]]:
 
 
 def list_plugins(kind: str | None = None) -> list[PluginInfo]:
-    """List what is registered, by kind and name."""
+    """List what is registered, by kind and name.
+
+    Parameters
+    ----------
+    kind : str, optional
+        One of the kinds of `create`. By default all are listed.
+    """
     kinds = list(KINDS) if kind is None else [check_choice("kind", kind, KINDS)]
     plugins = [plugin for plugin in [*_installed()[0], *_local.values()] if plugin.kind in kinds]
     return sorted(plugins, key=lambda p: (kinds.index(p.kind), p.name, p.distribution))
@@ -44,6 +50,15 @@ def register(kind: str, name: str, factory: Callable[..., Any]) -> None:
     """Register a class or factory in this process, as part of the distribution ``local``.
 
     Registering a name again replaces it, so a notebook's cell can be run twice.
+
+    Parameters
+    ----------
+    kind : str
+        One of the kinds of `create`.
+    name : str
+        Made of letters, digits and hyphens.
+    factory : callable
+        It takes the parameters by keyword, and makes an object of that kind.
     """
     if fault := find_fault(check_choice("kind", kind, KINDS), name, factory):
         raise InputError(f"Cannot register this {kind}: {fault}.")
@@ -51,7 +66,13 @@ def register(kind: str, name: str, factory: Callable[..., Any]) -> None:
 
 
 def unregister(kind: str, name: str) -> None:
-    """Undo `register`."""
+    """Undo `register`.
+
+    Parameters
+    ----------
+    kind, name : str
+        What `register` was given.
+    """
     if _local.pop((kind, name), None) is None:
         raise InputError(f"name is {name!r}, but no such {kind} was given to register.")
 
@@ -59,9 +80,16 @@ def unregister(kind: str, name: str) -> None:
 def create(kind: str, name: Any, /, **parameters: Any) -> Any:
     """Make a registered prior, solver, E-step, model, update, term or transform.
 
-    `name` is ``[DISTRIBUTION/]NAME[:KEY=VALUE,...]``. A value is a Python literal, or else text.
-    Keyword arguments are further parameters. An instance comes back as it is, but for a prior with
-    no base class, which is wrapped in a `Prior`.
+    An instance comes back as it is, but for a prior with no base class, which is wrapped in a
+    `Prior`.
+
+    Parameters
+    ----------
+    kind : {"prior", "solver", "estep", "model", "update", "term", "transform"}
+    name : str or instance
+        ``[DISTRIBUTION/]NAME[:KEY=VALUE,...]``. A value is a Python literal, or else text.
+    **parameters
+        Further parameters, which replace written ones of the same name.
     """
     if not isinstance(name, str) and not parameters:
         return resolve(check_choice("kind", kind, KINDS), name)
@@ -70,7 +98,13 @@ def create(kind: str, name: Any, /, **parameters: Any) -> Any:
 
 
 def find_plugin(kind: str, choice: str) -> tuple[PluginInfo, dict[str, Any]]:
-    """Split a written choice into its plugin and its parameters."""
+    """Split a written choice into its plugin and its parameters.
+
+    Parameters
+    ----------
+    kind, choice : str
+        As `kind` and `name` in `create`.
+    """
     if not isinstance(choice, str):
         raise InputError(f"name is {choice!r}; pass the name of a {kind}.")
     name, _, rest = choice.partition(":")

@@ -21,7 +21,14 @@ def simulate(
 ) -> tuple[Array, Array]:
     """Draw the states x_1 to x_K, (K, N), and their observations, (K, n_obs).
 
-    `inputs` is (K, n_inputs), for a model that takes any.
+    Parameters
+    ----------
+    model : StateSpaceModel
+    n_steps : int
+        K.
+    seed : int or numpy.random.Generator, optional
+    inputs : (K, n_inputs)
+        The known inputs, for a model that takes any.
     """
     check_model_argument(model)
     check_length(model, check_count("n_steps", n_steps), f"n_steps is {n_steps}")

@@ -15,7 +15,17 @@ from graphem_core._prior import Entrywise, Prior, total_value
 
 @attrs.frozen(eq=False)
 class MStepResult:
-    """A solver's answer. Its `state` comes back as `MStepProblem.state` in the next M-step."""
+    """A solver's answer. Its `state` comes back as `MStepProblem.state` in the next M-step.
+
+    Parameters
+    ----------
+    transition : (N, N * p)
+    converged : bool
+        Whether the solver reached the problem's `tol`.
+    n_iter : int
+    state : object, optional
+        Whatever the solver needs for a warm start. It must pickle.
+    """
 
     transition: Array
     converged: bool
@@ -27,7 +37,7 @@ class MStepResult:
 class MStepProblem:
     """Minimise ``f(A) + sum of the priors``, for ``f(A) = tr(Q^-1 (A phi A' / 2 - delta A'))``.
 
-    Attributes
+    Parameters
     ----------
     precision : (N, N)
         The inverse of Q.
@@ -52,16 +62,33 @@ class MStepProblem:
     state: Any = None
 
     def objective(self, matrix: Array) -> float:
-        """f plus the priors."""
+        """f plus the priors.
+
+        Parameters
+        ----------
+        matrix : (N, N * p)
+        """
         quadratic = np.vdot(times(self.precision, matrix), times(matrix, self.phi) / 2 - self.delta)
         return float(quadratic) + total_value(self.priors, matrix)
 
     def gradient(self, matrix: Array) -> Array:
-        """The gradient of f."""
+        """The gradient of f.
+
+        Parameters
+        ----------
+        matrix : (N, N * p)
+        """
         return times(self.precision, times(matrix, self.phi) - self.delta)
 
     def prox(self, matrix: Array, step: float) -> Array:
-        """The prox of f: a Sylvester equation, solved in the eigenvectors of Q and phi."""
+        """The prox of f: a Sylvester equation, solved in the eigenvectors of Q and phi.
+
+        Parameters
+        ----------
+        matrix : (N, N * p)
+        step : float
+            The answer minimises ``step * f(X) + 0.5 * ||X - matrix||^2``.
+        """
         left, right, curvatures, target = self._spectrum
         rotated = (matrix if left is None else left.T @ matrix) @ right
         solved = (rotated + step * target) / (1 + step * curvatures) @ right.T
@@ -80,6 +107,13 @@ class MStepProblem:
         The answer is near `matrix`, is zero wherever any of the outputs is, and satisfies every
         constraint. If there is no such matrix, the constraints come first; the last resort is
         `start` itself, and a solver that gets it has not converged.
+
+        Parameters
+        ----------
+        matrix : (N, N * p)
+            The output to stay near.
+        *others : (N, N * p)
+            The other outputs, of which only the zeros count.
         """
         zeros = np.logical_or.reduce([output == 0 for output in (matrix, *others)])
         if any(prior.exact_zeros for prior in self.priors):
@@ -112,14 +146,32 @@ class MStepSolver(abc.ABC):
 
     @abc.abstractmethod
     def solve(self, problem: MStepProblem) -> MStepResult:
-        """Return the minimiser, with exact zeros and within every constraint."""
+        """Return the minimiser, with exact zeros and within every constraint.
+
+        Parameters
+        ----------
+        problem : MStepProblem
+            Its arrays must not be modified.
+        """
 
     def refusal(self, prior: Prior) -> str | None:
-        """Say why this solver cannot take the prior, or return None if it can."""
+        """Say why this solver cannot take the prior, or return None if it can.
+
+        Parameters
+        ----------
+        prior : Prior
+            One prior, in the form in which `solve` would get it.
+        """
         return None
 
     def joint_refusal(self, priors: Sequence[Prior]) -> str | None:
-        """Say why this solver cannot take these priors together, or return None if it can."""
+        """Say why this solver cannot take these priors together, or return None if it can.
+
+        Parameters
+        ----------
+        priors : sequence of Prior
+            All the priors, in the form in which `solve` would get them.
+        """
         return None
 
 

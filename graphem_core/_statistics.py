@@ -24,7 +24,7 @@ class Statistics:
     With z_k = [x_k; ...; x_{k-p+1}] and r_k = y_k - H_k x_k - d_k, where b_k and d_k include the
     effects of the inputs:
 
-    Attributes
+    Parameters
     ----------
     psi : (N, N)
         The sum of E[(x_k - b_k) (x_k - b_k)'].
@@ -65,7 +65,12 @@ class Statistics:
     measurement: Array | None = attrs.field(default=None, repr=False)
 
     def scatter(self, transition: Array) -> Array:
-        """The sum of E[q_k q_k'] under this transition: for Q what `omega` is for R."""
+        """The sum of E[q_k q_k'] under this transition: for Q what `omega` is for R.
+
+        Parameters
+        ----------
+        transition : (N, N * p)
+        """
         rest = times(transition, self.phi) - 2 * self.delta
         return symmetric(self.psi + times(rest, transition.T))
 
@@ -97,6 +102,7 @@ class Statistics:
 
         Parameters
         ----------
+        model : StateSpaceModel
         y : (K, n_obs)
         means : (K + 1, n)
         covariances : (K + 1, n, n)
@@ -173,7 +179,7 @@ def in_order(parts: Iterable[Statistics], groups: Iterable[Sequence[int]]) -> St
 class StateEstimates:
     """What one sequence says about its states x_1 to x_K.
 
-    Attributes
+    Parameters
     ----------
     means : (K, N)
     covariances : (K, N, N) or None
@@ -219,15 +225,35 @@ class EStep(abc.ABC):
     def statistics(self, model: StateSpaceModel, sequences: Sequence[Array]) -> Statistics:
         """Return the statistics, summed over the sequences.
 
-        Each sequence is a checked, read-only (K, n_obs) array with NaN for its gaps. A sequence
-        shorter than a time-varying model uses that model's first steps. To wrap `e_step`, hand it
-        `sequences` itself: then what depends on the data alone is worked out once in a fit.
+        To wrap `e_step`, hand it `sequences` itself: then what depends on the data alone is worked
+        out once in a fit.
+
+        Parameters
+        ----------
+        model : StateSpaceModel
+        sequences : list of (K, n_obs)
+            Checked and read-only, with NaN for the gaps. A sequence shorter than a time-varying
+            model uses that model's first steps.
         """
 
     def refusal(self, model: StateSpaceModel, sequences: Sequence[Array]) -> str | None:
-        """Say why this E-step cannot take the problem, or return None if it can."""
+        """Say why this E-step cannot take the problem, or return None if it can.
+
+        Parameters
+        ----------
+        model : StateSpaceModel
+        sequences : list of (K, n_obs)
+            What `statistics` would get.
+        """
         return None
 
     def states(self, model: StateSpaceModel, y: Array) -> StateEstimates | None:
-        """Return the smoothed states of one sequence, or None if this E-step has none to give."""
+        """Return the smoothed states of one sequence, or None if this E-step has none to give.
+
+        Parameters
+        ----------
+        model : StateSpaceModel
+        y : (K, n_obs)
+            Checked and read-only, with NaN for the gaps.
+        """
         return None

@@ -20,23 +20,47 @@ class Update(abc.ABC):
     def update(self, name: str, model: StateSpaceModel, stats: Statistics) -> Array:
         """The part `name`, at a value that lowers the expected loss plus `penalty`.
 
-        `model` holds the parts that this M-step has already updated, and the noises in `stats`
-        are those under its H, input matrices and offsets.
+        Parameters
+        ----------
+        name : str
+            A field of the model, such as ``"transition_covariance"``.
+        model : StateSpaceModel
+            It holds the parts that this M-step has already updated.
+        stats : Statistics
+            Its noises are those under the model's H, input matrices and offsets.
         """
 
     def penalty(self, value: Array) -> float:
-        """The negative log prior of this value, which joins the loss."""
+        """The negative log prior of this value, which joins the loss.
+
+        Parameters
+        ----------
+        value : array
+            A value of the part that is learned, with its shape.
+        """
         return 0.0
 
     def conform(self, value: Array) -> Array:
         """A value near this one that `update` may return. One that already is comes back as it is.
 
         EM applies it to the start, and extrapolates only the parts whose update defines it.
+
+        Parameters
+        ----------
+        value : array
+            A value of the part that is learned, with its shape.
         """
         return value
 
     def refusal(self, name: str, model: StateSpaceModel) -> str | None:
-        """Say why this update cannot learn that part of the model, or return None if it can."""
+        """Say why this update cannot learn that part of the model, or return None if it can.
+
+        Parameters
+        ----------
+        name : str
+            A field of the model, such as ``"transition_covariance"``.
+        model : StateSpaceModel
+        """
         return None
 
 

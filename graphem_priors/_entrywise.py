@@ -44,7 +44,13 @@ class _EntrywisePrior(Prior):
 
 @attrs.frozen(eq=False)
 class Laplace(_EntrywisePrior):
-    """The sum of weight * abs(A): few edges. The weight is a number or a matrix."""
+    """The sum of weight * abs(A): few edges. The weight is a number or a matrix.
+
+    Parameters
+    ----------
+    weight : float or (N, N * p)
+        Zero or more, on the scale of the log-likelihood summed over all steps.
+    """
 
     weight: Array | float = attrs.field(converter=_weight)
 
@@ -59,7 +65,13 @@ class Laplace(_EntrywisePrior):
 
 @attrs.frozen(eq=False)
 class Gaussian(_EntrywisePrior):
-    """weight / 2 times the squared Frobenius norm: small weights."""
+    """weight / 2 times the squared Frobenius norm: small weights.
+
+    Parameters
+    ----------
+    weight : float or (N, N * p)
+        Zero or more, on the scale of the log-likelihood summed over all steps.
+    """
 
     weight: Array | float = attrs.field(converter=_weight)
 
@@ -74,7 +86,13 @@ class Gaussian(_EntrywisePrior):
 
 @attrs.frozen(eq=False)
 class ElasticNet(_EntrywisePrior):
-    """Laplace(l1) plus Gaussian(l2): few edges, shared among correlated sources."""
+    """Laplace(l1) plus Gaussian(l2): few edges, shared among correlated sources.
+
+    Parameters
+    ----------
+    l1, l2 : float or (N, N * p)
+        The weights of the two parts, zero or more.
+    """
 
     l1: Array | float = attrs.field(converter=_l1)
     l2: Array | float = attrs.field(converter=_l2)
@@ -97,7 +115,13 @@ def _upper(value: Any) -> Array | float:
 
 @attrs.frozen(eq=False)
 class Range(_EntrywisePrior):
-    """lower <= A <= upper. Each is a number or a matrix, so signs and fixed entries too."""
+    """lower <= A <= upper. Each is a number or a matrix, so signs and fixed entries too.
+
+    Parameters
+    ----------
+    lower, upper : float or (N, N * p)
+        The bounds, which may be infinite. Equal bounds fix an entry.
+    """
 
     lower: Array | float = attrs.field(default=-np.inf, converter=_lower)
     upper: Array | float = attrs.field(default=np.inf, converter=_upper)
@@ -131,7 +155,13 @@ def _mask(value: Any) -> NDArray[np.bool_]:
 
 @attrs.frozen(eq=False)
 class Support(_EntrywisePrior):
-    """A is zero wherever mask[target, source] is false."""
+    """A is zero wherever mask[target, source] is false.
+
+    Parameters
+    ----------
+    mask : (N, N * p) of bool
+        True where an edge is allowed, with lag 1 first.
+    """
 
     mask: NDArray[np.bool_] = attrs.field(converter=_mask)
 

@@ -23,7 +23,15 @@ def _labels(value: Any) -> NDArray[np.int64]:
 
 @attrs.frozen(eq=False, slots=False)
 class BlockLaplace(Prior):
-    """weight times the sum of the groups' l2 norms; groups has an integer label per entry."""
+    """weight times the sum of the groups' l2 norms; groups has an integer label per entry.
+
+    Parameters
+    ----------
+    weight : float
+        Zero or more, on the scale of the log-likelihood summed over all steps.
+    groups : (N, N * p) of int
+        Entries with the same label are kept or dropped together.
+    """
 
     weight: float = attrs.field(validator=not_negative)
     groups: NDArray[np.int64] = attrs.field(converter=_labels)

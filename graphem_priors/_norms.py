@@ -15,7 +15,13 @@ _SLACK = 1 + 1e-12
 
 @attrs.frozen
 class NuclearNorm(Prior):
-    """weight times the sum of the singular values: low rank."""
+    """weight times the sum of the singular values: low rank.
+
+    Parameters
+    ----------
+    weight : float
+        Zero or more, on the scale of the log-likelihood summed over all steps.
+    """
 
     weight: float = attrs.field(validator=not_negative)
 
@@ -34,7 +40,13 @@ class NuclearNorm(Prior):
 
 @attrs.frozen
 class SpectralBound(Prior):
-    """The largest singular value is at most bound. Below 1, with one lag, the model is stable."""
+    """The largest singular value is at most bound. Below 1, with one lag, the model is stable.
+
+    Parameters
+    ----------
+    bound : float
+        Zero or more. It holds for the whole (N, N * p) matrix.
+    """
 
     bound: float = attrs.field(validator=not_negative)
 
@@ -72,7 +84,13 @@ class SpectralBound(Prior):
 
 @attrs.frozen
 class EnergyBound(Prior):
-    """The Frobenius norm is at most bound."""
+    """The Frobenius norm is at most bound.
+
+    Parameters
+    ----------
+    bound : float
+        Zero or more. It holds for the whole (N, N * p) matrix.
+    """
 
     bound: float = attrs.field(validator=not_negative)
 

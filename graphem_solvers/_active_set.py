@@ -19,7 +19,13 @@ _BATCH_FLOATS = 2**22
 
 @attrs.frozen
 class ActiveSet(MStepSolver):
-    """Exact Newton steps on the free entries, for l1, l2, ranges and supports."""
+    """Exact Newton steps on the free entries, for l1, l2, ranges and supports.
+
+    Parameters
+    ----------
+    max_iter : int
+        The most iterations in one M-step.
+    """
 
     max_iter: int = attrs.field(default=50, converter=iteration_limit)
 

@@ -23,7 +23,13 @@ class Duals(NamedTuple):
 
 @attrs.frozen
 class ADMM(MStepSolver):
-    """Over-relaxed ADMM with one copy of the matrix for each prior; takes any priors."""
+    """Over-relaxed ADMM with one copy of the matrix for each prior; takes any priors.
+
+    Parameters
+    ----------
+    max_iter : int
+        The most iterations in one M-step.
+    """
 
     max_iter: int = attrs.field(default=20_000, converter=iteration_limit)
 

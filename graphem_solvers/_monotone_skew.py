@@ -9,7 +9,13 @@ from graphem_solvers._splitting import iteration_limit, norm, terms_of, typical_
 
 @attrs.frozen
 class MonotoneSkew(MStepSolver):
-    """The paper's monotone+skew primal-dual method, rescaled; takes any priors."""
+    """The paper's monotone+skew primal-dual method, rescaled; takes any priors.
+
+    Parameters
+    ----------
+    max_iter : int
+        The most iterations in one M-step.
+    """
 
     max_iter: int = attrs.field(default=100_000, converter=iteration_limit)
 

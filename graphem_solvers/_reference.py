@@ -24,7 +24,13 @@ def _cvxpy() -> Any:
 
 @attrs.frozen
 class Cvxpy(MStepSolver):
-    """The reference: slow, and independent of the priors' proxes but for rounding its zeros."""
+    """The reference: slow, and independent of the priors' proxes but for rounding its zeros.
+
+    Parameters
+    ----------
+    backend : str
+        The name of a solver that cvxpy has installed.
+    """
 
     backend: str = "CLARABEL"
 

@@ -24,6 +24,12 @@ def check_model(factory: Callable[..., StateSpaceModel] | str, /, **parameters: 
 
     It must make the same valid model each time, with the `n_series` and `n_steps` asked for, and
     EM must make progress on data simulated from that model.
+
+    Parameters
+    ----------
+    factory : callable or str
+    **parameters
+        What to call the factory with.
     """
     make = functools.partial(create, "model", factory) if isinstance(factory, str) else factory
     model, again = make(**parameters), make(**parameters)

@@ -47,9 +47,17 @@ def check_prior(
     """Check a prior, or its registered name with parameters, such as ``"laplace:weight=2"``.
 
     Its prox must minimise its own objective and leave its input alone, each capability that it
-    declares must be true, and it must pickle. Pass `shape` if it suits only one; otherwise square
-    and rectangular matrices are tried. `tol` is what each entry of an iterative prox may be off
-    by, as a share of the largest entry or of 1. A gradient must be that of the value.
+    declares must be true, and it must pickle. A gradient must be that of the value.
+
+    Parameters
+    ----------
+    prior : Prior, an object with its methods, or str
+    shape : (int, int), optional
+        The only shape that the prior suits. By default square and rectangular matrices are tried.
+    tol : float
+        What each entry of an iterative prox may be off by, as a share of the largest entry or of 1.
+    max_examples : int
+        The number of small matrices. A few large ones are tried as well.
     """
     checked: Prior = pickled(resolve("prior", prior))
     check_number("tol", tol)

@@ -34,10 +34,17 @@ def check_solver(
 ) -> None:
     """Check a solver, or its registered name, against cvxpy.
 
-    On each of the `problems` (by default ``mstep_problems()``), less the priors that it refuses,
-    it must reach cvxpy's objective to 1e-6: cold, warm from this and from another problem, and with
-    priors that show only `value` and `prox`. Unless `exact` is false, its zeros must be exact and
-    its constraints hold to 1e-9.
+    On each problem, less the priors that it refuses, it must reach cvxpy's objective to 1e-6: cold,
+    warm from this and from another problem, and with priors that show only `value` and `prox`.
+
+    Parameters
+    ----------
+    solver : MStepSolver or str
+    problems : hypothesis strategy, default ``mstep_problems()``
+    exact : bool
+        Whether its zeros must be exact, and its constraints hold to 1e-9 and not only to 1e-6.
+    max_examples : int
+        The number of problems.
     """
     method: MStepSolver = pickled(resolve("solver", solver))
 

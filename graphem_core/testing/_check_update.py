@@ -48,8 +48,19 @@ def check_update(
     """Check an update, or its registered name, as the way to learn the part `name`.
 
     It must give a valid part and leave its arguments alone, no step may raise the negative
-    log-likelihood plus its penalty, and `conform` must keep what `update` returns. Pass `n_series`
-    if it suits only one size, and the `estep` whose extra statistics it needs, if any.
+    log-likelihood plus its penalty, and `conform` must keep what `update` returns.
+
+    Parameters
+    ----------
+    update : Update or str
+    name : str
+        A field of the model, such as ``"transition_covariance"``.
+    n_series : int, optional
+        The only size that the update suits. By default several are tried.
+    estep : EStep or str
+        The E-step whose extra statistics it needs, if any.
+    max_examples : int
+        The number of problems.
     """
     method: Update = pickled(resolve("update", update))
     check_choice("name", name, LEARNABLE)

@@ -40,9 +40,14 @@ def estep_problems(
 ) -> st.SearchStrategy[EStepProblem]:
     """Draw a model and a list of sequences, with a random choice of features.
 
-    `always` and `never` name features: full-noise, gaps, lags, long, missing-rows, offsets,
-    rectangular, several, singular-noise, singular-start, small-noise, units, unobservable,
-    unstable, vague-start, varying, wide. A failure prints the features that were drawn.
+    A failure prints the features that were drawn.
+
+    Parameters
+    ----------
+    always, never : collection of str
+        The features that every problem has, and those that none has, from: full-noise, gaps, lags,
+        long, missing-rows, offsets, rectangular, several, singular-noise, singular-start,
+        small-noise, units, unobservable, unstable, vague-start, varying, wide.
     """
     for argument, names in [("always", always), ("never", never)]:
         for name in names:

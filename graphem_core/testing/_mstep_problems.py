@@ -28,7 +28,12 @@ PRIORS = (
 
 
 def matrices(shape: tuple[int, int]) -> st.SearchStrategy[Array]:
-    """Draw matrices with entries from about 0.01 to 30 in size, some with zeros or ties."""
+    """Draw matrices with entries from about 0.01 to 30 in size, some with zeros or ties.
+
+    Parameters
+    ----------
+    shape : (int, int)
+    """
 
     def make(form: str, rng: np.random.Generator) -> Array:
         matrix = rng.normal(size=shape)
