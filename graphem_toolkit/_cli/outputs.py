@@ -59,7 +59,9 @@ def csv_text(table: pd.DataFrame) -> str:
     for j, kind in enumerate(table.dtypes):
         if kind.kind in "OU":
             column = table.iloc[:, j]
-            table.isetitem(j, column.map({cell: cell_text(cell) for cell in column.unique()}))
+            table.isetitem(
+                j, column.map({cell: cell_text(cell) for cell in column.dropna().unique()})
+            )
     text = table.to_csv(index=False, lineterminator="\n")
     if ";" in text:  # many spreadsheets split there too, and would run what follows
         text = table.to_csv(index=False, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)

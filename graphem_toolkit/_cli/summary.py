@@ -15,9 +15,11 @@ from graphem_toolkit._reading import Table
 from graphem_toolkit._result import words
 from graphem_toolkit._result.fitted import CLEAR, Fitted
 from graphem_toolkit._result.prediction import with_intervals
+from graphem_toolkit._result.rivals import Disagreement
 from graphem_toolkit._task.noise import describe_noise
+from graphem_toolkit._terms.fitted import LINEAR
 
-_MOST_EDGES, _MOST_EFFECTS, _MOST_OUTLIERS, _MOST_NOISY = 30, 10, 4, 3
+_MOST_EDGES, _MOST_EFFECTS, _MOST_OUTLIERS, _MOST_NOISY, _MOST_DISPUTED = 30, 10, 4, 3, 4
 
 
 class Outcome(NamedTuple):
@@ -35,6 +37,7 @@ def json_text(outcome: Outcome, warnings: list[str]) -> str:
     """All that `show` tells, with every row of each table."""
     fitted, further, table, level, out, files = outcome
     edges, chances = fitted.edge_table(), fitted.terms.probabilities
+    terms, disagreement = fitted.term_table(), Disagreement.of(fitted)
     rows: dict[str, object] = {
         name.removesuffix(".csv"): further[name].to_dict("records") if name in further else []
         for name in tables.FURTHER
@@ -53,6 +56,9 @@ def json_text(outcome: Outcome, warnings: list[str]) -> str:
         "weight_scales": fitted.weight_scales,
         **rows,
         "bootstrap": rows["bootstrap"] if tables.BOOTSTRAP in further else None,
+        "terms": terms.astype(object).where(terms.notna(), None).to_dict("records"),
+        "rivals": disagreement.rivals.to_dict("records") if disagreement else [],
+        "disputed": disagreement.pairs.to_dict("records") if disagreement else [],
         "n_hidden": len(fitted.drivers),
         "lags": fitted.model.n_lags,
         "noise": fitted.noise,
@@ -74,6 +80,7 @@ def show(outcome: Outcome) -> None:
     fitted = outcome.fitted
     _paragraphs(*map(in_flags, fitted.notes), *words.found(fitted), _outliers(outcome))
     _show_edges(outcome)
+    _show_rivals(fitted)
     _show_inputs(outcome)
     radius = fitted.model.spectral_radius
     verdict = "converged" if fitted.converged else "did not converge"
@@ -118,7 +125,8 @@ def _show_edges(outcome: Outcome) -> None:
         return
     found, order = f"{count(len(edges), 'edge')} among {nodes}", "by falling evidence"
     if len(edges) > _MOST_EDGES and "z" in edges and edges.duplicated(["source", "target"]).any():
-        clearest = edges["z"].abs().groupby([edges["source"], edges["target"]]).idxmax()
+        z = np.maximum(edges["z"].abs(), edges["form_z"])
+        clearest = z.groupby([edges["source"], edges["target"]]).idxmax()
         edges = edges[edges.index.isin(clearest)]
         order = f"in {count(len(edges), 'pair')}. Each at its clearest lag, {order}"
     _paragraphs(f"{found}, {order}:")
@@ -142,7 +150,28 @@ def _listed_edges(outcome: Outcome) -> pd.DataFrame:
         edges = bootstrap[bootstrap["weight"] != 0]
     else:
         edges = with_intervals(fitted.edge_table(), outcome.level)
-    return fitted.between(edges)
+    return fitted.with_forms(fitted.between(edges))
+
+
+def _show_rivals(fitted: Fitted) -> None:
+    if (disagreement := Disagreement.of(fitted)) is None:
+        return
+    rivals = disagreement.rivals
+    _paragraphs(f"The graph is an average of {len(rivals)} rival explanations of the data:")
+    rows = [
+        [
+            f"#{one.number} {one.description}",
+            f"{100 * one.weight:.0f} %",
+            f"{one.lacks:,}",
+            f"{one.adds:,}",
+        ]
+        for one in rivals[rivals["counts"]].itertuples()
+    ]
+    say()
+    show_table([["explanation", "counts for", "pairs it lacks", "pairs it adds"], *rows])
+    if len(rest := rivals["weight"][~rivals["counts"]]):
+        say(f"and {len(rest)} more, with {100 * rest.sum():.2g} % in all", indent="  ")
+    _paragraphs(*disagreement.sentences(_MOST_DISPUTED))
 
 
 def _show_inputs(outcome: Outcome) -> None:
@@ -158,6 +187,8 @@ def _show_rows(edges: pd.DataFrame, most: int, file: Path, lagged: bool, level: 
     columns = {"edge": [f"{r.source} {a} {r.target}" for r, a in zip(rows, arrows, strict=True)]}
     if lagged:
         columns["lag"] = [str(row.lag) for row in rows]
+    if "form" in edges and (edges["form"] != LINEAR).any():
+        columns["form"] = [row.form for row in rows]
     columns["weight"] = [_signed(row.weight) for row in rows]
     if "probability" in edges:
         columns["probability"] = [

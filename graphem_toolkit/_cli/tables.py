@@ -14,6 +14,7 @@ from graphem_toolkit._task.settings import ADJUSTING, SPIKE_SLAB, Settings
 
 BOOTSTRAP, WEAK, INPUTS = "bootstrap.csv", "weak_edges.csv", "input_effects.csv"
 _ADJUSTMENTS, OUTLIERS = "adjustments.csv", "outliers.csv"
+TERMS = "terms.csv"
 _LOADINGS, _DRIVERS = "hidden_loadings.csv", "hidden_drivers.csv"
 # How each file begins, by which an earlier run's is known.
 FURTHER = {
@@ -24,6 +25,7 @@ FURTHER = {
     _LOADINGS: "driver,target,lag,weight,z\n",
     _DRIVERS: "(run,)?time,hidden 1[,\n]",
     INPUTS: "input,target,lag,weight,z\n",
+    TERMS: "source,partner,target,lag,form,weight,z,probability\n",
 }
 
 
@@ -38,6 +40,7 @@ def possible(settings: Settings, *, bootstrap: bool) -> list[str]:
         _LOADINGS: "hidden" in on,
         _DRIVERS: "hidden" in on,
         INPUTS: "inputs" in on,
+        TERMS: "terms" in on,
     }
     return [name for name, cause in causes.items() if cause]
 
@@ -64,6 +67,7 @@ def further(
         _LOADINGS: fitted.loading_table(),
         _DRIVERS: _courses(fitted, table),
         INPUTS: fitted.input_table(),
+        TERMS: fitted.term_table() if len(fitted.terms.nonlinear) else [],
     }
     asked = {} if bootstrap is None else {BOOTSTRAP: bootstrap}
     return asked | {name: rows for name, rows in found.items() if len(rows)}

@@ -266,7 +266,8 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
     def _fitted(self) -> Fitted:
         if not hasattr(self, "_result"):
             raise _NotFittedError(f"This {self._kind} is not fitted yet; call fit(data) first.")
-        if self._result.approximate:  # its E-step may have been lost in saving, and passed again
+        # An E-step or a term may have been lost in saving, and passed again.
+        if self._result.approximate or len(self._result.terms.nonlinear):
             return attrs.evolve(self._result, settings=self._fit_settings())
         return self._result
 

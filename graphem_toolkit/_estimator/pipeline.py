@@ -17,6 +17,12 @@ from graphem_toolkit._runs.panel import as_panel
 from graphem_toolkit._selection import select_by_path, select_by_posterior
 from graphem_toolkit._task.settings import Settings
 
+_SEASONAL_SOURCES = (
+    "The edges that are no straight lines were fitted without the series' response to the inputs' "
+    "own cycles and trend, but predictions apply them with it. The graph holds; forecasts may be "
+    "off where the source of such an edge follows an input."
+)
+
 
 def fit_data(
     data: Any, settings: Settings, progress: Progress, estimator: str
@@ -36,9 +42,11 @@ def fit_data(
         Preprocessing.of(prepared.adjusted),
         [*panel.remarks("notes"), *plan.notes],
     )
+    cautions = list(inputs.gaps(whole))
     if prepared.adjusted and (lost := prepared.adjusted.departures) and lost.terms.terms:
         chosen, preprocessing, inputs = with_whole_inputs(chosen, preprocessing, inputs, lost)
         notes += lost.notes(inputs.names)
+        cautions += [_SEASONAL_SOURCES] * bool(len(chosen.terms.nonlinear))
     scales = standardising.scale if standardising else noise_scales(chosen.model)
     fitted = Fitted(
         **attrs.asdict(chosen, recurse=False),
@@ -55,5 +63,5 @@ def fit_data(
         n_steps=[len(run) for run in task.runs],
         notes=notes,
     )
-    warnings = [*map(GraphEMWarning, inputs.gaps(whole)), *doubts(prepared, choice, fitted)]
+    warnings = [*map(GraphEMWarning, cautions), *doubts(prepared, choice, fitted)]
     return attrs.evolve(fitted, warnings=[str(warning) for warning in warnings]), warnings

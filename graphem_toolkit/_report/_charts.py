@@ -33,8 +33,15 @@ def matrix(network: Network, kept: Indices, lags: slice, side: float, title: str
     """Each pair of the `kept` series, at its strongest of these lags."""
     strengths, n = network.strengths[:, kept[:, None], kept], len(kept)
     top, cell = np.abs(network.strengths[:, :, : len(network.names)]).max() or 1, side / n
-    values = np.take_along_axis(strengths[lags], np.abs(strengths[lags]).argmax(0)[None], 0)[0]
+    best = np.arange(len(strengths))[lags][np.abs(strengths[lags]).argmax(0)]
+    values = np.take_along_axis(strengths, best[None], 0)[0]
+    # An edge that is no straight line has no sign to colour, so a dot stands for it.
+    cells = np.argwhere(values)
+    dotted = cells[[(best[i, j], kept[i], kept[j]) in network.forms for i, j in cells]]
+    values[*dotted.T] = 0
     marks: list[Mark] = [Cells(values, top, "strength")]
+    if len(dotted):
+        marks.append(Line(dotted[:, 1], dotted[:, 0], INK, 0, marker="o", size=min(cell / 2, 10)))
     for i, j in np.argwhere(values) if cell >= 17 else []:
         colour = "white" if abs(values[i, j]) > 0.75 * top else INK
         marks.append(Text(j, i, f"{values[i, j]:z.2f}", min(9, cell / 2.9), colour))

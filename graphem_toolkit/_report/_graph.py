@@ -83,7 +83,10 @@ def choose(network: Network, max_edges: int = MOST_EDGES) -> Shown:
         sizes = np.abs(network.between)
         plain, sizes[0] = network.undirected * sizes[0] > 0, sizes[0] * ~network.undirected
         lags, targets, sources = every.T
-        first = (sizes >= sizes.max(0) / 2).argmax(0)[targets, sources]
+        large = sizes >= sizes.max(0) / 2
+        for place in network.forms:  # no other lag may give such a pair a sign
+            large[:, *place[1:]] = [(lag, *place[1:]) in network.forms for lag in range(len(large))]
+        first = large.argmax(0)[targets, sources]
         every, noun = every[(lags == first) | (lags == 0) & plain[targets, sources]], "links"
     edges = every[:max_edges]
     ends, first = np.unique(edges[:, 1:], return_index=True)
@@ -138,14 +141,16 @@ def graph(network: Network, shown: Shown, size: Size) -> Picture:
         (lag, target, source), gid = shown.edges[k], "edge-{}-{}".format(*ends[k])
         style = _LAGS[min(lag, 3)] if between[k] else Line()
         thickness = max(widest * abs(strengths[k]) / top, 0.6)
+        form = network.forms.get((lag, target, source))
+        colour = INK if form else BLUE if strengths[k] > 0 else ORANGE
         shaft = attrs.evolve(
-            style, colour=BLUE if strengths[k] > 0 else ORANGE, gid=f"{gid}-lag{lag}",
+            style, colour=colour, gid=f"{gid}-lag{lag}",
             width=0.8 * thickness + 2 if style.double else thickness,
             opacity=0.9 if between[k] else 0.35,
         )  # fmt: skip
         directed = lag > 0 or not between[k] or not network.undirected[target, source]
         hint = f"{names[source]} {'→' if directed else '—'} {names[target]}, lag {lag}: "
-        hint += f"strength {strengths[k]:+.2f}"
+        hint += f"{form}, strength {strengths[k]:.2f}" if form else f"strength {strengths[k]:+.2f}"
         route = routes[k] + [0, _KEY_HEIGHT / 2]
         if between[k] and network.probabilities is not None:
             hint += f", probability {percent(chance := network.probabilities[target, source])}"
@@ -166,6 +171,8 @@ def graph(network: Network, shown: Shown, size: Size) -> Picture:
     marks.append(Text(0, 6 - size[1] / 2, note, font, GREY))
     kinds = dict.fromkeys(network.kinds[j] for j in shown.nodes if j >= N)
     key = _key(top, widest, lags[between]) + [_NODES[kind][0] for kind in kinds]
+    if any(tuple(edge) in network.forms for edge in shown.edges):
+        key.insert(2, Line(colour=INK, width=2.5, label="not straight"))
     return Picture(marks, key=key if len(lags) else [])
 
 

@@ -20,7 +20,9 @@ class Network:
     Attributes
     ----------
     kinds : for each node "series", "input" or "hidden".
-    strengths : (p + 1, N, M), ``[lag, target, source]``: weight * sd(source) / sd(target).
+    strengths : (p + 1, N, M), ``[lag, target, source]``: weight * sd(source) / sd(target). An edge
+        with a form has no sign, and this is the root mean square of all its terms over sd(target).
+    forms : those of the edges that are no straight lines, by (lag, target, source).
     undirected : (N, N), the links at lag 0 that have a strength each way and no direction.
     probabilities : (N, N), if the fit has them.
     clear : (p + 1, N, M - N), the effects of the other nodes that chance does not explain.
@@ -29,6 +31,7 @@ class Network:
     nodes: list[Hashable]
     kinds: list[str]
     strengths: Array
+    forms: dict[tuple[int, ...], str]
     undirected: Mask
     probabilities: Array | None
     clear: Mask
@@ -39,10 +42,19 @@ class Network:
         terms, inputs, drivers = fitted.terms, fitted.inputs, fitted.drivers
         N, slopes = len(fitted.names), terms.slopes
         scales = np.r_[fitted.scales, inputs.scales, np.ones(len(drivers))]
+        strengths = terms.dense(slopes)[:N].swapaxes(0, 1) * (scales / fitted.scales[:, None])
+        forms: dict[tuple[int, ...], str] = {}
+        for at, rows in terms.shown.dropna(subset="curve").groupby(["lag", "target", "source"]):
+            parts = rows["weight"] / scales[rows["target"]]
+            strengths[at], forms[at] = (
+                np.linalg.norm([strengths[at], *parts]),
+                " + ".join(rows["form"]),
+            )
         return cls(
             fitted.nodes,
             ["series"] * N + ["input"] * len(inputs.names) + ["hidden"] * len(drivers),
-            terms.dense(slopes)[:N].swapaxes(0, 1) * (scales / fitted.scales[:, None]),
+            strengths,
+            forms,
             terms.undirected,
             terms.probabilities,
             np.abs(terms.dense(slopes, "z")[:N, :, N:]).swapaxes(0, 1) > CLEAR,

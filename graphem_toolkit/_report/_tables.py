@@ -9,6 +9,7 @@ from graphem_toolkit._report._course import LEVEL
 from graphem_toolkit._report._network import Network
 from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.prediction import with_intervals
+from graphem_toolkit._result.rivals import Disagreement
 
 _MOST_ROWS = 300
 
@@ -18,7 +19,9 @@ def tables(fitted: Fitted, network: Network, bootstrap: pd.DataFrame | None) -> 
     place = {name: j for j, name in enumerate(network.names)}
     edges = with_intervals(fitted.edge_table(), LEVEL)
     target, source = (np.array([place[x] for x in edges[end]], int) for end in ("target", "source"))
-    edges = edges.assign(strength=network.strengths[edges["lag"], target, source])
+    edges = fitted.with_forms(edges).assign(
+        strength=network.strengths[edges["lag"], target, source]
+    )
     draws = [] if bootstrap is None else bootstrap.to_dict("records")
     resampled = {(row["source"], row["target"], row["lag"]): row for row in draws}
     found = {
@@ -33,9 +36,12 @@ def tables(fitted: Fitted, network: Network, bootstrap: pd.DataFrame | None) -> 
         at = [place[x] for x in table["target"]], [nodes[x] for x in table["source"]]
         strengths = network.strengths[table["lag"].tolist(), *at]
         found[f"{kind}_effects"] = _strongest(table.assign(strength=strengths))
+    disagreement = Disagreement.of(fitted)
     done = fitted.preprocessing
     same = done.table.groupby(["kind", "detail"], sort=False)["series"].agg(list).reset_index()
     return found | {
+        "disagreement": disagreement,
+        "disputed": disagreement and _cut(disagreement.pairs),
         "weak": _cut(fitted.weak_table()),
         "adjustments": _cut(same.sort_values("kind", kind="stable")),
         "outliers": _cut(done.outliers.assign(time=done.outliers["time"].astype(str))),

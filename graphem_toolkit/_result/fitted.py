@@ -17,7 +17,7 @@ from graphem_toolkit._selection import Choice, Point
 from graphem_toolkit._task.noise import KNOWN
 from graphem_toolkit._task.settings import ADJUSTING, Settings
 from graphem_toolkit._task.start import check_sizes
-from graphem_toolkit._terms.fitted import NO_PARTNER, PLACE
+from graphem_toolkit._terms.fitted import LINEAR, NO_PARTNER, PLACE
 
 # An input has a weight on every series. Its effect is clear if its z is beyond this.
 CLEAR = 3
@@ -165,6 +165,21 @@ class Fitted(Choice):
             shown["directed"] = (lag > 0) | ~terms.undirected[target, source]
         shown |= {name: array[at] for name, array in columns.items()}
         return self._named(rows[["source", "target", "lag"]].assign(**shown), shown["score"])
+
+    def with_forms(self, edges: pd.DataFrame) -> pd.DataFrame:
+        """A table of edges with the `form` of each, and `form_z`, the largest z of its forms."""
+        forms: dict[tuple[Any, ...], list[Any]] = {}
+        for row in self.terms.nonlinear.itertuples():
+            place = self.names[row.source], self.names[row.target], row.lag
+            forms.setdefault(place, []).append(row)
+        found = [
+            forms.get(place, [])
+            for place in zip(edges["source"], edges["target"], edges["lag"], strict=True)
+        ]
+        return edges.assign(
+            form=[" + ".join(row.form for row in rows) or LINEAR for rows in found],
+            form_z=[max((row.z for row in rows), default=0.0) for rows in found],
+        )
 
     def _scores(self, rows: pd.DataFrame) -> Array:
         """Those of rows whose source is a series."""

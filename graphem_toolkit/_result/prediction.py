@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from graphem_core import InputError, NumericalError
+from graphem_core import InputError
 from graphem_core._checks import Array, check_number, require_memory
 from graphem_toolkit._adjustments.predicting import shared_noise
 from graphem_toolkit._reading import future_index
+from graphem_toolkit._result.nonlinear import final_state, overflow
 from graphem_toolkit._result.smoother import Smoother
 from graphem_toolkit._runs.panel import Run
 
@@ -92,7 +93,7 @@ def forecast_run(
             "its arrays, add rows of NaN to the data, and smooth."
         )
     require_memory(8 * n_steps * model.n_obs, f"A forecast of n_steps={n_steps:,}")
-    if predictor := smoother.predictor(run, future):
+    if predictor := smoother.predictor(run, n_steps, future):
         parts = predictor.forecast(run.values, run.times, n_steps, check_level(level))
     else:
         parts = _with_interval(*_ahead(smoother, run, n_steps, future), level)
@@ -109,17 +110,11 @@ def _last_state(smoother: Smoother, run: Run) -> tuple[Array, Array]:
     complete = len(last) == model.n_lags and not np.isnan(last).any()
     if exact and complete and not model.observation_covariance.any():
         return (last - model.observation_offset).ravel(), np.zeros((last.size, last.size))
-    posterior = smoother.states(run)
-    if posterior.final_mean is None or posterior.final_covariance is None:
-        raise InputError(
-            "The fit's approximate E-step gives no final_mean and final_covariance in its states, "
-            "so there is nothing to forecast from; add rows of NaN to the data, and smooth."
-        )
-    return posterior.final_mean, posterior.final_covariance
+    return final_state(smoother.states(run))
 
 
 def _ahead(smoother: Smoother, run: Run, n_steps: int, future: Array | None) -> tuple[Array, Array]:
-    model, (mean, P) = smoother.driven(run, future), _last_state(smoother, run)
+    (model, extra), (mean, P) = smoother.driven(run, n_steps, future), _last_state(smoother, run)
     T, H, N = model.companion, model.observation, model.n_states
     offsets = np.broadcast_to(model.transition_offset, (len(run.values) + n_steps, N))[-n_steps:]
     means, variances = np.empty((2, n_steps, model.n_obs))
@@ -131,8 +126,5 @@ def _ahead(smoother: Smoother, run: Run, n_steps: int, future: Array | None) -> 
             means[k] = H @ mean[:N] + model.observation_offset
             variances[k] = (H @ P[:N, :N] * H).sum(1) + np.diagonal(model.observation_covariance)
     if not np.isfinite(variances).all():
-        raise NumericalError(
-            f"The forecast overflows, as the spectral radius is {model.spectral_radius:.3g}; "
-            "use fewer steps, or fit with stable=True."
-        )
-    return means, variances
+        raise overflow(model)
+    return means, variances if extra is None else np.maximum(variances + extra[-n_steps:], 0)

@@ -81,6 +81,11 @@ def response_notes(fitted: Fitted, *, differenced: bool = False, units: bool = T
             f"Over a link without direction ({some(links, 3)}) the shocked series is taken to move "
             "first. If the link runs the other way, the shock does not cross it."
         )
+    if forms := list(dict.fromkeys(fitted.terms.nonlinear["form"])):
+        notes.append(
+            f"An edge that is no straight line ({some(forms, 3)}) counts here only with its mean "
+            "slope, so a shock may cross it more or less than is shown."
+        )
     done = fitted.adjustments
     scales = done.transform.scales() if done else []
     groups: dict[str, list[Hashable]] = {}

@@ -1,5 +1,6 @@
 """A fitted model together with the E-step that may speak for it."""
 
+import functools
 from collections.abc import Hashable, Sequence
 from typing import Self
 
@@ -7,12 +8,13 @@ import attrs
 import numpy as np
 
 from graphem_core import EStep, InputError, StateEstimates, StateSpaceModel, create, e_step, smooth
-from graphem_core._checks import Array
+from graphem_core._checks import Array, Mask
 from graphem_toolkit._adjustments.adjustments import Adjustments
 from graphem_toolkit._adjustments.predicting import Predictor
 from graphem_toolkit._adjustments.standardising import rescaled
 from graphem_toolkit._common.plugins import is_lost
 from graphem_toolkit._result.fitted import Fitted
+from graphem_toolkit._result.nonlinear import NonlinearPart
 from graphem_toolkit._runs.inputs import Inputs
 from graphem_toolkit._runs.panel import Run
 from graphem_toolkit._selection import with_history
@@ -24,6 +26,8 @@ _AXES = {
     "observation_offset": 1,
     "transition_offset": 1,
 }
+# A copy of a state has this share of its variance as its own, which keeps the covariance regular.
+_JITTER = 1e-9
 
 
 @attrs.frozen(eq=False)
@@ -40,12 +44,18 @@ class Smoother:
     inputs: Inputs = attrs.Factory(Inputs)
     adjustments: Adjustments | None = None
     names: Sequence[Hashable] = ()
+    nonlinear: NonlinearPart | None = None
 
     @classmethod
     def of(cls, fitted: Fitted) -> Self:
-        """The smoother of a fit. After an exact E-step it needs no plugin."""
-        done = fitted.adjustments
-        exact = cls(fitted.model, inputs=fitted.inputs, adjustments=done, names=fitted.columns)
+        """The smoother of a fit. It needs the plugins of its terms and of an approximate E-step."""
+        exact = cls(
+            fitted.model,
+            inputs=fitted.inputs,
+            adjustments=fitted.adjustments,
+            names=fitted.columns,
+            nonlinear=NonlinearPart.of(fitted),
+        )
         if not fitted.approximate:
             return exact
         choice = fitted.settings.estep
@@ -57,8 +67,48 @@ class Smoother:
             )
         return attrs.evolve(exact, estep=estep, scales=None if fitted.known else fitted.scales)
 
-    def driven(self, run: Run, future: Array | None = None) -> StateSpaceModel:
-        """The model of one run and of any steps ahead, with the inputs' effects as its offset."""
+    def driven(
+        self, run: Run, n_ahead: int = 0, future: Array | None = None, *, as_fitted: bool = False
+    ) -> tuple[StateSpaceModel, Array | None]:
+        """The linear model of one run and of any steps ahead, with all else as its offset.
+
+        Also return what nonlinear terms add to the variances of the values that are missing.
+        `future` holds the inputs ahead. With `as_fitted` a gap in a source adds nothing, so that no
+        row depends on later ones.
+        """
+        model = self._with_inputs(run, future)
+        if self.nonlinear is None:
+            return model, None
+        y, summed = self._as_fitted(run)
+        if as_fitted:
+            pushes, variances = self.nonlinear.observed(y), None
+        else:
+            y = np.pad(y, [(0, n_ahead), (0, 0)], constant_values=np.nan)
+            pushes, variances = self.nonlinear.expected(model, y, self._states, summed)
+        return model.replace(transition_offset=model.transition_offset + pushes), variances
+
+    def _as_fitted(self, run: Run) -> tuple[Array, Mask]:
+        """The series on the scale of the model, and those among them that are changes.
+
+        Smoothing the adjusted series gives each with its level. A copy of its state has none.
+        """
+        N, seen = run.values.shape[1], []
+        if self.adjustments is None:
+            return run.values, np.zeros(N, bool)
+
+        def keep(model: StateSpaceModel, y: Array) -> StateEstimates:
+            seen.append(y)
+            return self._states(model, y)
+
+        summed = self.adjustments.levels.differenced
+        model = _with_copies(self._with_inputs(run, None))
+        means = (
+            Predictor(self.adjustments, model, self.names, keep).states(run.values, run.times).means
+        )
+        y = seen[0] - (means[:, :N] - means[:, -N:])
+        return np.where(summed, np.diff(seen[0], axis=0, prepend=np.nan), y), summed
+
+    def _with_inputs(self, run: Run, future: Array | None) -> StateSpaceModel:
         model, means = self.model, self.inputs.means
         if not self.inputs.names:
             return model
@@ -72,7 +122,9 @@ class Smoother:
             observation_input=model.observation_input[:, :0],
         )
 
-    def predictor(self, run: Run, future: Array | None = None) -> Predictor | None:
+    def predictor(
+        self, run: Run, n_ahead: int = 0, future: Array | None = None, *, as_fitted: bool = False
+    ) -> Predictor | None:
         """What answers for a run if the series were adjusted."""
         if self.adjustments is None:
             return None
@@ -81,25 +133,29 @@ class Smoother:
                 "The model was fitted with an approximate E-step, so its changes cannot be added "
                 "up; take the changes beforehand, and fit again."
             )
-        return Predictor(self.adjustments, self.driven(run, future), self.names, self._states)
+        model, variances = self.driven(run, n_ahead, future, as_fitted=as_fitted)
+        states = functools.partial(self._widened, variances)
+        return Predictor(self.adjustments, model, self.names, states)
 
     def states(self, run: Run) -> StateEstimates:
         """Smooth one run. If it is adjusted, only the residuals and hidden drivers are its own."""
         if predictor := self.predictor(run):
             return predictor.states(run.values, run.times)
-        return self._states(self.driven(run), run.values)
+        model, variances = self.driven(run)
+        return self._widened(variances, model, run.values)
 
     def log_likelihood(self, runs: Sequence[Run]) -> tuple[float, int]:
         """That of all the runs, and the number of values that it covers."""
         values = [run.values for run in runs]
-        if self.adjustments is None and not self.inputs.names:
+        if self.adjustments is None and self.nonlinear is None and not self.inputs.names:
             return self._log_likelihood(values), sum(int(np.sum(~np.isnan(y))) for y in values)
-        parts = [
-            predictor.log_likelihood(run.values, run.times)
-            if (predictor := self.predictor(run))
-            else (self.states(run).log_likelihood, int(np.sum(~np.isnan(run.values))))
-            for run in runs
-        ]
+        parts = []
+        for run in runs:
+            if predictor := self.predictor(run, as_fitted=True):
+                parts.append(predictor.log_likelihood(run.values, run.times))
+            else:
+                states = self._states(self.driven(run, as_fitted=True)[0], run.values)
+                parts.append((states.log_likelihood, int(np.sum(~np.isnan(run.values)))))
         return float(sum(total for total, _ in parts)), sum(n for _, n in parts)
 
     def _log_likelihood(self, runs: Sequence[Array]) -> float:
@@ -107,6 +163,14 @@ class Smoother:
             return float(e_step(self.model, runs, self.estep, n_jobs=1).log_likelihood)
         stats = e_step(*_standardised(self.model, scales, runs), self.estep, n_jobs=1)
         return float(stats.log_likelihood - stats.n_observed @ np.log(scales))
+
+    def _widened(self, extra: Array | None, model: StateSpaceModel, y: Array) -> StateEstimates:
+        states = self._states(model, y)
+        if extra is None:
+            return states
+        variances = states.variances.copy()
+        variances[:, : y.shape[1]] += extra * np.isnan(y)
+        return attrs.evolve(states, variances=np.maximum(variances, 0))
 
     def _states(self, model: StateSpaceModel, y: Array) -> StateEstimates:
         """The run may be shorter than a model that varies with time."""
@@ -139,6 +203,23 @@ def _standardised(
 ) -> tuple[StateSpaceModel, list[Array]]:
     mean = model.observation_offset
     return rescaled(model, 1 / scales, 0 * mean), [(y - mean) / scales for y in runs]
+
+
+def _with_copies(model: StateSpaceModel) -> StateSpaceModel:
+    """The same model, with a copy of each series among its last states."""
+    n, N, lags = model.n_states, model.n_obs, np.eye(model.n_lags)
+    lift, back = np.vstack([np.eye(n), np.eye(N, n)]), np.eye(n, n + N)
+    Q, stacked = lift @ model.transition_covariance @ lift.T, np.kron(lags, lift)
+    return StateSpaceModel(
+        transition=lift @ model.transition @ np.kron(lags, back),
+        transition_covariance=Q + _JITTER * np.diag(np.diagonal(Q) * (np.arange(n + N) >= n)),
+        transition_offset=model.transition_offset @ lift.T,
+        observation=model.observation @ back,
+        observation_covariance=model.observation_covariance,
+        observation_offset=model.observation_offset,
+        initial_mean=stacked @ model.initial_mean,
+        initial_covariance=stacked @ model.initial_covariance @ stacked.T,
+    )
 
 
 def _first_steps(model: StateSpaceModel, n_steps: int) -> StateSpaceModel:

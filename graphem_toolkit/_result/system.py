@@ -126,7 +126,7 @@ def errors(system: System) -> Errors:
         free = system.parameters(shared=False)
         groups = [np.flatnonzero(free.row == i) for i in range(M)]
     if plain and own is not None:
-        roots = [np.pad(_root(block), (0, 1)) for block in own]
+        roots = [np.pad(matrix_root(block), (0, 1)) for block in own]
         for root in roots:
             root[-1, -1] = np.sqrt(2 / system.n_rows)
     else:
@@ -136,14 +136,15 @@ def errors(system: System) -> Errors:
             block *= system.n_rows
             block[np.diag_indices(len(block))] += _PRIOR_PRECISION[free.kind[group]]
             sizes = _shortfall(system, free.kind[group], free.row[group], block)
-            roots.append(sizes[:, None] * _root(np.linalg.inv(block)))
+            roots.append(sizes[:, None] * matrix_root(np.linalg.inv(block)))
     if joint:
         return Errors(free, roots[0], joint)
     stacked = sparse.csr_array(sparse.block_diag(roots))
     return Errors(free, stacked[np.argsort(np.concatenate(groups))], joint)
 
 
-def _root(covariance: Array) -> Array:
+def matrix_root(covariance: Array) -> Array:
+    """A matrix that, times its transpose, gives this one, which may be singular."""
     values, vectors = np.linalg.eigh(covariance)
     return np.asarray(vectors * np.sqrt(np.maximum(values, 0)))
 

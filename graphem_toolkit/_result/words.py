@@ -79,6 +79,16 @@ def links(fitted: Fitted) -> str:
     return said + (f"; the data cannot tell {which}." if unknown else ".")
 
 
+def forms(fitted: Fitted) -> str:
+    """The edges that are no straight lines, and their forms."""
+    rows, names = fitted.terms.shown.dropna(subset="curve"), fitted.names
+    named = dict.fromkeys(
+        f"{names[row.source]} -> {names[row.target]} ({row.form})"
+        for row in rows.sort_values("z", ascending=False, kind="stable").itertuples()
+    )
+    return f"Not a straight line: {some(named, 4)}." if named else ""
+
+
 def false_edges(fitted: Fitted) -> str:
     """How many of the linked pairs are expected to be false."""
     expected, total = fitted.expected_false_edges, int(fitted.pairs.sum())
@@ -108,9 +118,15 @@ def left_out(fitted: Fitted, option: str) -> str:
 def weights(fitted: Fitted) -> str:
     """The units of the weights."""
     pairs = zip(fitted.names, fitted.weight_scales, strict=True)
-    if not (others := [f"{name} as {scale}" for name, scale in pairs if scale != "x"]):
-        return "The weight is in the data's own units."
-    return f"The weight is in the units of the adjusted series, with {some(others, 3)}."
+    said = "The weight is in the data's own units."
+    if others := [f"{name} as {scale}" for name, scale in pairs if scale != "x"]:
+        said = f"The weight is in the units of the adjusted series, with {some(others, 3)}."
+    if forms(fitted):
+        said += (
+            " Where the form is not linear, the weight and its z are only those of the mean slope: "
+            "the target may rise over some values of the source, and fall over others."
+        )
+    return said
 
 
 def evidence(fitted: Fitted) -> str:
@@ -135,5 +151,5 @@ def stability(fitted: Fitted) -> str:
 
 def found(fitted: Fitted) -> list[str]:
     """All that was found and done beside the lagged edges, in a few lines."""
-    lines = [*adjustments(fitted), hidden(fitted), inputs(fitted), links(fitted)]
+    lines = [*adjustments(fitted), hidden(fitted), inputs(fitted), links(fitted), forms(fitted)]
     return [line for line in lines if line]

@@ -34,7 +34,7 @@ def model_text(fitted: Fitted, recipe: Recipe) -> str:
     means = recipe.preparation.month_means
     # A reader of version 1 would take any model for a Gaussian one of the series as they are.
     plain = fitted.terms.probabilities is None and not fitted.settings.switched_on()
-    new = fitted.approximate or not plain
+    new = bool(fitted.approximate or fitted.rivals or not plain)
     extras = encode_extras(fitted) | encode_terms(fitted.terms, fitted.rivals) if new else {}
     model, stored = _model(fitted.model), shortened if new else np.asarray
     arrays = [*model.values(), *(guarded(fitted, _plain(extras)) if new else [])]

@@ -80,13 +80,13 @@ def plain_name(name: Hashable) -> Any:
 def guarded(fitted: Fitted, document: dict[str, Any]) -> list[Array]:
     """What the checksum covers after the model's eight arrays, from version 2."""
     adjustments, terms = document["adjustments"] or {}, document.get("terms", {})
-    applied, bases = (
+    applied, curves = (
         np.fromiter(_numbers(part), float)
-        for part in (adjustments.get("applied"), terms.get("bases"))
+        for part in (adjustments.get("applied"), terms.get("curves"))
     )
     arrays = [fitted.model.transition_input, fitted.inputs.means, applied]
     if terms or document.get("findings"):
-        return [*arrays, fitted.terms.structure, fitted.terms.shock_covariance, bases]
+        return [*arrays, fitted.terms.structure, fitted.terms.shock_covariance, curves]
     return arrays if adjustments else []
 
 

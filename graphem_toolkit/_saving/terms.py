@@ -13,13 +13,13 @@ from graphem_toolkit._common.node import Node
 from graphem_toolkit._selection import Rival
 from graphem_toolkit._terms.features import Feature
 from graphem_toolkit._terms.fitted import (
-    BASIS,
     LINEAR,
     NO_PARTNER,
     PLACE,
     SHOWN,
     STATUSES,
     UNSHOWN,
+    Curve,
     FittedTerms,
     by_lag,
 )
@@ -43,17 +43,17 @@ _OF_SOURCE = ("mean", "scale", "lowest", "highest")
 
 def encode_terms(terms: FittedTerms, rivals: list[Rival]) -> dict[str, Any]:
     """The keys `terms` and `rivals`."""
-    bases = [
+    curves = [
         {"row": row.Index}
-        | {key: getattr(row.feature, key) for key in (*_OF_SOURCE, "projection")}
-        | {"coefficients": row.coefficients, "covariance": row.covariance}
+        | {key: getattr(row.curve.feature, key) for key in (*_OF_SOURCE, "projection", "signature")}
+        | {"coefficients": row.curve.coefficients, "covariance": row.curve.covariance}
         for row in terms.nonlinear.itertuples()
     ]
     chances, blocks = terms.probabilities, terms.covariances
     return {
         "terms": {
             "rows": {key: terms.rows[key].tolist() for key in _COLUMNS},
-            "bases": bases,
+            "curves": curves,
             "probabilities": None if chances is None else shortened(chances),
             "shock_covariance": shortened(terms.shock_covariance),
             "covariances": None if blocks is None else [block.ravel() for block in blocks],
@@ -138,13 +138,12 @@ def _rows(node: Node, N: int, n_inputs: int, M: int, p: int) -> pd.DataFrame:
     }
     if len({len(column) for column in columns.values()}) > 1:
         raise InputError(f"the columns of {table.place} differ in length")
-    rows = pd.DataFrame(columns | dict.fromkeys(BASIS))
-    for entry in node["bases"].entries():
+    rows = pd.DataFrame(columns | {"curve": None})
+    for entry in node["curves"].entries():
         if (i := entry["row"].of(int)) not in rows.index:
             raise InputError(f"{entry.place}.row is no row of the table")
-        for key, value in zip(BASIS, _basis(entry, rows.loc[i]), strict=True):
-            rows.at[i, key] = value
-    among, linear = (rows["target"] < N) & (rows["source"] < N), rows["feature"].isna()
+        rows.at[i, "curve"] = _curve(entry, rows.loc[i])
+    among, linear = (rows["target"] < N) & (rows["source"] < N), rows["curve"].isna()
     possible = (
         rows["target"].isin([*range(N), *range(N + n_inputs, M)])
         & rows["source"].between(0, M - 1)
@@ -164,16 +163,21 @@ def _rows(node: Node, N: int, n_inputs: int, M: int, p: int) -> pd.DataFrame:
     return rows
 
 
-def _basis(node: Node, row: Any) -> tuple[Feature, Array, Array]:
+def _curve(node: Node, row: Any) -> Curve:
     projection, source = node["projection"].array(), {k: node[k].number() for k in _OF_SOURCE}
     ranged = source["scale"] > 0 and source["lowest"] <= source["highest"]
     if projection.ndim != 2 or not (ranged and np.isfinite([*source.values()]).all()):
         raise InputError(f"{node.place} does not describe a feature")
     feature = Feature(
-        name=row["form"], plugin=None, source=int(row["source"]), projection=projection, **source
+        name=row["form"],
+        plugin=None,
+        source=int(row["source"]),
+        projection=projection,
+        signature=node["signature"].array(),
+        **source,
     )
     n = feature.n_columns
-    return feature, node["coefficients"].array((n,)), node["covariance"].array((n, n))
+    return Curve(feature, node["coefficients"].array((n,)), node["covariance"].array((n, n)))
 
 
 def _rival(node: Node, N: int) -> Rival:

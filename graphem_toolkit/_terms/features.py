@@ -11,6 +11,8 @@ from graphem_core._checks import Array
 
 # What is left of a column is rounding if it is less than this share of the column.
 _ROUNDING = 1e-8
+# The standardised values at which a plugin is recognised again.
+_PROBES = np.linspace(-4, 4, 16)
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -36,6 +38,8 @@ class Feature:
     mean, scale, lowest, highest : float
         Of the source over the fitted rows.
     projection : (2 + the plugin's columns, n_columns)
+    signature : (16, the plugin's columns)
+        What the plugin gives at fixed values. A saved model knows its plugin again by these.
     """
 
     name: str
@@ -46,6 +50,7 @@ class Feature:
     lowest: float
     highest: float
     projection: Array
+    signature: Array
 
     @classmethod
     def fit(cls, name: str, plugin: Any, source: int, runs: Sequence[Array]) -> Self:
@@ -69,6 +74,7 @@ class Feature:
             lowest=float(seen.min()),
             highest=float(seen.max()),
             projection=less_line @ directions[left].T * (np.sqrt(len(seen)) / sizes[left]),
+            signature=_design(name, plugin, _PROBES)[:, 2:],
         )
 
     @property
@@ -86,11 +92,15 @@ class Feature:
             if design.shape[1] != len(self.projection):
                 raise PluginError(
                     f"The term {self.name!r} gives {design.shape[1] - 2} features, but gave "
-                    f"{len(self.projection) - 2} in the fit; use the plugin as it was then, or "
-                    "fit again."
+                    f"{len(self.projection) - 2} in the fit; their number must not depend on x."
                 )
             values[seen] = design @ self.projection
         return values
+
+    def came_from(self, plugin: Any) -> bool:
+        """Whether a plugin gives the features that this one was fitted with."""
+        given = _design(self.name, plugin, _PROBES)[:, 2:]
+        return given.shape == self.signature.shape and np.allclose(given, self.signature)
 
     def rescaled(self, scale: float, shift: float) -> Self:
         """The same feature of a source that is now given as ``scale * source + shift``."""

@@ -20,8 +20,6 @@ WEAK = "weak"  # its pair is left out for explaining too little; the weight is u
 UNSHOWN = "unshown"  # in the model alone, like the memory of a hidden driver
 STATUSES = (SHOWN, REVERSE, ECHO, WEAK, UNSHOWN)
 PLACE = ["target", "lag", "source"]
-# The columns that only a nonlinear term has.
-BASIS = ["feature", "coefficients", "covariance"]
 # Beyond this many pairs, their scores and probabilities keep seven digits, which halves a file.
 LARGE = 200**2
 
@@ -41,6 +39,19 @@ class NonlinearTerm(NamedTuple):
     probability: float
 
 
+@attrs.frozen(eq=False)
+class Curve:
+    """The function of its source that a nonlinear term adds, and the covariance of its fit."""
+
+    feature: Feature
+    coefficients: Array
+    covariance: Array
+
+    def __call__(self, source: Array) -> Array:
+        """Its value at each value of the source, in any shape. A gap gives zero."""
+        return (self.feature.values(source.ravel()) @ self.coefficients).reshape(source.shape)
+
+
 @attrs.frozen(eq=False, kw_only=True)
 class FittedTerms:
     """The structural model ``x_k = sum of terms + shock``, and the evidence for its graph.
@@ -54,7 +65,7 @@ class FittedTerms:
         and `partner` are positions of nodes. `form` is `LINEAR` or the name of a term plugin,
         whose `weight` is the root mean square of what the term adds. `z` and `probability` are
         NaN where selection gave none. `share` is what the pair explains of its target. `status`
-        is one of `STATUSES`. The others are `lag`, `directed` and those of `BASIS`.
+        is one of `STATUSES`. The others are `lag`, `directed`, and a nonlinear term's `curve`.
     n_lags, n_inputs : int
     scores : (N, p, N) or (N, 1, N)
         The ranking of all possible edges, kept or not: at each lag from 1, or of whole pairs.
@@ -137,8 +148,8 @@ class FittedTerms:
                 "directed": (lag > 0) | ~_pick(undirected, pair, False),
                 "share": _pick(shares, pair, np.nan),
                 "status": np.select(reasons, STATUSES[:4], UNSHOWN),
+                "curve": None,
             }
-            | dict.fromkeys(BASIS)
         )
         return cls(
             rows=rows,
@@ -154,7 +165,8 @@ class FittedTerms:
         """Add a row for each of these terms. It has the status of the linear term beside it."""
         if not terms:
             return self
-        own = pd.DataFrame(terms).assign(
+        own = pd.DataFrame(terms)[["target", "lag", "z", "probability"]].assign(
+            curve=[Curve(term.feature, term.coefficients, term.covariance) for term in terms],
             source=[term.feature.source for term in terms],
             form=[term.feature.name for term in terms],
             weight=[np.linalg.norm(term.coefficients) for term in terms],
@@ -178,12 +190,12 @@ class FittedTerms:
     @property
     def linear(self) -> pd.DataFrame:
         """The rows that are a weight times a node's value."""
-        return self.rows[self.rows["feature"].isna()]
+        return self.rows[self.rows["curve"].isna()]
 
     @property
     def nonlinear(self) -> pd.DataFrame:
-        """The rows that have a `BASIS`."""
-        return self.rows[self.rows["feature"].notna()]
+        """The rows that have a `Curve`."""
+        return self.rows[self.rows["curve"].notna()]
 
     @property
     def shown(self) -> pd.DataFrame:
@@ -193,7 +205,7 @@ class FittedTerms:
     @property
     def slopes(self) -> pd.DataFrame:
         """The linear rows of the graph: one for each target, lag and source that has any term."""
-        return (shown := self.shown)[shown["feature"].isna()]
+        return (shown := self.shown)[shown["curve"].isna()]
 
     @property
     def edges(self) -> pd.DataFrame:
@@ -233,12 +245,13 @@ class FittedTerms:
         """The same terms for M nodes that are now given as ``scales * node + shifts``."""
         rows, covariances = self.rows.copy(), self.covariances
         targets, sources = scales[rows["target"]], scales[rows["source"]]
-        rows["weight"] *= targets / np.where(rows["feature"].isna(), sources, 1)
+        rows["weight"] *= targets / np.where(rows["curve"].isna(), sources, 1)
         for i, row in self.nonlinear.iterrows():
-            j, size = row["source"], scales[row["target"]]
-            rows.at[i, "feature"] = row["feature"].rescaled(scales[j], shifts[j])
-            rows.at[i, "coefficients"] = row["coefficients"] * size
-            rows.at[i, "covariance"] = row["covariance"] * size**2
+            j, size, curve = row["source"], scales[row["target"]], row["curve"]
+            feature = curve.feature.rescaled(scales[j], shifts[j])
+            rows.at[i, "curve"] = Curve(
+                feature, curve.coefficients * size, curve.covariance * size**2
+            )
         if covariances is not None:
             units = (scales[i] / scales[np.nonzero(row)[1]] for i, row in enumerate(self.structure))
             covariances = [C * np.outer(u, u) for C, u in zip(covariances, units, strict=True)]

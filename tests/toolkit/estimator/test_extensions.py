@@ -206,7 +206,7 @@ def test_an_approximate_estep_with_no_states_is_refused(short):
 def test_a_loaded_approximate_model_waits_for_its_estep(spiked, tmp_path):
     data, estimator, _ = spiked
     save_model(estimator, tmp_path / "model.json")
-    assert json.loads((tmp_path / "model.json").read_text())["version"] == 2
+    assert json.loads((tmp_path / "model.json").read_text())["version"] == 3
     loaded = load_model(tmp_path / "model.json")
     assert loaded.edges_.equals(estimator.edges_)
     for estep in (loaded.estep, "auto"):

@@ -1,0 +1,187 @@
+"""The nonlinear terms of a fit, as a known input of its linear model.
+
+A feature of past observations is known one step ahead, so the Kalman filter stays exact wherever
+the sources were observed. Where they were not, each term is replaced by its expectation, and its
+variance is added to that of the linear model. Intervals are thus normal, with the right moments.
+"""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
+
+import attrs
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+
+from graphem_core import (
+    GraphEMError,
+    InputError,
+    NumericalError,
+    StateEstimates,
+    StateSpaceModel,
+    create,
+)
+from graphem_core._checks import Array, Mask
+from graphem_toolkit._result.fitted import Fitted
+from graphem_toolkit._result.system import matrix_root
+from graphem_toolkit._terms.fitted import Curve
+
+Smooth = Callable[[StateSpaceModel, Array], StateEstimates]
+# The mean of so many paths errs by 1.6 % of a term's spread, far less than a forecast does.
+_N_PATHS = 4000
+# A feature may have a kink, over which Gauss-Hermite quadrature needs this many points for 1 %.
+_N_POINTS = 40
+
+
+class _Term(NamedTuple):
+    target: int
+    lag: int
+    source: int
+    curve: Curve
+
+
+@attrs.frozen(eq=False)
+class NonlinearPart:
+    """The terms, and ``(I - B)^-1``, by which the links B inside a step spread what they add.
+
+    Its methods take the linear model, and the (K, N) series on the scale that was fitted.
+    """
+
+    terms: list[_Term]
+    spreading: Array
+
+    @classmethod
+    def of(cls, fitted: Fitted) -> Self | None:
+        """That of a fit, if it has any. A saved model's plugins are made again here."""
+        if (rows := fitted.terms.nonlinear).empty:
+            return None
+        choices, states = fitted.settings.term_choices, fitted.terms.states
+        terms = [
+            _Term(row.target, row.lag, row.source, _with_plugin(row.curve, choices))
+            for row in rows.itertuples()
+        ]
+        links = fitted.terms.structure[states, 0][:, states]
+        return cls(terms, np.linalg.inv(np.eye(len(states)) - links))
+
+    def observed(self, y: Array) -> Array:
+        """(K, n_states). What the terms add at each step. As in the fit, a gap adds nothing."""
+        return self._summed([term.curve(y[:, term.source]) for term in self.terms])
+
+    def expected(
+        self, model: StateSpaceModel, y: Array, smooth: Smooth, summed: Mask
+    ) -> tuple[Array, Array]:
+        """What the terms are expected to add to the states, and to the variances of the series.
+
+        Rows without a value at the end of `y` are the steps ahead. The variances of the `summed`
+        series are there those of their running sums.
+        """
+        offsets = np.broadcast_to(model.transition_offset, (len(y), model.n_states))
+        K = 1 + int(np.flatnonzero(~np.isnan(y).all(1)).max(initial=0))
+        pushes, variances = self.observed(y), np.zeros(y.shape)
+        if np.isnan(y[:K, [term.source for term in self.terms]]).any():
+            states = smooth(model.replace(transition_offset=(offsets + pushes)[:K]), y[:K])
+            pushes[:K], variances[:K] = self._over_gaps(model, y[:K], states)
+        if len(y) > K:
+            states = smooth(model.replace(transition_offset=(offsets + pushes)[:K]), y[:K])
+            with np.errstate(over="ignore", invalid="ignore"):
+                pushes[K:], variances[K:] = self._ahead(model, y[:K], states, offsets[K:], summed)
+            if not np.isfinite(variances).all():
+                raise overflow(model)
+        return pushes, variances
+
+    def _summed(self, parts: Sequence[Array], power: int = 1) -> Array:
+        """Delay each term's (K,) values by its lag, and add them up for each state."""
+        total = np.zeros((len(parts[0]), len(self.spreading)))
+        for term, part in zip(self.terms, parts, strict=True):
+            total[term.lag :, term.target] += part[: -term.lag]
+        return np.asarray(total @ self.spreading.T**power)
+
+    def _over_gaps(
+        self, model: StateSpaceModel, y: Array, states: StateEstimates
+    ) -> tuple[Array, Array]:
+        """Integrate each term over the smoothed law of its source, by Gauss-Hermite quadrature."""
+        N, (points, shares) = y.shape[1], hermegauss(_N_POINTS)
+        shares = shares / shares.sum()
+        centres = states.means[:, :N] + model.observation_offset
+        spreads = np.sqrt(states.variances[:, :N] + np.diagonal(model.observation_covariance))
+        means, variances = [], []
+        for term in self.terms:
+            gaps = np.isnan(y[:, j := term.source])
+            values = term.curve(centres[gaps, j, None] + spreads[gaps, j, None] * points)
+            means.append(term.curve(y[:, j]))
+            variances.append(np.zeros(len(y)))
+            means[-1][gaps] = values @ shares
+            variances[-1][gaps] = (values - means[-1][gaps, None]) ** 2 @ shares
+        return self._summed(means), self._summed(variances, 2)[:, :N]
+
+    def _ahead(
+        self, model: StateSpaceModel, y: Array, states: StateEstimates, offsets: Array, summed: Mask
+    ) -> tuple[Array, Array]:
+        """Simulate seeded paths with and without the terms, under the same shocks."""
+        rng, (mean, covariance) = np.random.default_rng(0), final_state(states)
+        n, N, p = model.n_states, model.n_obs, model.n_lags
+
+        def draws(root: Array) -> Array:
+            return np.asarray(rng.standard_normal((_N_PATHS, len(root))) @ root.T)
+
+        start, shock, noise = map(
+            _scaled_root, (covariance, model.transition_covariance, model.observation_covariance)
+        )
+        paths = np.stack([mean + draws(start)] * 2)
+        last = paths[0].reshape(_N_PATHS, p, n)[..., :N] + model.observation_offset
+        past = [
+            np.where(np.isnan(row), last[:, lag] + draws(noise), row)
+            for lag, row in enumerate(y[::-1][:p])
+        ]
+        pushes, variances = np.zeros((len(offsets), n)), np.zeros((len(offsets), N))
+        totals = np.zeros((2, _N_PATHS, N))
+        for k, offset in enumerate(offsets):
+            push = np.zeros((_N_PATHS, n))
+            for term in (term for term in self.terms if term.lag <= len(past)):
+                push[:, term.target] += term.curve(past[term.lag - 1][:, term.source])
+            push = push @ self.spreading.T
+            now = paths @ model.transition.T + offset + draws(shock)
+            now[0] += push
+            paths = np.concatenate([now, paths[..., :-n]], 2)
+            measured = now[..., :N] + model.observation_offset + draws(noise)
+            past, totals = [measured[0], *past][:p], measured + totals * summed
+            pushes[k], variances[k] = push.mean(0), totals[0].var(0) - totals[1].var(0)
+        return pushes, variances
+
+
+def final_state(states: StateEstimates) -> tuple[Array, Array]:
+    """The mean and the covariance from which a forecast starts."""
+    if states.final_mean is None or states.final_covariance is None:
+        raise InputError(
+            "The fit's approximate E-step gives no final_mean and final_covariance in its states, "
+            "so there is nothing to forecast from; add rows of NaN to the data, and smooth."
+        )
+    return states.final_mean, states.final_covariance
+
+
+def overflow(model: StateSpaceModel) -> NumericalError:
+    """The error for a forecast that leaves the range of floating point."""
+    return NumericalError(
+        f"The forecast overflows, as the spectral radius is {model.spectral_radius:.3g}; "
+        "use fewer steps, or fit with stable=True."
+    )
+
+
+def _scaled_root(covariance: Array) -> Array:
+    """A square root that keeps its digits however different the series' units are."""
+    sizes = np.sqrt(np.maximum(np.diagonal(covariance), 0))
+    units = np.where(sizes > 0, sizes, 1)
+    return np.asarray(sizes[:, None] * matrix_root(covariance / units / units[:, None]))
+
+
+def _with_plugin(curve: Curve, choices: list[Any]) -> Curve:
+    if (feature := curve.feature).plugin is not None:
+        return curve
+    for choice in [*choices, feature.name]:
+        with contextlib.suppress(GraphEMError):  # a choice may be "auto", lost, or another term
+            if feature.came_from(plugin := create("term", choice)):
+                return attrs.evolve(curve, feature=attrs.evolve(feature, plugin=plugin))
+    raise InputError(
+        f"The model has the term {feature.name!r}, and no plugin here gives the features that it "
+        "was fitted with; install that plugin, or pass it again with set_params(terms=[...])."
+    )
