@@ -1,8 +1,8 @@
 """Granger causality by least squares: the baselines that the paper compares GraphEM with.
 
 Both tests regress each series on an intercept and `lags` past values, and apply an F-test to all
-the lags of one source. They return p-values, (N, N) as [target, source], not corrected for their
-number. Runs are pooled, and no lag reaches from one run into another.
+the lags of one source. The p-values are not corrected for their number. Runs are pooled, and no lag
+reaches from one run into another.
 """
 
 from typing import Any
@@ -23,8 +23,15 @@ _DEPENDENT = 1e-10
 def pairwise_granger(y: Any, lags: int = 1) -> Array:
     """Test whether each source's past adds to the target's own past in predicting the target.
 
-    `y` is (K, N) without gaps, or a list of those. Return p-values, (N, N) as [target, source].
-    The diagonal tests a series' own past against its mean.
+    Parameters
+    ----------
+    y : (K, N) without gaps, or a list of those
+    lags : int
+
+    Returns
+    -------
+    (N, N)
+        p-values, as [target, source]. The diagonal tests a series' own past against its mean.
     """
     present, past = _regression(y, lags, conditional=False)
     series = range(present.shape[1])
@@ -39,7 +46,15 @@ def pairwise_granger(y: Any, lags: int = 1) -> Array:
 def conditional_granger(y: Any, lags: int = 1) -> Array:
     """Test whether each source's past adds to the past of all other series.
 
-    `y` is (K, N) without gaps, or a list of those. Return p-values, (N, N) as [target, source].
+    Parameters
+    ----------
+    y : (K, N) without gaps, or a list of those
+    lags : int
+
+    Returns
+    -------
+    (N, N)
+        p-values, as [target, source].
     """
     present, past = _regression(y, lags, conditional=True)
     series = list(range(present.shape[1]))

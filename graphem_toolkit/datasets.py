@@ -35,7 +35,7 @@ _DIRECT = {"A": (_NINE, 0.1), "B": (_NINE, 1.0), "C": (_SIXTEEN, 0.1), "D": (_SI
 class Dataset:
     """One realisation of a dataset.
 
-    Attributes
+    Parameters
     ----------
     y : (K, n_obs)
     states : (K, N)

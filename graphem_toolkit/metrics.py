@@ -12,7 +12,12 @@ __all__ = ["DetectionScores", "detection_scores", "rmse"]
 
 
 class DetectionScores(NamedTuple):
-    """Shares between 0 and 1. A share of no cases is 1, since none of them is wrong."""
+    """Shares between 0 and 1. A share of no cases is 1, since none of them is wrong.
+
+    Parameters
+    ----------
+    accuracy, precision, recall, specificity, f1 : float
+    """
 
     accuracy: float
     precision: float
@@ -24,7 +29,11 @@ class DetectionScores(NamedTuple):
 def rmse(truth: ArrayLike, estimate: ArrayLike, *, diagonal: bool = True) -> float:
     """The paper's "RMSE": ||estimate - truth|| / ||truth|| in the Frobenius norm, not squared.
 
-    Both are (N, N * p). ``diagonal=False`` leaves out each series' links to itself, at every lag.
+    Parameters
+    ----------
+    truth, estimate : (N, N * p)
+    diagonal : bool
+        Count each series' links to itself, as the paper does.
     """
     true, estimated = _entries(truth, estimate, diagonal)
     if not true.any():
@@ -38,10 +47,15 @@ def rmse(truth: ArrayLike, estimate: ArrayLike, *, diagonal: bool = True) -> flo
 def detection_scores(
     truth: ArrayLike, estimate: ArrayLike, *, diagonal: bool = True, threshold: float = 1e-10
 ) -> DetectionScores:
-    """Score the edges found. An edge is an entry larger than `threshold` in size, or True.
+    """Score the edges found.
 
-    Both are (N, N * p). ``diagonal=False`` leaves out each series' links to itself, at every lag;
-    the paper counts them.
+    Parameters
+    ----------
+    truth, estimate : (N, N * p)
+    diagonal : bool
+        Count each series' links to itself, as the paper does.
+    threshold : float
+        An edge is an entry larger than this in size, or True.
     """
     check_number("threshold", threshold)
     real, found = (np.abs(entries) > threshold for entries in _entries(truth, estimate, diagonal))

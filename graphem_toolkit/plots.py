@@ -38,8 +38,15 @@ __all__ = [
 def plot_graph(estimator: GraphEM, *, max_edges: int = 200, ax: Axes | None = None) -> Axes:
     """Draw the `max_edges` strongest edges between series as arrows from source to target.
 
-    Colour is sign, width is strength and dashes are lag. A link inside a step is a double line,
-    with no head if its direction is unknown. Self-links are left to `plot_matrix`.
+    Colour is sign, or black if the edge is no straight line; width is strength and dashes are lag.
+    A link inside a step is a double line, with no head if its direction is unknown. Self-links are
+    left to `plot_matrix`.
+
+    Parameters
+    ----------
+    estimator : GraphEM
+    max_edges : int
+    ax : matplotlib Axes, default a new figure
     """
     network = Network.of(result_of(estimator))
     shown = _graph.choose(network, check_count("max_edges", max_edges))
@@ -48,7 +55,15 @@ def plot_graph(estimator: GraphEM, *, max_edges: int = 200, ax: Axes | None = No
 
 
 def plot_matrix(estimator: GraphEM, *, lag: int | None = None, ax: Axes | None = None) -> Axes:
-    """Draw the strengths as a heat map: at one `lag`, from 0, or each pair's at its strongest."""
+    """Draw the strengths as a heat map.
+
+    Parameters
+    ----------
+    estimator : GraphEM
+    lag : int
+        The lag to draw, from 0. By default each pair is drawn at its strongest.
+    ax : matplotlib Axes, default a new figure
+    """
     network = Network.of(result_of(estimator))
     if lag is not None and check_count("lag", lag, 0) > estimator.lags_:
         raise InputError(f"lag is {lag} but the fit has lags={estimator.lags_}; pass at most that.")
@@ -60,13 +75,25 @@ def plot_matrix(estimator: GraphEM, *, lag: int | None = None, ax: Axes | None =
 
 
 def plot_path(estimator: GraphEM, *, ax: Axes | None = None) -> Axes:
-    """Draw the criterion against the penalty's weight, and ring the weight that was chosen."""
+    """Draw the criterion against the penalty's weight, and ring the weight that was chosen.
+
+    Parameters
+    ----------
+    estimator : GraphEM
+    ax : matplotlib Axes, default a new figure
+    """
     picture = _charts.path(result_of(estimator))
     return draw(_axes(ax), picture)
 
 
 def plot_convergence(estimator: GraphEM, *, ax: Axes | None = None) -> Axes:
-    """Draw the loss at each iteration of the final EM fit."""
+    """Draw the loss at each iteration of the final EM fit.
+
+    Parameters
+    ----------
+    estimator : GraphEM
+    ax : matplotlib Axes, default a new figure
+    """
     picture = _charts.convergence(result_of(estimator))
     return draw(_axes(ax), picture)
 
@@ -82,8 +109,16 @@ def plot_responses(
 ) -> Axes:
     """Draw what a shock to one series does to others, each in its own standard deviations.
 
-    By default the shock is to the series with most strength going out, and `responses` are the
-    four others that it moves most. The bands are the intervals of `GraphEM.impulse_responses`.
+    Parameters
+    ----------
+    estimator : GraphEM
+    shock : name
+        By default the series with most strength going out.
+    responses : list of names
+        By default the four others that it moves most.
+    n_steps, level
+        As for `GraphEM.impulse_responses`, whose intervals are the bands.
+    ax : matplotlib Axes, default a new figure
     """
     fitted = result_of(estimator)
     if shock is None:
@@ -103,8 +138,16 @@ def plot_series(
 ) -> Axes:
     """Draw a series, smoothed, with a 90 % interval, its gaps and its adjustments.
 
-    `name` is one of `names_`, or a hidden driver. `data` is as for `GraphEM.fit`, and `run` is a
-    position in a list of runs.
+    Parameters
+    ----------
+    estimator : GraphEM
+    data : array, DataFrame or list of runs
+        As for `GraphEM.fit`.
+    name : name
+        One of `names_`, or a hidden driver.
+    run : int
+        A position in a list of runs.
+    ax : matplotlib Axes, default a new figure
     """
     fitted = result_of(estimator)
     j, N = _place("name", name, [*fitted.names, *fitted.drivers]), len(fitted.names)
@@ -121,9 +164,15 @@ def plot_series(
 def plot_residuals(
     estimator: GraphEM, data: Any, *, kind: str = "autocorrelation", ax: Axes | None = None
 ) -> Axes:
-    """Draw the "autocorrelation" or the "normality" of the one-step prediction errors.
+    """Draw a check of the one-step prediction errors, and name the three worst that fail it.
 
-    Of the series that fail the check, the worst three are named.
+    Parameters
+    ----------
+    estimator : GraphEM
+    data : array, DataFrame or list of runs
+        As for `GraphEM.fit`.
+    kind : "autocorrelation" or "normality"
+    ax : matplotlib Axes, default a new figure
     """
     kinds = {"autocorrelation": _residuals.autocorrelation, "normality": _residuals.normality}
     fitted, picture = result_of(estimator), kinds[check_choice("kind", kind, kinds)]
@@ -143,7 +192,14 @@ def html_report(
 ) -> str:
     """Return the whole report as one self-contained page, to be saved as UTF-8.
 
-    `data` is what was fitted, and `bootstrap` a table from `GraphEM.bootstrap`.
+    Parameters
+    ----------
+    estimator : GraphEM
+    data : array, DataFrame or list of runs
+        What was fitted.
+    title : str
+    bootstrap : DataFrame
+        A table from `GraphEM.bootstrap`.
     """
     fitted = result_of(estimator)
     needed = {"source", "target", "lag", "weight", "frequency", "lower", "upper"}

@@ -6,6 +6,7 @@ To describe a new release, run this file with it installed, and keep what it pri
 import importlib
 import inspect
 import json
+import pkgutil
 from pathlib import Path
 
 import pytest
@@ -99,6 +100,19 @@ def test_released_names_arguments_defaults_and_flags_remain(release):
 def test_each_kind_of_break_is_seen(new):
     assert list(breaks(["a", "b=1"], new))
     assert not list(breaks(["a", "b=1"], ["a=0", "b=1", "*c=2"]))
+
+
+def test_every_public_argument_of_the_toolkit_is_documented():
+    lacking = []
+    for name, arguments in python_names():
+        if name.startswith("graphem_toolkit") and arguments:
+            text = inspect.getdoc(pkgutil.resolve_name(name)).partition("Parameters\n----------")[2]
+            heads = [line.partition(" : ")[0] for line in text.splitlines() if line[:1].isalpha()]
+            listed = {"self", *", ".join(heads).split(", ")}
+            lacking += [
+                (name, a) for a in arguments if a.lstrip("*").partition("=")[0] not in listed
+            ]
+    assert lacking == []
 
 
 if __name__ == "__main__":

@@ -101,7 +101,7 @@ _prepare = panel("Preparing the series")
 _find = panel("What to look for (each is auto in discover, and off in fit)")
 _graph = panel("The graph")
 _known = panel("A known model")
-_doubt = panel("Uncertainty")
+_uncertainty = panel("Uncertainty")
 _work = panel("Computing")
 
 
@@ -271,15 +271,17 @@ class Resampling:
 
     bootstrap: Annotated[
         int | None,
-        _doubt("--bootstrap", "N", "Refit N resamples: a frequency and an interval for each edge."),
+        _uncertainty(
+            "--bootstrap", "N", "Refit N resamples: a frequency and an interval for each edge."
+        ),
     ] = None
     level: Annotated[
         float,
-        _doubt(
+        _uncertainty(
             "--level",
             "X",
             "The coverage of the printed and the bootstrap intervals. Default: 0.9, as is fixed "
             "for the others in the report.",
         ),
     ] = 0.9
-    seed: Annotated[int, _doubt("--seed", "N", "Draws the resamples. Default: 0.")] = 0
+    seed: Annotated[int, _uncertainty("--seed", "N", "Draws the resamples. Default: 0.")] = 0

@@ -19,6 +19,15 @@ class AutoGraphEM(GraphEM):
 
     An option left at "auto" is off where it cannot be served: under a known `model`, or with
     another `penalty`. See `GraphEM` for the parameters, the attributes and the methods.
+
+    Parameters
+    ----------
+    lags, min_share, transform, baseline, outliers, volatility : default "auto"
+    hidden, same_step, average, terms : default "auto"
+    penalty : default "spike-slab"
+    priors, weight, criterion, refit, fdr, inputs, edge_priors, noise, model, required, forbidden
+    stable, solver, estep, tol, max_iter, n_jobs, random_state
+        These have the defaults of `GraphEM`.
     """
 
     _kind = "AutoGraphEM"

@@ -73,7 +73,7 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
     fdr : float
         The false discovery rate to keep to, in place of keeping what is more likely than not.
     transform, baseline, outliers, volatility : "auto", None or a forced choice
-        Skew; cycles, trends and levels; bad readings; stormy stretches. See docs/adjustments.md.
+        Skew; cycles, trends and levels; bad readings; changing variance. See docs/adjustments.md.
     hidden : int or "auto"
         The number of drivers that were not measured.
     same_step : bool or "auto"
@@ -184,35 +184,10 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
         n_jobs: int | None = None,
         random_state: int | np.random.Generator | np.random.RandomState | None = None,
     ) -> None:
-        self.lags = lags
-        self.priors = priors
-        self.penalty = penalty
-        self.weight = weight
-        self.criterion = criterion
-        self.refit = refit
-        self.min_share = min_share
-        self.fdr = fdr
-        self.transform = transform
-        self.baseline = baseline
-        self.outliers = outliers
-        self.volatility = volatility
-        self.hidden = hidden
-        self.same_step = same_step
-        self.inputs = inputs
-        self.edge_priors = edge_priors
-        self.average = average
-        self.terms = terms
-        self.noise = noise
-        self.model = model
-        self.required = required
-        self.forbidden = forbidden
-        self.stable = stable
-        self.solver = solver
-        self.estep = estep
-        self.tol = tol
-        self.max_iter = max_iter
-        self.n_jobs = n_jobs
-        self.random_state = random_state
+        # scikit-learn asks for each parameter as an attribute of its name, unchanged.
+        given = dict(locals())
+        for name in GraphEM._get_param_names():
+            setattr(self, name, given[name])
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -222,11 +197,19 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
     def fit(
         self, data: Any = None, y: None = None, *, progress: bool = False, X: Any = None
     ) -> Self:
-        """Learn the graph of a (steps, series) array or data frame, or of several such runs.
+        """Learn the graph.
 
-        Runs are a list, a (runs, steps, series) array, or one frame that tells them apart. NaN is a
-        gap. A frame's time, in its index or its columns, orders the rows and is no series. `y` is
-        ignored. `progress` shows a bar on a terminal. `X` is scikit-learn's name for `data`.
+        Parameters
+        ----------
+        data : (steps, series) array or DataFrame, or several such runs
+            Runs are a list, a (runs, steps, series) array, or one frame that tells them apart. NaN
+            is a gap. A frame's time, in its index or its columns, orders the rows and is no series.
+        y : None
+            Ignored.
+        progress : bool
+            Show a bar on a terminal.
+        X : array, DataFrame or list of runs
+            scikit-learn's name for `data`.
         """
         with progress_bar(progress) as report:
             fitted, warnings = fit_data(_given(data, X), Settings.of(self), report, self._kind)
@@ -283,6 +266,15 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
         """The log-likelihood of the data per observed value, in their own units.
 
         Outliers do not count, nor does the first value of a series whose level is unknown.
+
+        Parameters
+        ----------
+        data : array, DataFrame or list of runs
+            As for `fit`, with the fit's columns.
+        y : None
+            Ignored.
+        X : array, DataFrame or list of runs
+            scikit-learn's name for `data`.
         """
         smoother, panel = self._prepare(_given(data, X))
         total, n_values = smoother.log_likelihood(panel.runs)
@@ -293,9 +285,18 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
     def forecast(
         self, data: Any, n_steps: int = 1, *, level: float = 0.9, inputs: Any = None
     ) -> Any:
-        """Predict the `n_steps` rows after the data, as an `Estimate`, or one for each run.
+        """Predict the rows after the data, as an `Estimate`, or one for each run.
 
-        `inputs` are their values at those steps: a table, or a list with one for each run.
+        Parameters
+        ----------
+        data : array, DataFrame or list of runs
+            As for `fit`, with the fit's columns.
+        n_steps : int
+            How many rows to predict.
+        level : float
+            The coverage of the intervals.
+        inputs : table or dict, or a list with one for each run
+            The values of the inputs at those steps.
         """
         (smoother, panel), n_steps = self._prepare(data), check_count("n_steps", n_steps)
         futures = zip(
@@ -309,6 +310,13 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
         """Estimate the series without measurement noise, as an `Estimate`, or one for each run.
 
         Under a known `model` these are its states.
+
+        Parameters
+        ----------
+        data : array, DataFrame or list of runs
+            As for `fit`, with the fit's columns.
+        level : float
+            The coverage of the intervals.
         """
         (smoother, panel), direct = self._prepare(data), not self._fitted.known
         return panel.unwrap(
@@ -316,17 +324,35 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
         )
 
     def impute(self, data: Any) -> Any:
-        """Return the series with each gap replaced by its expected value."""
+        """Return the series with each gap replaced by its expected value.
+
+        Parameters
+        ----------
+        data : array, DataFrame or list of runs
+            As for `fit`, with the fit's columns.
+        """
         smoother, panel = self._prepare(data)
         return panel.unwrap([impute_run(smoother, run, panel.names) for run in panel.runs])
 
     def hidden_drivers(self, data: Any) -> Any:
-        """Estimate the course of each hidden driver, in its standard deviations."""
+        """Estimate the course of each hidden driver, in its standard deviations.
+
+        Parameters
+        ----------
+        data : array, DataFrame or list of runs
+            As for `fit`, with the fit's columns.
+        """
         (smoother, panel), names = self._prepare(data), self._fitted.drivers
         return panel.unwrap([drivers_run(smoother, run, names) for run in panel.runs])
 
     def intervals(self, level: float = 0.9) -> pd.DataFrame:
-        """`edges_` with `lower` and `upper`, from each weight's z. It needs spike-slab."""
+        """`edges_` with `lower` and `upper`, from each weight's z. It needs spike-slab.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+        """
         table = with_intervals(self._fitted.edge_table(), level)
         if "lower" not in table:
             raise InputError(
@@ -340,7 +366,19 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
     ) -> pd.DataFrame:
         """What a shock of one standard deviation to each series does to all, step by step.
 
-        Return shock, response, step, mean, lower and upper. `shocks` picks series by name.
+        Parameters
+        ----------
+        n_steps : int
+            The last step to follow, from 0.
+        level : float
+            The coverage of the intervals.
+        shocks : a name or a list of names
+            The series to shock. By default each in turn.
+
+        Returns
+        -------
+        DataFrame
+            shock, response, step, mean, lower and upper. ``attrs["notes"]`` says how to read it.
         """
         return impulse_responses(self._fitted, n_steps, level, shocks)
 
@@ -352,9 +390,22 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
         The settings are those of the fit, but for `n_jobs` and `random_state`. Adjustments come
         before the resampling, and the number of hidden drivers stays.
 
-        Return the columns of `edges_` with `frequency`, the share of resamples that keep the edge,
-        and `lower` and `upper`, an interval for its weight. Every edge that this fit or any
-        resample keeps has a row.
+        Parameters
+        ----------
+        data : array, DataFrame or list of runs
+            As for `fit`, with the fit's columns.
+        n_resamples : int
+        level : float
+            The coverage of the intervals.
+        progress : bool
+            Show a bar on a terminal.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `edges_` with `frequency`, the share of resamples that keep the edge, and
+            `lower` and `upper`, an interval for its weight. Every edge that this fit or any
+            resample keeps has a row.
         """
         check_level(level)
         check_count("n_resamples", n_resamples, 2)
@@ -363,7 +414,13 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
             return bootstrap_table(panel, settings, self._fitted, n_resamples, level, report)
 
     def to_networkx(self, *, self_links: bool = False) -> "nx.DiGraph":
-        """The graph, with the columns of each pair's best edge. An undirected link is two edges."""
+        """The graph, with the columns of each pair's best edge. An undirected link is two edges.
+
+        Parameters
+        ----------
+        self_links : bool
+            Include the edges from a series to itself.
+        """
         import networkx as nx
 
         graph, pairs = nx.DiGraph(), self._fitted.pair_table(self_links=self_links)

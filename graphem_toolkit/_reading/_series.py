@@ -65,6 +65,8 @@ def read_series(
 
     Parameters
     ----------
+    paths
+        One file, or a list of them.
     time, run, columns
         The columns that hold the time, the label of the run, and the series: a list, or names
         with commas between. ``time="none"`` keeps the rows in their order, and ``run="none"``

@@ -99,7 +99,7 @@ def _smoothed(fitted: Fitted, smoother: Smoother, run: Run, course: Course) -> C
     states, *parts = _adjusted(predictor, run) if predictor else _plain(fitted, smoother, run)
     (mean, lower, upper), residuals = parts, states.residuals
     if predictor and (volatility := predictor.adjustments.volatility).series.any():
-        # From the rows on both sides, as in the fit: the first shock of a storm is no fault.
+        # From both sides, as in the fit: the first shock of a volatile stretch is no fault.
         sizes = np.sqrt(volatility.apply(residuals.T, len(mean)).T)
         residuals = residuals / sizes
     hidden = states.means[:, states.means.shape[1] - len(fitted.drivers) :]

@@ -136,7 +136,7 @@ def graph(network: Network, shown: Shown, size: Size) -> Picture:
     widest = float(np.clip(min(width, height) / 15 / np.sqrt(len(lags) + 1), 3, 4.5))
 
     arrows: list[Mark] = []
-    doubts: dict[tuple[int, int], Text] = {}
+    figures: dict[tuple[int, int], Text] = {}
     for k in np.lexsort([np.abs(strengths), between]):
         (lag, target, source), gid = shown.edges[k], "edge-{}-{}".format(*ends[k])
         style = _LAGS[min(lag, 3)] if between[k] else Line()
@@ -156,16 +156,18 @@ def graph(network: Network, shown: Shown, size: Size) -> Picture:
             hint += f", probability {percent(chance := network.probabilities[target, source])}"
             if chance <= SURE:
                 x, y = route[len(route) * 2 // 5]
-                doubts[source, target] = Text(x, y, percent(chance), 8.5, halo=True, gid=f"{gid}-p")
+                figures[source, target] = Text(
+                    x, y, percent(chance), 8.5, halo=True, gid=f"{gid}-p"
+                )
         arrows.append(_arrow(route, shaft, hint, directed=directed))
 
-    marks = [*arrows, *doubts.values()]
+    marks = [*arrows, *figures.values()]
     for place, j in enumerate(shown.nodes):
         marks += _node(layout, place, names[j], network.kinds[j], linked=place in ends)
     notes = [shown.omissions if between.any() else "No edges between series"]
     if between.any() and network.probabilities is not None:
         sure = f"a probability above {SURE:.0%}"
-        notes.append(f"{'Pairs with no figure have' if doubts else 'Each pair has'} {sure}")
+        notes.append(f"{'Pairs with no figure have' if figures else 'Each pair has'} {sure}")
     note = ". ".join(filter(None, notes))
     font = min(9, width / max(text_width(note), 1) / 0.85)
     marks.append(Text(0, 6 - size[1] / 2, note, font, GREY))

@@ -223,7 +223,7 @@ def _series(fitted: Fitted, network: Network, courses: list[Course]) -> dict[str
             svg(attrs.evolve(picture, key=(), note=note), _PANEL)
             for picture, note in zip(pictures, notes, strict=True)
         ],
-        "stormy": series.STORMY if any(line.label == "stormy" for line in key) else None,
+        "volatile": series.VOLATILE if any(line.label == "stormy" for line in key) else None,
         "drivers": [
             svg(series.hidden(courses, j, name), (680, 80)) for j, name in enumerate(drivers)
         ],

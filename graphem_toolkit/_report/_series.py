@@ -12,8 +12,8 @@ from graphem_toolkit._report._course import Course
 from graphem_toolkit._report._picture import DASHED, Axis, Band, Line, Mark, Picture
 from graphem_toolkit._report._style import BLUE, GREEN, INK, ORANGE, PALE, PURPLE, YELLOW
 
-# Shocks of this many times their typical size make a stretch stormy.
-STORMY = 1.5
+# Shocks of this many times their typical size make a stretch volatile.
+VOLATILE = 1.5
 _MOST_DOTS, _MOST_BORDERS = 400, 40
 # A baseline that turns more often than this is a solid band, so it goes behind the series.
 _MOST_TURNS = 200
@@ -22,7 +22,7 @@ _BASELINE = Line(colour=INK, width=0.9, label="baseline")
 _SHIFT = Line(colour=GREEN, dashes=DASHED, framed=True, label="shift")
 _OUTLIER = Line(colour=ORANGE, width=0, marker="x", size=5, label="outlier")
 _GAP = Line(colour=ORANGE, width=0, marker="|", size=5, framed=True, label="gap")
-_STORM = Line(colour=YELLOW, width=9, opacity=0.22, label="stormy")
+_VOLATILE_STRETCH = Line(colour=YELLOW, width=9, opacity=0.22, label="stormy")
 
 
 def series(courses: Sequence[Course], j: int, title: str) -> Picture:
@@ -38,8 +38,8 @@ def series(courses: Sequence[Course], j: int, title: str) -> Picture:
     )
     good, smoothed = np.where(bad, np.nan, measured), not np.isnan(mean).all()
     noisy = np.median(upper - lower) > 2e-3 * np.ptp(mean)
-    if (stormy := sizes > STORMY * np.median(sizes)).any():
-        marks.insert(0, _stretches(time, stormy))
+    if (volatile := sizes > VOLATILE * np.median(sizes)).any():
+        marks.insert(0, _stretches(time, volatile))
     if smoothed and (noisy or gaps.any() or bad.any()):
         marks.append(Band(time, lower, upper))
     thin = Line(time, good, BLUE, 1.1 if len(time) < 300 else 0.7, label=_MEASURED.label)
@@ -66,7 +66,10 @@ def series(courses: Sequence[Course], j: int, title: str) -> Picture:
         lines.append(attrs.evolve(_GAP, x=time[gaps], y=np.full(gaps.sum(), 0.025)))
     key = [attrs.evolve(line, width=max(line.width, 1.2) * bool(line.width)) for line in lines]
     return Picture(
-        [*marks, *lines], (across, Axis()), title, key=key + [_STORM] * int(stormy.any())
+        [*marks, *lines],
+        (across, Axis()),
+        title,
+        key=key + [_VOLATILE_STRETCH] * int(volatile.any()),
     )
 
 
@@ -85,7 +88,7 @@ def _stretches(time: Array, chosen: Mask) -> Band:
     changes = np.flatnonzero(np.diff(chosen, prepend=False, append=False))
     x = np.repeat(time[np.minimum(changes, len(time) - 1)], 2)
     high = np.tile([0.0, 1, 1, 0], len(changes) // 2)
-    return Band(x, 0 * high, high, _STORM.colour, _STORM.opacity, framed=True)
+    return Band(x, 0 * high, high, _VOLATILE_STRETCH.colour, _VOLATILE_STRETCH.opacity, framed=True)
 
 
 def _time_axis(courses: Sequence[Course]) -> tuple[Any, Axis, list[Mark]]:

@@ -17,7 +17,12 @@ from graphem_toolkit._runs.panel import Run
 
 
 class Estimate(NamedTuple):
-    """A mean and the ends of its interval: DataFrames for a DataFrame, and arrays otherwise."""
+    """A mean and the ends of its interval: DataFrames for a DataFrame, and arrays otherwise.
+
+    Parameters
+    ----------
+    mean, lower, upper : (steps, series)
+    """
 
     mean: Any
     lower: Any

@@ -173,19 +173,19 @@ class _Tracer:
         """Yield the series' responses and their standard errors, step after step."""
         free, N, (push, error) = self.errors.parameters, len(self.summed), self._shock(node)
         weights, n_errors = free.kind == WEIGHT, self.errors.root.shape[1]
-        past, doubts = np.zeros((len(self.lagged) + 1, len(push))), list[Array]()
+        past, derivatives = np.zeros((len(self.lagged) + 1, len(push))), list[Array]()
         totals = np.zeros((self.summed.max(), N, error.shape[1] + 1))
         while True:
             past = np.vstack([self.spreading @ push, past[:-1]])
             error[:, :n_errors] += self._moved(self.targets, weights * past[free.lag, free.column])
-            doubts = [self.spreading @ error, *doubts][: len(self.lagged)]
-            shown = np.column_stack([past[0], doubts[0]])[:N]
+            derivatives = [self.spreading @ error, *derivatives][: len(self.lagged)]
+            shown = np.column_stack([past[0], derivatives[0]])[:N]
             for times, total in enumerate(totals):
                 total += shown
                 shown = np.where(self.summed[:, None] > times, total, shown)
             unit = self.system.unit[:N]
             yield unit * shown[:, 0], unit * np.sqrt(np.einsum("ij,ij->i", *[shown[:, 1:]] * 2))
-            push, error = self._pushed(past), self._pushed(doubts)
+            push, error = self._pushed(past), self._pushed(derivatives)
 
     def _pushed(self, past: Iterable[Array]) -> Array:
         return np.asarray(sum(A @ x for A, x in zip(self.lagged, past, strict=False)))

@@ -22,7 +22,14 @@ __all__ = ["MODEL_FILE", "Recipe", "load_model", "model_text", "read_model", "sa
 
 
 def save_model(estimator: "GraphEM", path: str | os.PathLike[str]) -> None:
-    """Write a fitted estimator as JSON. A failure leaves an earlier file whole."""
+    """Write a fitted estimator as JSON. A failure leaves an earlier file whole.
+
+    Parameters
+    ----------
+    estimator : GraphEM
+    path : str or Path
+        The file to write.
+    """
     from graphem_toolkit._estimator.estimator import result_of
 
     fitted = result_of(estimator)
@@ -33,9 +40,14 @@ def save_model(estimator: "GraphEM", path: str | os.PathLike[str]) -> None:
 
 
 def load_model(path: str | os.PathLike[str]) -> "GraphEM":
-    """Read the file of `save_model`, or the file or the folder of `graphem fit`.
+    """Read a saved estimator.
 
     No code is run and no plugin is needed. Plugins appear in the parameters as text.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file of `save_model`, or the file or the folder of `graphem fit`.
     """
     from graphem_toolkit._estimator.auto import AutoGraphEM
     from graphem_toolkit._estimator.estimator import GraphEM

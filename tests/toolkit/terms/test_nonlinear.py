@@ -2,6 +2,7 @@
 
 import json
 import sys
+from pathlib import Path
 
 import attrs
 import numpy as np
@@ -16,6 +17,7 @@ from graphem_core import InputError, NumericalError, register, unregister
 from graphem_toolkit import load_model, plots, save_model
 from graphem_toolkit._cli import main
 from graphem_toolkit._report._style import INK
+from graphem_toolkit._terms.features import Feature
 from graphem_toolkit._terms.fitted import NonlinearTerm
 
 from .conftest import Vee, draw, table
@@ -129,6 +131,20 @@ def test_a_link_inside_the_step_passes_the_term_on(by_hand):
     model = fitted.model.replace(transition=spread @ fitted.model.transition)
     estimator._adopt(attrs.evolve(fitted, terms=terms, model=model))
     assert_allclose(estimator.forecast(VALUES[:END]).mean[0] - means, spread @ (before - means))
+
+
+def test_a_term_of_size_zero_changes_no_prediction_of_a_model_with_everything_else():
+    """This model has two lags, links, a hidden driver, an input, a cycle, a logarithm and gaps."""
+    folder = Path(__file__).parents[2] / "release-0.2.0"
+    data = pd.read_csv(folder / "data.csv", index_col=0, parse_dates=True)
+    data.iloc[[50, -1], 0] = np.nan
+    linear, other = (load_model(folder / "discover.json") for _ in range(2))
+    feature = Feature.fit("vee", Vee(), 0, [VALUES])
+    term = NonlinearTerm(feature, 3, 2, np.zeros(1), np.eye(1), 0.0, 0.5)
+    other._adopt(attrs.evolve(other._result, terms=other._result.terms.with_nonlinear([term])))
+    assert other.score(data) == pytest.approx(linear.score(data))
+    assert_allclose(other.smooth(data), linear.smooth(data), atol=1e-6)
+    assert_allclose(*(each.forecast(data, 3, inputs={"heat": 1}) for each in (other, linear)))
 
 
 def test_a_forecast_that_explodes_says_so(by_hand):
