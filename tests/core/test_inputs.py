@@ -4,7 +4,6 @@ import attrs
 import joblib
 import numpy as np
 import pytest
-import scipy.optimize
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 from graphem_core import (
@@ -188,7 +187,8 @@ def test_em_ends_at_a_maximum_of_the_likelihood_of_statsmodels(data, learn):
 
     here = np.zeros(sum(mask.sum() for mask in free.values()))
     assert loss(here) == pytest.approx(result.loss_history[-1], rel=1e-10)
-    assert np.abs(scipy.optimize.approx_fprime(here, loss, 1e-7)).max() < 2e-3
+    slopes = [(loss(step) - loss(-step)) / 2e-5 for step in 1e-5 * np.eye(len(here))]
+    assert np.abs(slopes).max() < 2e-3
     assert loss(here) < -e_step(truth, y, inputs=u).log_likelihood
     for name in (H, B, D, b, d):
         held = ~free.get(name, np.zeros(getattr(start, name).shape, bool))

@@ -111,7 +111,7 @@ def test_a_fixed_entry_survives_a_norm_bound(step, name):
 def test_two_bare_constraints_may_fix_the_same_entry(step, name):
     fixed = np.eye(3, 6, dtype=bool)
     priors = [Range(np.where(fixed, 0.3, -wide), np.where(fixed, 0.3, wide)) for wide in (1, 2)]
-    expected = m_step(*step, [*priors, Laplace(10)], "cvxpy").transition
+    expected = m_step(*step, [*priors, Laplace(10)], "active-set").transition
     found = m_step(*step, [Bare(prior) for prior in (*priors, Laplace(10))], name).transition
     np.testing.assert_allclose(found, expected, atol=1e-6)
 
