@@ -1,80 +1,63 @@
 """The adjustments of a fitted model: what it takes to predict in the user's own units."""
 
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import attrs
 
-from graphem_core._checks import Array
-from graphem_toolkit._adjustments import plain
-from graphem_toolkit._adjustments.levels import Levels
-from graphem_toolkit._adjustments.rows import CLOCKS
-from graphem_toolkit._adjustments.terms import Terms
+from graphem_toolkit._adjustments.baseline import Baseline
+from graphem_toolkit._adjustments.clock import Clock
+from graphem_toolkit._adjustments.codes import MissingCodes
+from graphem_toolkit._adjustments.differencing import Differencing
+from graphem_toolkit._adjustments.drift import Drift
+from graphem_toolkit._adjustments.interface import Adjustment
+from graphem_toolkit._adjustments.low_counts import LowCounts
+from graphem_toolkit._adjustments.outliers import Outliers
+from graphem_toolkit._adjustments.run_levels import RunLevels
 from graphem_toolkit._adjustments.transform import Transform
 from graphem_toolkit._adjustments.volatility import Volatility
+from graphem_toolkit._common.node import Node
 
 
 @attrs.frozen(eq=False, kw_only=True)
 class Adjustments:
-    """What was found. It holds nothing as long as the data.
+    """The clock of the fit, and every adjustment in the order in which it is applied."""
 
-    Attributes
-    ----------
-    outliers : whether new data is searched for outliers.
-    unit, origin, step, span : the clock of the fit, its first time, its step, and its length.
-    regular : whether its steps were equal, so that rows without times can be counted off.
-    opening : the first rows, with 0 in gaps. They show if undated data starts as the fit did.
-    """
-
+    clock: Clock
+    codes: MissingCodes
     transform: Transform
-    terms: Terms
-    levels: Levels
+    low_counts: LowCounts
+    baseline: Baseline
+    differencing: Differencing
+    drift: Drift
+    run_levels: RunLevels
+    outliers: Outliers
     volatility: Volatility
-    outliers: bool
-    unit: str
-    origin: float
-    step: float
-    span: float
-    regular: bool
-    opening: Array
 
     @property
     def scales(self) -> list[str]:
         """The scale that each series' weights are on, such as "x" or "changes of log(x)"."""
-        pairs = zip(self.transform.scales(), self.levels.differenced, strict=True)
+        pairs = zip(self.transform.formulas, self.differencing.series, strict=True)
         return [f"changes of {scale}" if differenced else scale for scale, differenced in pairs]
 
     def encode(self) -> dict[str, Any]:
-        """As plain data, for JSON."""
-        return {
-            "transform": self.transform.encode(),
-            "baseline": self.terms.encode(),
-            "levels": self.levels.encode(),
-            "volatility": self.volatility.encode(),
-            "outliers": self.outliers,
-            "clock": {
-                "unit": self.unit,
-                "origin": self.origin,
-                "step": self.step,
-                "span": self.span,
-                "regular": self.regular,
-            },
-            "opening": self.opening.tolist(),
-        }
+        """As plain data, for JSON. A dot in a place leads into an object."""
+        data: dict[str, Any] = {}
+        for part in attrs.astuple(self, recurse=False):
+            for place, value in part.encode().items():
+                section, _, key = place.rpartition(".")
+                (data.setdefault(section, {}) if section else data)[key] = value
+        return data
 
     @classmethod
     def decode(cls, data: Any, n: int) -> Self:
         """From plain data, for n series. Whatever is wrong with it raises an InputError."""
-        clock = plain.entry(data, "clock", dict)
-        return cls(
-            transform=Transform.decode(plain.entry(data, "transform", dict), n),
-            terms=Terms.decode(plain.entry(data, "baseline", dict), n),
-            levels=Levels.decode(plain.entry(data, "levels", dict), n),
-            volatility=Volatility.decode(plain.entry(data, "volatility", dict), n),
-            outliers=plain.entry(data, "outliers", bool),
-            unit=plain.word(clock, "unit", CLOCKS),
-            origin=float(plain.numbers(clock, "origin", ())),
-            step=float(plain.numbers(clock, "step", (), 1e-100)),
-            span=float(plain.numbers(clock, "span", (), 0)),
-            regular=plain.entry(clock, "regular", bool),
-            opening=plain.numbers(data, "opening", (-1, n)),
-        )
+        node = Node(data, "adjustments.applied")
+        return cls(**{field.name: field.type.decode(node, n) for field in attrs.fields(cls)})
+
+
+ADJUSTMENTS: dict[str, type[Adjustment]] = {
+    field.name: cast(Any, field.type)
+    for field in attrs.fields(Adjustments)
+    if field.type is not Clock
+}
+TRAITS = {kind: trait for each in ADJUSTMENTS.values() for kind, trait in each.TRAITS.items()}

@@ -1,250 +1,195 @@
-"""Choosing the terms: a regression on them whose errors follow their own past."""
+"""Cycles, a trend and level shifts: the part of a series that is a function of time."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, ClassVar, Self
 
 import attrs
 import numpy as np
-from scipy.special import chdtri
 
 from graphem_core._checks import Array
-from graphem_toolkit._adjustments import scans
-from graphem_toolkit._adjustments.errors import Errors, fit_errors, price, solve, tamed
-from graphem_toolkit._adjustments.levels import differing_runs
-from graphem_toolkit._adjustments.options import Options
-from graphem_toolkit._adjustments.rows import Indices, Mask, Rows, batches, ratio, zeroed
-from graphem_toolkit._adjustments.terms import CYCLES, Term, design, owners
+from graphem_toolkit._adjustments.components import CYCLES, Component, design, owners
+from graphem_toolkit._adjustments.interface import Adjustment, NewRun, Search, Trait
+from graphem_toolkit._adjustments.proposals import MOST_SHIFTS, add_components
+from graphem_toolkit._adjustments.regression import Regression
+from graphem_toolkit._adjustments.rows import mean, n_seen, zeroed
+from graphem_toolkit._common.node import Node
 
-MOST_SHIFTS, MOST_CYCLES = 15, 6
-# How often an input that moves nothing is taken to move something.
-_BY_CHANCE = 0.02
-
-
-class Fit(NamedTuple):
-    """The weights of terms and inputs, (N, m), run levels, (N, R), what they leave, its errors."""
-
-    weights: Array
-    levels: Array
-    left: Array
-    errors: Errors
+# A trend may have been a drift that ran straight. Allowing for this share of such a drift costs a
+# true trend's forecasts little, and keeps a false one from leading them away.
+_TREND_AS_DRIFT = 0.1
+# What is left of a clock or a schedule is less than this share of it.
+_NEXT_TO_NOTHING = 1e-3
+# The phases at which a cycle is measured and matched: every half degree.
+_PHASES = np.arange(720) / 720
 
 
-@attrs.define(eq=False)
-class Regression:
-    """The search for the terms of standardised series y, whose rows have `weights`.
+@attrs.frozen(eq=False)
+class Baseline(Adjustment):
+    """The components, on a clock that starts with the fit, and their (N, m) coefficients."""
 
-    While it lasts every series has every term. `centred` says which have a level for each run.
-    """
+    TRAITS: ClassVar = {
+        "cycle": Trait(
+            "A cycle in {}{example}, and cycles look like edges among the series that share them",
+            "Removed a cycle from {}",
+        ),
+        "trend": Trait(
+            "A trend in {}, and series that trend seem to drive each other",
+            "Removed a trend from {}",
+        ),
+        "shift": Trait(
+            "A level shift in {}{example}, and series that shift together seem to drive each other",
+            "Removed a level shift from {}",
+        ),
+    }
 
-    y: Array
-    weights: Array
-    inputs: Array
-    rows: Rows
-    grid: scans.Grid
-    options: Options
-    terms: list[Term]
-    centred: Mask
+    components: list[Component]
+    coefficients: Array
 
-    def start(self) -> Fit:
-        """The fit of the forced terms and the inputs."""
-        if self.terms or len(self.inputs) or self.centred.any():
-            return self.fit(self.terms, None)
-        means = ratio(zeroed(self.y).sum(1), (~np.isnan(self.y)).sum(1))[:, None]
-        levels, left = np.zeros((len(means), len(self.rows.lengths))), self.y - means
-        return Fit(means, levels, left, fit_errors(left, self.weights, self.rows))
+    @classmethod
+    def revise(cls, search: Search) -> None:
+        add_components(search.regression)
 
-    def explained(self, fit: Fit) -> Array:
-        """The terms, inputs and run levels at every row, also in gaps."""
-        X = np.vstack([design(self.terms, self.grid.clock), self.inputs])
-        return np.asarray(fit.weights @ X + self.rows.spread(fit.levels))
-
-    def grow(self, fit: Fit) -> Fit:
-        """Add run levels and terms, one at a time, for as long as one pays its price."""
-        while True:
-            if "runs" in self.options.sought and not self.centred.any():
-                self.centred = differing_runs(fit.left, self.rows)
-                if self.centred.any():
-                    # Terms found so far may have stood in for the levels.
-                    self.terms = self.options.terms(self.grid)
-                    fit = self.fit(self.terms, None)
-            weights = self.weights * tamed(fit.errors.shocks * np.sqrt(self.weights))
-            paying = (one for one in self._proposals(fit) if self._pays(one, weights))
-            if (proposal := next(paying, None)) is None:
-                return fit
-            self.terms = self.terms + proposal.terms
-            fit = self.fit(self.terms, None, weights=weights)
-
-    def _proposals(self, fit: Fit) -> Iterator[scans.Proposal]:
-        sought, kinds = set(self.options.sought), [term.kind for term in self.terms]
-        if len({term.time for term in self.terms if term.kind == "cycle"}) >= MOST_CYCLES:
-            sought.discard("cycle")
-        if sought:
-            # What is much slower than a run is part of that run's level.
-            longest = (
-                3 * np.median(self.rows.lengths) * self.rows.step if self.centred.any() else np.inf
+    @classmethod
+    def pruned(cls, regression: Regression) -> Self:
+        """Leave each series only the components that it needs. They then have a mean of zero."""
+        components, fit = regression.components, regression.fit
+        if components:
+            weights = regression.robust_weights
+            regression.fit = regression.estimate(
+                components, fit.errors, weights=weights, prune=True
             )
-            # Not the shocks themselves: an autoregression can cancel a cycle altogether.
-            changes = zeroed(fit.left - fit.errors.memory * zeroed(self.rows.lagged(fit.left, 1)))
-            # Weights let a weak line show through storms, but they smear a strong one.
-            for weights in [np.ones(changes.shape), self.weights][: 1 + (self.weights != 1).any()]:
-                z = changes * weights * tamed(changes * np.sqrt(weights))
-                yield from scans.cycles(z, self.grid, self.terms, sought, float(longest))
-        u, seen = zeroed(fit.left), self.weights * ~np.isnan(fit.left)
-        if "shift" in sought and kinds.count("shift") < MOST_SHIFTS:
-            yield from scans.shifts(u, seen, self.grid, self.terms)
-        if "trend" in sought and "trend" not in kinds:
-            yield from scans.trend(u, seen, self.grid)
+        owner = owners(components)
+        b = regression.fit.coefficients[:, : len(owner)] * regression.unit
+        b[:, :1] -= mean(b @ design(components, regression.grid.clock) + 0 * fit.residuals)
+        b[~b[:, 1:].any(1)] = 0
+        return cls(components, b).used()
 
-    def _pays(self, proposal: scans.Proposal, weights: Array) -> bool:
-        """Whether one of the most promising series gains more than the price."""
-        kind, have = proposal.terms[0].kind, self.terms
-        if kind in self.options.forced and all(term.kind != kind for term in have):
-            return True
-        if kind == "cycle" and self._scheduled(proposal.terms[0].time):
-            return False
-        best = np.argsort(-proposal.promise)[: 1 if self.y.shape[1] > 20_000 else 4]
-        if kind == "shift" and all(term.kind != "trend" for term in have):
-            # Or a trend would be cut into steps.
-            have = [*have, Term("trend", float(self.grid.clock.max()))]
-        without, with_them = (
-            self.fit(terms, None, best, weights) for terms in (have, have + proposal.terms)
+    @classmethod
+    def find(cls, search: Search) -> Self:
+        regression, forced = search.regression, search.options.forced
+        found, y = cls.pruned(regression), regression.observed
+        search.removed += found.at(regression.grid.clock)
+        search.spent += np.count_nonzero(found.coefficients[:, 1:], axis=1)
+        for kind, time, part in found._parts():
+            for j in np.flatnonzero(part.coefficients.any(1)).tolist():
+                row = j, "cycle" if kind in CYCLES else kind, part._detail(j, kind, time, search)
+                search.descriptions.append(row)
+        search.warn(
+            (mean(np.abs(regression.fit.residuals)) < _NEXT_TO_NOTHING * mean(np.abs(y)))[:, 0],
+            "Next to nothing is left of {} without the baseline, as for a clock or a schedule. "
+            "Remove such a column, or name it as an input.",
         )
-        n, width = (~np.isnan(self.y[best])).sum(1), sum(term.width for term in proposal.terms)
-        enough = n > 5 * (len(owners(have)) + width + len(self.inputs))
-        gains = with_them.errors.log_likelihood - without.errors.log_likelihood
-        least = price(n, width, len(self.y) * proposal.n_tried)
-        left = ratio(np.nansum(with_them.left**2, 1), np.nansum(without.left**2, 1))
-        if kind in CYCLES:
-            # With under a tenth of the variance of values and shocks, it fakes no real edge.
-            enough &= (left < 0.9) | (gains > 0.05 * n)
-        else:
-            # Slow terms gain by chance more than BIC allows for, above all in short series.
-            least = least + (3 if kind == "trend" else 1) + 200 / np.maximum(n, 1)
-            # In a series that wanders they can fit the changes, and yet lead away from the values.
-            enough &= left < 0.95
+        kinds = [component.kind for component in regression.components]
+        for kind in sorted(forced & {"cycle", "shift"} - set(kinds)):
+            text = f"baseline asks for a {kind}, but the series show none, so none was removed."
+            search.warnings.append(text)
+        if forced:
+            search.warn(n_seen(y) == 0, "No baseline was fitted to {}, for want of varied values.")
+        if kinds.count("shift") >= MOST_SHIFTS:
+            search.warnings.append(
+                f"This graph should not be trusted, because the levels jump at {MOST_SHIFTS} or "
+                "more times, and the search stopped there. If the table joins recordings, pass "
+                "them as runs; if it switches between states, pass the state as an input."
+            )
+        return found
+
+    def _detail(self, j: int, kind: str, time: float, search: Search) -> str:
+        step, b = search.rows.step, self.coefficients[j]
+        if kind == "trend":
+            return f"{b[1] * step / time:+.3g} a step"
         if kind == "shift":
-            # Where nothing fades, as in a flood, a jump that lasts is a shock like any other.
-            enough &= with_them.errors.memory[:, 0] < 0.97
-            # Four series that shift together need under two thirds of the gain each.
-            if (gains * enough).sum() > 2.5 * least.max():
-                return True
-        return bool((enough & (gains > least)).any())
+            return f"{b[1]:+.3g} at {search.when(search.rows.after(time))}"
+        name = f"every {time / step:.4g} steps" if kind == "cycle" else kind
+        return f"{name}, {np.ptp(b @ design(self.components, _PHASES * time)):.3g} from low to high"
 
-    def _scheduled(self, period: float) -> bool:
-        """Whether an input repeats exactly after a few such periods, so that it is their cause."""
-        u = self.inputs[np.ptp(self.inputs, axis=1) > 0]
-        lags = np.rint(np.arange(1, 6) * period / self.rows.step).astype(int)
-        return any(
-            np.isclose(u, self.rows.lagged(u, lag))[:, later].all(1).any()
-            for lag in lags.tolist()
-            if (later := self.rows.position >= lag).mean() > 0.5
-        )
+    def apply(self, run: NewRun) -> None:
+        fitted, clock = run.fitted, run.fitted.clock
+        baseline = self.at(run.times) if run.placed else self._matched(run.values, run.times)
+        # Counts cannot follow a baseline below zero. The means of changes say nothing of that.
+        means = np.atleast_2d(run.model.observation_offset).T
+        possible = fitted.transform.clip(baseline + means) - means
+        run.baseline += np.where(fitted.differencing.series[:, None], baseline, possible)
+        run.levels.unknown |= self.of("trend", "shift").any(1) & (not run.placed)
+        if not (run.placed and run.times[0] >= 0 and run.times[run.n_rows - 1] <= clock.span):
+            # A level that has shifted may shift again, as often, where the fit has not been.
+            jumps = (self.of("shift") ** 2).sum(1) + _TREND_AS_DRIFT * (self.of("trend") ** 2).sum(
+                1
+            )
+            run.levels.steps += jumps * clock.step / max(clock.span, clock.step)
 
-    def fit(
-        self,
-        terms: list[Term],
-        errors: Errors | None,
-        series: Indices | slice = slice(None),
-        weights: Array | None = None,
-        *,
-        prune: bool = False,
-    ) -> Fit:
-        """Alternate twice between the terms' weights and the errors' dynamics.
+    def at(self, clock: Array) -> Array:
+        """The (N, T) values to subtract, or to add again."""
+        return self.coefficients @ design(self.components, clock)
 
-        New terms start from no `errors`, since those that stood in for them would keep their place.
+    def of(self, *kinds: str) -> Array:
+        """The coefficients of the components of these kinds."""
+        return self._only([c for c in self.components if c.kind in kinds]).coefficients[:, 1:]
+
+    @property
+    def shifts(self) -> list[tuple[float, int, float]]:
+        """The time, series and size of each shift, in the order of time."""
+        times, sizes = [c.time for c in self.components if c.kind == "shift"], self.of("shift")
+        return sorted((times[k], j, sizes[j, k]) for j, k in np.argwhere(sizes).tolist())
+
+    def used(self) -> Self:
+        """Without the components that no series has."""
+        return self._only([c for c in self.components if self._only([c]).coefficients[:, 1:].any()])
+
+    def plus(self, other: Self) -> Self:
+        """The sum of the two, with each component once."""
+        both = list(dict.fromkeys(self.components + other.components))
+        return type(self)(both, self._only(both).coefficients + other._only(both).coefficients)
+
+    def _only(self, components: list[Component]) -> Self:
+        """The constant and these components, with zeros for those that it lacks."""
+        own, new = owners(self.components), owners(components)
+        b = np.zeros((len(self.coefficients), len(new)))
+        b[:, 0] = self.coefficients[:, 0]
+        for k, component in enumerate(components):
+            if component in self.components:
+                b[:, new == k] = self.coefficients[:, own == self.components.index(component)]
+        return type(self)(components, b)
+
+    def _parts(self) -> Iterator[tuple[str, float, Self]]:
+        """The trend, each shift, and each cycle with all its harmonics, without the constant."""
+        for kind, time in dict.fromkeys(c[:2] for c in self.components):
+            part = self._only([c for c in self.components if c[:2] == (kind, time)])
+            part.coefficients[:, 0] = 0
+            yield kind, time, part
+
+    def _matched(self, x: Array, clock: Array) -> Array:
+        """`at`, for a run whose place in time is unknown. Its level is left to be estimated.
+
+        Each cycle takes the phase at which its changes agree best with those of the series.
         """
-        y, centred = self.y[series], self.centred[series]
-        weights = (self.weights if weights is None else weights)[series]
-        X, seen = np.vstack([design(terms, self.grid.clock), self.inputs]), ~np.isnan(y)
-        for last in (False, True):
-            grams = self._grams(X, y, weights, centred, errors)
-            kept = np.ones((len(y), len(X)), bool)
-            kept[centred, 0] = False
-            if prune and last:
-                self._prune(grams, kept, seen.sum(1))
-            found = _solved(grams, kept)[0]
-            left = y - found @ X
-            levels = self.rows.means(zeroed(left), seen) * centred[:, None]
-            left -= self.rows.spread(levels)
-            errors = fit_errors(left, weights, self.rows)
-        assert errors
-        return Fit(found, levels, left, errors)
+        total, changes = self.coefficients[:, :1] + np.zeros(x.shape), zeroed(np.diff(x))
+        changes /= np.vecdot(changes, changes)[:, None] + 1e-300
+        for kind, time, part in self._parts():
+            if kind == "trend":
+                total += part.at(clock)
+            elif kind in CYCLES:
+                # Each harmonic's agreement is a complex number, which a delay only turns.
+                rates = 2j * np.pi * np.array([c.harmonic for c in part.components]) / time
+                amplitudes = part.coefficients[:, 1::2] - 1j * part.coefficients[:, 2::2]
+                agreement = (
+                    amplitudes * (changes @ np.diff(np.exp(np.outer(rates, clock))).T)
+                ).sum(0)
+                best = (agreement @ np.exp(np.outer(rates, _PHASES * time))).real.argmax()
+                total += part.at(clock + _PHASES[best] * time)
+        return total
 
-    def followed(self, fit: Fit, n_inputs: int) -> Mask:
-        """The inputs that some series follows beyond chance. Each is several regressors."""
-        X = np.vstack([design(self.terms, self.grid.clock), self.inputs])
-        grams = self._grams(X, self.y, self.weights, self.centred, fit.errors)
-        n, first = (~np.isnan(self.y)).sum(1), len(X) - len(self.inputs)
-        width = len(self.inputs) // n_inputs
-        # Terms that a series has no use for must not stand in for an input.
-        terms = fit.weights[:, :first] != 0
+    def encode(self) -> dict[str, Any]:
+        each = [{"kind": k, "time": float(t), "harmonic": int(h)} for k, t, h in self.components]
+        return {"baseline.terms": each, "baseline.weights": self.coefficients.tolist()}
 
-        def deviance(inputs: Mask) -> Array:
-            found = _solved(grams, np.hstack([terms, np.tile(inputs, (len(n), width))]))[0]
-            left = grams[:, -1, -1] - np.vecdot(found, grams[:, -1, :-1])
-            return np.asarray(n * np.log(np.maximum(left, 1e-16)))
-
-        # One at a time, since each of two inputs that are alike is idle beside the other.
-        kept = np.ones(n_inputs, bool)
-        for j in range(n_inputs):
-            loss = deviance(kept & (np.arange(n_inputs) != j)) - deviance(kept)
-            kept[j] = loss.max() > chdtri(width, _BY_CHANCE / len(n))
-        return kept
-
-    def _grams(
-        self, X: Array, y: Array, weights: Array, centred: Mask, errors: Errors | None
-    ) -> Array:
-        return np.concatenate(
-            [
-                self._gram(X, y[some], weights[some], centred[some], errors and errors[some])
-                for some in batches(len(y), X.size)
-            ]
-        )
-
-    def _gram(
-        self, X: Array, y: Array, weights: Array, centred: Mask, errors: Errors | None
-    ) -> Array:
-        """The weighted products of the whitened regressors and, last, the whitened series."""
-        seen = ~np.isnan(y)
-        both = np.concatenate([np.broadcast_to(X, (len(y), *X.shape)), zeroed(y)[:, None]], axis=1)
-        if centred.any():
-            both[centred] -= self.rows.spread(self.rows.means(both[centred], seen[centred, None]))
-        both = errors.whiten(both, seen, self.rows) if errors else both * seen[:, None]
-        return np.asarray(both * weights[:, None] @ both.mT)
-
-    def _prune(self, grams: Array, kept: Mask, n: Indices) -> None:
-        """Take from each series its weakest term, until every one left pays BIC's price."""
-        owner = owners(self.terms)
-        free = {
-            k: np.flatnonzero(owner == k)
-            for k, term in enumerate(self.terms)
-            if not self.options.keeps(term, self.rows.step)
-        }
-        while free:
-            found, inverse = _solved(grams, kept)
-            variance = ratio(grams[:, -1, -1] - np.vecdot(found, grams[:, -1, :-1]), n) + 1e-16
-            margins = []
-            for own in free.values():
-                drop = np.vecdot(
-                    found[:, own], solve(inverse[:, own][:, :, own], found[:, own, None])[..., 0]
-                )
-                margins.append(
-                    np.where(kept[:, own[0]], drop / variance / 2 - price(n, len(own)), np.inf)
-                )
-            weakest, losing = np.array(list(free))[np.argmin(margins, 0)], np.min(margins, 0) < 0
-            if not losing.any():
-                # A term that was only standing in for a later one may linger in a series by chance.
-                most = np.where(np.isinf(margins), 0, margins).max(1)
-                idle = np.array(list(free))[most < np.log(len(kept)) + 1]
-                kept[:, : len(owner)] &= ~np.isin(owner, idle)
-                return
-            kept[:, : len(owner)] &= ~(losing[:, None] & (owner == weakest[:, None]))
-
-
-def _solved(grams: Array, kept: Mask) -> tuple[Array, Array]:
-    """The weights of the kept regressors, and the inverse of their products."""
-    products, identity = grams[:, :-1, :-1], np.eye(kept.shape[1])
-    kept = kept & (np.diagonal(products, axis1=1, axis2=2) > 1e-12)
-    both = kept[:, None] & kept[..., None]
-    inverse = solve(np.where(both, products, identity), identity) * both
-    return np.vecdot(inverse, grams[:, None, -1, :-1]), inverse
+    @classmethod
+    def decode(cls, node: Node, n: int) -> Self:
+        components = [
+            Component(
+                each["kind"].word((*CYCLES, "trend", "shift")),
+                each["time"].finite(lowest=1e-100),
+                int(each["harmonic"].finite(lowest=0)),
+            )
+            for each in node.at("baseline.terms").entries()
+        ]
+        return cls(components, node.at("baseline.weights").array((n, len(owners(components)))))

@@ -14,20 +14,16 @@ from scipy.linalg import schur
 from graphem_core import StateSpaceModel
 from graphem_core._checks import Array
 from graphem_toolkit._adjustments.adjustments import Adjustments
-from graphem_toolkit._adjustments.baseline import Regression
-from graphem_toolkit._adjustments.errors import FEWEST, standard
+from graphem_toolkit._adjustments.baseline import Baseline
+from graphem_toolkit._adjustments.components import CYCLES, design, owners
 from graphem_toolkit._adjustments.options import Options
-from graphem_toolkit._adjustments.rows import Mask, Rows, ratio
-from graphem_toolkit._adjustments.scans import Grid
-from graphem_toolkit._adjustments.terms import CYCLES, Terms, design, owners
+from graphem_toolkit._adjustments.proposals import add_components
+from graphem_toolkit._adjustments.regression import Regression
+from graphem_toolkit._adjustments.rows import REPEATED, UNEVEN, Mask, Rows, ratio
 from graphem_toolkit._common.words import listed
 
-# An input that repeats itself exactly in this share of the rows is a schedule, such as a stimulus.
-_REPEATED = 0.9
 # Departures with less of an input's variance than this may be only rounding or a lacking harmonic.
 _LEAST = 0.002
-# Over uneven steps, a term may miss its value of a row before by this share of its size.
-_UNEVEN = 0.1
 
 
 @attrs.frozen(eq=False)
@@ -36,52 +32,62 @@ class Departures:
 
     Attributes
     ----------
-    terms : with (n, m) weights.
+    baseline : with (n, m) coefficients.
     sizes : (n,), each input's standard deviation without them, as a share of that with them.
     back : (m, m), which turns the regressors of a row into those of the row before.
     moments : (m, m), their mean products.
     stuck : (n,), the inputs that keep a cycle or a trend, because it cannot be taken from them.
     """
 
-    terms: Terms
+    baseline: Baseline
     sizes: Array
     back: Array
     moments: Array
     stuck: Mask
 
     @classmethod
-    def find(cls, u: Array, grid: Grid, options: Options, *, trend: bool) -> Self:
-        """Search (n, T) inputs as the series are searched. Without `trend` they keep theirs."""
-        rows, found = grid.rows, _search(u, grid, options)
-        X, owner = design(found.terms, grid.clock), owners(found.terms)
-        weights = found.weights
-        stuck = np.var(u - weights @ X, axis=1) < _LEAST * np.var(u, axis=1)
-        periods = {term.time / rows.step for term in found.terms if term.kind in CYCLES}
-        lags = {round(k * period) for period in periods for k in range(1, 6)}
-        weights = weights * ~(stuck | _repeats(u, rows, lags))[:, None]
-        # The response to a term must itself be a sum of terms, or a model could not hold it.
-        barred = np.isin(owner, owner[_step_back(X, rows)[1] > _UNEVEN])
-        if not trend:
-            barred[1:] |= np.array([found.terms[k].kind == "trend" for k in owner[1:]], bool)
-        stuck |= weights[:, barred].any(1)
-        weights[:, barred] = 0
-        weights[:, 0] = -weights[:, 1:] @ X[1:].mean(1)
-        terms = Terms(found.terms, weights).used()
-        X = design(terms.terms, grid.clock)
-        sizes = ratio(np.std(u - terms.weights @ X, axis=1), np.std(u, axis=1))
-        sizes[~terms.weights.any(1)] = 1
-        return cls(terms, sizes, _step_back(X, rows)[0], X @ X.T / X.shape[1], stuck)
+    def find(cls, u: Array, rows: Rows, options: Options, *, trend: bool) -> tuple[Self, Array]:
+        """Search (n, T) inputs as the series are searched. Without `trend` they keep theirs.
+
+        Also return the departures, at the size that the inputs had.
+        """
+        sought = (options.sought | options.forced) & {*CYCLES, "trend"}
+        unforced = attrs.evolve(options, sought=sought, forced=frozenset(), periods=[])
+        # An input that mostly stands still is a schedule too.
+        moving = np.where((rows.changes(u) == 0).mean(1, keepdims=True) >= REPEATED, np.nan, u)
+        regression = Regression.start(moving, u[:0], rows, unforced)
+        regression.components = options.components(regression.grid)
+        regression.fit = regression.estimate(regression.components)
+        add_components(regression)
+        found, clock = Baseline.pruned(regression), regression.grid.clock
+        X, owner = design(found.components, clock), owners(found.components)
+        stuck = np.var(u - found.at(clock), axis=1) < _LEAST * np.var(u, axis=1)
+        periods = {c.time for c in found.components if c.kind in CYCLES}
+        b = found.coefficients * ~(stuck | rows.repeating(u, periods))[:, None]
+        # The response to a component must itself be a sum of them, or a model could not hold it.
+        barred = np.isin(owner, owner[_step_back(X, rows)[1] > UNEVEN])
+        barred |= np.isin(
+            owner, [k for k, c in enumerate(found.components) if c.kind == "trend" and not trend]
+        )
+        stuck |= b[:, barred].any(1)
+        b[:, barred] = 0
+        b[:, 0] = -b[:, 1:] @ X[1:].mean(1)
+        found = Baseline(found.components, b).used()
+        X, left = design(found.components, clock), u - found.at(clock)
+        sizes = np.where(b.any(1), ratio(np.std(left, axis=1), np.std(u, axis=1)), 1)
+        self = cls(found, sizes, _step_back(X, rows)[0], X @ X.T / X.shape[1], stuck)
+        return self, left / sizes[:, None]
 
     def notes(self, names: Sequence[Hashable]) -> Iterator[str]:
         """Say which inputs lost what."""
         for kinds, what in ((CYCLES, "cycle"), (("trend",), "trend")):
-            if chosen := np.flatnonzero(self.terms.of(*kinds).any(1)).tolist():
+            if chosen := np.flatnonzero(self.baseline.of(*kinds).any(1)).tolist():
                 yield (
                     f"The effects of {listed([names[j] for j in chosen])} are judged without the "
                     f"input's own {what}, which any series with a {what} would seem to follow."
                 )
 
-    def doubts(self, names: Sequence[Hashable]) -> Iterator[str]:
+    def warnings(self, names: Sequence[Hashable]) -> Iterator[str]:
         """Warn of the inputs that are `stuck`."""
         if chosen := np.flatnonzero(self.stuck).tolist():
             yield (
@@ -95,51 +101,25 @@ class Departures:
     ) -> tuple[StateSpaceModel, Adjustments]:
         """Turn a model of the departures into one of the whole inputs, whose units are `scales`.
 
-        The states gain their steady response to the inputs' terms, and the baseline loses it. So
+        The states gain their steady response to the inputs' baseline, and the series' loses it. So
         the weights stay, and so does each prediction once the start of a run has faded.
         """
-        states = _response(model, self.terms.weights * scales[:, None], self.back)
-        series, summed = model.observation @ states, adjustments.levels.differenced
+        states = _response(model, self.baseline.coefficients * scales[:, None], self.back)
+        series, summed = model.observation @ states, adjustments.differencing.series
         # The response of a differenced series is that of its changes, and its baseline is not.
         offset = model.observation_offset - series[:, 0] * summed
         change = (np.eye(len(self.back)) - self.back)[1:, 1:]
         series[summed, 1:] = series[summed, 1:] @ np.linalg.pinv(change)
         series[summed, 0] = 0
         spread = np.tile(np.vecdot(states @ self.moments, states), model.n_lags)
-        terms = adjustments.terms.plus(Terms(self.terms.terms, -series))
+        baseline = adjustments.baseline.plus(Baseline(self.baseline.components, -series))
         return (
             model.replace(
                 observation_offset=offset,
                 initial_covariance=model.initial_covariance + np.diag(spread),
             ),
-            attrs.evolve(adjustments, terms=terms),
+            attrs.evolve(adjustments, baseline=baseline),
         )
-
-
-def _search(u: Array, grid: Grid, options: Options) -> Terms:
-    """The cycles and trends that the series may lose, where an input clearly has them."""
-    rows, (y, unit) = grid.rows, standard(u)
-    y[_repeats(u, rows, {1}) | (u.shape[1] < FEWEST)] = np.nan
-    if np.isnan(y).all():
-        return Terms([], np.zeros((len(u), 1)))
-    sought = (options.sought | options.forced) & {*CYCLES, "trend"}
-    unforced = attrs.evolve(options, sought=sought, forced=frozenset(), periods=[])
-    regression = Regression(
-        y, np.ones(y.shape), y[:0], rows, grid, unforced, options.terms(grid),
-        np.zeros(len(y), bool),
-    )  # fmt: skip
-    errors = regression.grow(regression.start()).errors
-    weights = regression.fit(regression.terms, errors, prune=True).weights
-    return Terms(regression.terms, weights * unit).used()
-
-
-def _repeats(u: Array, rows: Rows, lags: set[int]) -> Mask:
-    """The inputs that nearly always have the value that they had at one of these lags."""
-    found = np.zeros(len(u), bool)
-    for lag in lags:
-        if (later := rows.position >= lag).mean() > 0.4:
-            found |= (u == rows.lagged(u, lag))[:, later].mean(1) >= _REPEATED
-    return found
 
 
 def _step_back(X: Array, rows: Rows) -> tuple[Array, Array]:

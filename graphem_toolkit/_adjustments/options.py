@@ -7,11 +7,9 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
-from graphem_core import InputError
+from graphem_core import InputError, create
 from graphem_core._checks import check_choice
-from graphem_toolkit._adjustments.scans import Grid
-from graphem_toolkit._adjustments.terms import CALENDAR, CYCLES, Term
-from graphem_toolkit._adjustments.transform import POWERS
+from graphem_toolkit._adjustments.components import CALENDAR, CYCLES, Component, Grid
 from graphem_toolkit._common.words import listed
 
 KINDS = (*CYCLES, "trend", "shift", "runs", "drift", "difference")
@@ -21,7 +19,7 @@ KINDS = (*CYCLES, "trend", "shift", "runs", "drift", "difference")
 class Options:
     """The checked options. Kinds of baseline are `sought` or `forced`; `periods` are in steps."""
 
-    transform: list[str]
+    transform: list[Any]
     sought: frozenset[str]
     forced: frozenset[str]
     periods: list[float]
@@ -32,19 +30,19 @@ class Options:
     def check(
         cls,
         names: Sequence[Hashable],
-        transform: Any,
-        baseline: Any,
-        outliers: Any,
-        volatility: Any,
+        transform: Any = "auto",
+        baseline: Any = "auto",
+        outliers: Any = "auto",
+        volatility: Any = "auto",
     ) -> Self:
         """Check the options as the user gave them."""
-        if not isinstance(transform, Mapping):
-            transform = dict.fromkeys(names, transform)
-        if unknown := [name for name in transform if name not in names]:
+        if isinstance(transform, Mapping) and (unknown := [k for k in transform if k not in names]):
             raise InputError(f"transform names {unknown[0]!r}, but the series are {listed(names)}.")
-        powers = [
-            _choice("transform", transform.get(name), list(POWERS)) or "none" for name in names
-        ]
+        for choice in plugins_in(transform):
+            try:
+                create("transform", choice)
+            except InputError as error:
+                raise InputError(f"transform is {choice!r}, not 'auto' or None: {error}") from None
         kinds, periods = set(), []
         for item in baseline if isinstance(baseline, list | tuple | set) else [baseline]:
             if isinstance(item, numbers.Real) and not isinstance(item, bool):
@@ -57,7 +55,7 @@ class Options:
         if {"drift", "difference"} <= forced:
             raise InputError("baseline has both 'drift' and 'difference'; choose one of them.")
         return cls(
-            transform=powers,
+            transform=per_series(transform, names),
             sought=frozenset(KINDS) if "auto" in kinds else forced & {"cycle", "shift"},
             forced=forced,
             periods=sorted(set(periods)),
@@ -65,13 +63,9 @@ class Options:
             volatility=_choice("volatility", volatility, ("shared", "own")),
         )
 
-    def terms(self, grid: Grid) -> list[Term]:
-        """The forced terms that need no search."""
-        terms = (
-            [Term("trend", max(float(grid.clock.max()), grid.step))]
-            if "trend" in self.forced
-            else []
-        )
+    def components(self, grid: Grid) -> list[Component]:
+        """The forced components that need no search."""
+        components = [grid.trend] if "trend" in self.forced else []
         cycles = [(kind, period) for kind, period in CALENDAR.items() if kind in self.forced]
         if cycles and not grid.rows.dated:
             raise InputError(
@@ -79,18 +73,35 @@ class Options:
                 "pass the period as a number of steps."
             )
         for kind, period in cycles + [("cycle", steps * grid.rows.step) for steps in self.periods]:
-            if not 1.99 * grid.step <= period <= grid.size * grid.step:
+            if not grid.harmonics(kind, period) or period > grid.size * grid.step:
                 raise InputError(
                     f"baseline has a cycle of {period / grid.step:.3g} steps, which {grid.size:,} "
                     "steps cannot show; leave it out."
                 )
-            terms += grid.harmonics(kind, period)
-        return terms
+            components += grid.harmonics(kind, period)
+        return components
 
-    def keeps(self, term: Term, step: float) -> bool:
-        """Whether every series keeps the term. Higher harmonics always have to pay."""
-        asked = term.kind in self.forced or any(term.time == n * step for n in self.periods)
-        return asked and term.harmonic <= 1
+    def keeps(self, component: Component, step: float) -> bool:
+        """Whether every series keeps it. Higher harmonics always have to pay."""
+        asked = component.kind in self.forced or any(
+            component.time == n * step for n in self.periods
+        )
+        return asked and component.harmonic <= 1
+
+
+def per_series(transform: Any, names: Sequence[Hashable]) -> list[Any]:
+    """The option `transform` for each series: "auto", None, a plugin, or the name of one."""
+    words = {True: "auto", False: None, "none": None}
+    given = [transform.get(n) if isinstance(transform, Mapping) else transform for n in names]
+    return [
+        words.get(each, each) if isinstance(each, str | bool | np.bool_) else each for each in given
+    ]
+
+
+def plugins_in(transform: Any) -> list[Any]:
+    """The plugins, or their names, that the option `transform` asks for."""
+    choices = per_series(transform, list(transform) if isinstance(transform, Mapping) else [None])
+    return [each for each in choices if each is not None and each != "auto"]
 
 
 def _choice(name: str, value: Any, kinds: Sequence[str]) -> str | None:

@@ -1,119 +1,159 @@
-"""Readings that are far off and leave no trace. They become gaps; real shocks stay.
+"""Readings that are far off and leave no trace. They become gaps, and real shocks stay.
 
-A suspect is a value far from its prediction and from its neighbours. Each stretch of suspects is
-explained twice, as real shocks that the next row must follow, and as bad readings that it must
-ignore. How common each is in this table is learned from all of them.
+These are the additive and the innovation outliers of Fox (1972). Each stretch of suspects is
+explained twice: as real shocks that the next row must follow, and as bad readings that it ignores.
 """
 
+from typing import Any, ClassVar, Self
+
+import attrs
 import numpy as np
-from scipy.special import expit, gammaln, ndtri, stdtrit
+from scipy.special import expit, ndtri
 
 from graphem_core._checks import Array
-from graphem_toolkit._adjustments.errors import (
-    FEWEST,
-    Errors,
-    fit_errors,
-    size,
-    solve,
-    standardised,
-    tamed,
-)
-from graphem_toolkit._adjustments.rows import Indices, Mask, Rows, quantile, ratio, zeroed
+from graphem_toolkit._adjustments import autoregression as ar
+from graphem_toolkit._adjustments.interface import Adjustment, NewRun, Search, Trait
+from graphem_toolkit._adjustments.rows import Indices, Mask, Rows, n_seen, quantile, zeroed
+from graphem_toolkit._adjustments.volatility import local_scale
+from graphem_toolkit._common.node import Node
+from graphem_toolkit._common.words import count, some
 
-_SUSPECT = 4.0
-_DEGREES = np.array([2, 2.5, 3, 4, 6, 10, 20, 60.0])
-
-
-def find_codes(y: Array) -> Mask:
-    """The cells with a series' lowest or highest value, if that is absurdly far from all others.
-
-    Such as -999 stand for a missing value, for however long, and would hide every other trait.
-    """
-    found = np.zeros(y.shape, bool)
-    low, high = (quantile(y, share)[:, 0] for share in (0.3, 0.7))
-    for end in (np.fmin, np.fmax):
-        extreme = end.reduce(y, axis=1)
-        rare = (high > low) & (np.abs(extreme - low) > 5 * (high - low))
-        # A common value is a state, such as a machine at rest, unless it is all nines.
-        nines = [set(f"{x:.7g}") - set("-.") == {"9"} and abs(x) >= 99 for x in extreme]
-        for j in np.flatnonzero(rare | nines):
-            cells = y[j] == extreme[j]
-            rest = y[j, ~cells & ~np.isnan(y[j])]
-            if len(rest) < FEWEST:
-                continue
-            spread = high[j] - low[j] if rare[j] else rest.std()
-            extent = max(np.abs(end.reduce(rest) - np.median(rest)), spread)
-            if np.abs(rest - extreme[j]).min() > (6 if cells.sum() > 1 else 20) * extent > 0:
-                found[j] |= cells
-    return found
+# A table is searched if Gaussian shocks would be as large as its largest this seldom.
+_FALSE_ALARMS = 0.01
+# A suspect is this many standard deviations from the median of the rows within this reach.
+_SUSPECT, _REACH = 4.0, 3
+# A shock is followed into the series whose response has a z above this.
+_CLEAR_RESPONSE = 3.5
+# Responses are known roughly, and noise shrinks them, so an echo may be off by this share.
+_ECHO_ERROR = 0.3
+# What looks like an echo may be a bad reading itself, so no one other series counts for more.
+_MOST_DOUBT = 5
+# The sizes of wild shocks and of bad readings are Cauchy's, of this many standard deviations.
+_WILD = 10
+# Before the table is seen, this share of the suspects are taken for bad readings.
+_PRIOR_BAD = 0.75
+# The chance that a fault lasts for another step.
+_LASTING = 0.05
+# More suspects than this in a row, beyond chance, are a common shock or a fault of the logger.
+_CROWD = 2
+# The log odds of such a cell. Without clear evidence from the next row it is a real shock.
+_COMMON_ODDS = -1.5
+# To lose a real shock is worse than to keep a doubtful reading, so a gap needs this probability.
+_SURE = 2 / 3
+# More outliers than this share of a series point to a fault of the sensor.
+_MANY = 0.05
+_EM_STEPS = 20
 
 
-def varied(y: Array) -> Mask:
-    """As a column, which series can have outliers. Where most values are the same, as for rain or
-    alarms, the others are what there is to see."""
-    return np.asarray(quantile(np.abs(y - quantile(y, 0.5)), 0.5) > 0)
+@attrs.frozen
+class Outliers(Adjustment):
+    """Whether new data are searched for outliers."""
+
+    TRAITS: ClassVar = {
+        "outliers": Trait(
+            "Outliers in {}{example}, of which a few can fake an edge or hide one",
+            "Took outliers as missing in {}",
+        )
+    }
+
+    sought: bool
+
+    @classmethod
+    def revise(cls, search: Search) -> None:
+        if asked := search.options.outliers:
+            regression = search.regression
+            u, scale = regression.y - regression.fit.fitted, regression.weights**-0.5
+            bad = _outliers(u, regression.fit.errors, scale, search.rows, forced=asked == "always")
+            regression.update(masked=bad & _varied(regression.y))
+
+    @classmethod
+    def find(cls, search: Search) -> Self:
+        bad, rows = search.outliers | search.regression.masked, search.rows
+        search.outliers, search.values = bad, np.where(bad, np.nan, search.values)
+
+        def detail(j: int) -> str:
+            at, several = np.flatnonzero(bad[j]).tolist(), len(rows.lengths) > 1
+            places = (search.when(k) + f" of run {rows.run[k] + 1}" * several for k in at)
+            return f"{count(len(at), 'reading')} taken as missing, at {some(places, 3)}"
+
+        search.describe("outliers", bad.sum(1) > 0, detail)
+        search.warn(
+            bad.sum(1) > _MANY * (n_seen(search.values) + bad.sum(1)),
+            "More than 5 % of the readings of {} look like outliers, and were taken as missing. "
+            "Check the sensor, and look for a code that stands for a missing value.",
+        )
+        return cls(search.options.outliers == "always" or bool(bad.any()))
+
+    def apply(self, run: NewRun) -> None:
+        if not self.sought or run.n_rows < ar.FEWEST:
+            return
+        pushes = np.atleast_2d(run.model.transition_offset @ run.model.observation.T).T  # of inputs
+        u = ar.standard(run.values - run.baseline - pushes)[0]
+        rows = Rows.of([u.shape[1]], None)
+        scale: Array = np.ones(u.shape)
+        errors = ar.Autoregression.fit(u, scale, rows)
+        if run.fitted.volatility.series.any():
+            scale = local_scale(errors.shocks, u, rows, "auto")
+        bad = _outliers(u, errors, scale, rows, forced=False) & _varied(run.values)
+        # The latest readings stay: only the next ones can tell.
+        latest = np.logical_and.accumulate((bad | np.isnan(u))[:, ::-1], 1)[:, ::-1]
+        run.values[bad & ~latest] = np.nan
+
+    def encode(self) -> dict[str, Any]:
+        return {"outliers": self.sought}
+
+    @classmethod
+    def decode(cls, node: Node, n: int) -> Self:
+        return cls(node["outliers"].of(bool))
 
 
-def find_outliers(u: Array, errors: Errors, scale: Array, rows: Rows, *, forced: bool) -> Mask:
-    """Which cells of the centred (N, T) series are bad readings, given the shocks' local scale."""
-    found = _once(u, errors, scale, rows, forced=forced)
+def _spread(y: Array) -> Array:
+    return quantile(np.abs(y - quantile(y, 0.5)), 0.5)
+
+
+def _varied(y: Array) -> Mask:
+    """Where most values are the same, as for rain or alarms, the others are the signal."""
+    return _spread(y) > 0
+
+
+def _outliers(
+    u: Array, errors: ar.Autoregression, scale: Array, rows: Rows, *, forced: bool
+) -> Mask:
+    """The bad readings of centred (N, T) series. One can pass for the cause of another."""
+    found = _bad_readings(u, errors, scale, rows, forced=forced)
     if found.any():
-        # One wild reading can pass for the cause of another.
-        found |= _once(np.where(found, np.nan, u), errors, scale, rows, forced=forced)
+        found |= _bad_readings(np.where(found, np.nan, u), errors, scale, rows, forced=forced)
     return found
 
 
-def _once(u: Array, errors: Errors, scale: Array, rows: Rows, *, forced: bool) -> Mask:
-    found, seen = np.zeros(u.shape, bool), ~np.isnan(u)
-
-    def shocks(errors: Errors) -> Array:
-        return np.where(seen, errors.whiten(zeroed(u)[:, None], seen, rows)[:, 0] / scale, np.nan)
-
-    # The errors may have been fitted with earlier outliers masked.
-    raw = errors.shocks / scale if (np.isnan(errors.shocks) != seen).all() else shocks(errors)
-    z = np.abs(standardised(raw))
-    # Gaussian shocks pass this in one table of a hundred.
-    if not (z > (_SUSPECT if forced else -ndtri(0.005 / max(seen.sum(), 1)))).any():
+def _bad_readings(
+    u: Array, errors: ar.Autoregression, scale: Array, rows: Rows, *, forced: bool
+) -> Mask:
+    found, n = np.zeros(u.shape, bool), max(n_seen(u).sum(), 1)
+    shocks = errors.shocks_of(u, rows) / scale
+    z = np.abs(ar.standardised(shocks))
+    if not (z > (_SUSPECT if forced else -ndtri(_FALSE_ALARMS / 2 / n))).any():
         return found
     # A flicker in the last digit of a smooth series is no outlier.
-    spread = quantile(np.abs(u - quantile(u, 0.5)), 0.5)
-    limit = np.maximum(_SUSPECT * size(raw) * scale, np.where(spread > 1e-7, spread / 2, np.inf))
+    limit = np.maximum(_SUSPECT * ar.robust_sd(shocks) * scale, _spread(u) / 2)
     series, times, off = _suspects(u, z > _SUSPECT, limit, rows)
     if not len(series):
         return found
     cells, masked = (series, times), u.copy()
     masked[cells] = np.nan
-    errors = fit_errors(masked, tamed(raw) / scale**2, rows)
-    unit = np.maximum(size(errors.shocks / scale), 1e-7)
-    bulk, as_read, off = (
-        errors.shocks / scale / unit,
-        shocks(errors) / unit,
-        off / (unit * scale)[cells],
-    )
-    surprise, doubt, evidence = _spreading(bulk, as_read, cells, off)
-
-    after = series, np.minimum(times + 1, u.shape[1] - 1)
-    # The series' own next value, as predicted from the reading and across a gap in its place.
-    trace = _cost(surprise[after]) + np.log(doubt[after]) - _cost(bulk[after])
-    trace += np.log1p(-(np.minimum(errors.memory[series, 0], 0.7) ** 2)) / 2
-    evidence = (evidence + np.where(np.isnan(bulk[after]), 0, trace)) * (
-        times + 1 < rows.end[times]
-    )
-    usual = np.exp(_student(surprise[cells], _degrees(bulk)[series])) / doubt[cells]
-    # A flood that is still high in the next row is likely real, though it fell faster than usual.
-    lingers = (bulk[after] * np.sign(off) > np.maximum(2, 0.15 * np.abs(off))) & (
-        times + 1 < rows.end[times]
-    )
-    found[cells] = _judge(evidence - 3 * lingers, usual, surprise[cells], off, cells, seen)
+    errors = ar.Autoregression.fit(masked, ar.huber_weights(shocks) / scale**2, rows)
+    unit = scale * np.maximum(ar.robust_sd(errors.shocks / scale), 1e-7)
+    bulk, off = errors.shocks / unit, off / unit[cells]
+    surprise, evidence = _echoes(bulk, errors.shocks_of(u, rows) / unit, errors, cells, off)
+    evidence *= times + 1 < rows.end[times]
+    found[cells] = _posterior(evidence, surprise, off, cells, u.shape)
     return found
 
 
 def _suspects(u: Array, large: Mask, limit: Array, rows: Rows) -> tuple[Indices, Indices, Array]:
-    """Cells at or just after a large shock that are far off the median of the 7 around them."""
-    series, times = np.nonzero(
-        (large | rows.lagged(large, 1) | rows.lagged(large, 2)) & ~np.isnan(u)
-    )
-    near = times[:, None] + np.arange(-3, 4)
+    """The cells at or just after a large shock that are far off a running median, and how far."""
+    series, times = np.nonzero(large | rows.lagged(large, 1) | rows.lagged(large, 2))
+    near = times[:, None] + np.arange(-_REACH, _REACH + 1)
     inside = (near >= rows.first[times, None]) & (near < rows.end[times, None])
     medians = quantile(np.where(inside, u[series[:, None], near * inside], np.nan), 0.5)[:, 0]
     off = u[series, times] - medians
@@ -121,101 +161,65 @@ def _suspects(u: Array, large: Mask, limit: Array, rows: Rows) -> tuple[Indices,
     return series[far], times[far], off[far]
 
 
-def _spreading(
-    bulk: Array, as_read: Array, cells: tuple[Indices, Indices], off: Array
-) -> tuple[Array, Array, Array]:
-    """Follow the shocks into the next row, as learned without the suspects.
+def _echoes(
+    bulk: Array, read: Array, errors: ar.Autoregression, cells: tuple[Indices, Indices], off: Array
+) -> tuple[Array, Array]:
+    """Each suspect's surprise, and the log-likelihood ratio of the next row if it never happened.
 
-    Return the shocks that the row before does not explain, in units of their widened deviations;
-    those deviations; and how much likelier the other series are if a suspect never happened.
+    A sparse VAR(1) of the `bulk` of the shocks says what echo those that were `read` must have.
     """
-    z, read = np.clip(zeroed(bulk), -3, 3), zeroed(as_read)
-    N, T = z.shape
-    inverse = solve(z @ z.T + N * np.eye(N), np.eye(N))
+    (N, T), z = bulk.shape, np.clip(zeroed(bulk), -ar.HUBER, ar.HUBER)
+    inverse = ar.solve(z @ z.T + N * np.eye(N), np.eye(N))
     effects = z[:, 1:] @ z[:, :-1].T @ inverse
-    effects *= (effects**2 > 12 * np.diagonal(inverse)) & ~np.eye(N, dtype=bool)
-    before = np.pad(read[:, :-1], ((0, 0), (1, 0)))
-    left, evidence = as_read - effects @ before, np.zeros(len(off))
-    # Weights are known roughly, and noise shrinks them, so a huge shock's echo is far from sure.
-    doubt = np.sqrt(1 + 0.1**2 * before**2 + 0.3**2 * effects**2 @ before**2)
+    effects *= (effects**2 > _CLEAR_RESPONSE**2 * np.diagonal(inverse)) & ~np.eye(N, dtype=bool)
+    before = np.pad(zeroed(read)[:, :-1], ((0, 0), (1, 0)))
+    left = np.pad(read - effects @ before, ((0, 0), (0, 1)), constant_values=np.nan)
+    effects += np.diag(errors.coefficients[:, 0])  # a series' own echo has already left its shocks
+    width = np.sqrt(1 + _ECHO_ERROR**2 * np.pad(effects**2 @ before**2, ((0, 0), (0, 1))))
+    surprise, evidence = (left / width)[cells], np.zeros(len(off))
     for j in np.unique(cells[0]):
-        own, targets = (
-            np.flatnonzero((cells[0] == j) & (cells[1] < T - 1)),
-            np.flatnonzero(effects[:, j]),
-        )
-        echo = np.outer(effects[targets, j], off[own])
-        following, width = (x[np.ix_(targets, cells[1][own] + 1)] for x in (left, doubt))
-        narrow = np.sqrt(np.maximum(width**2 - (0.3 * echo) ** 2, 1))
-        gains = (
-            _cost(following / width) - _cost((following + echo) / narrow) + np.log(width / narrow)
-        )
-        # What looks like an echo may be a bad reading itself, so no one target decides.
-        evidence[own] = np.where(np.isnan(following), 0, np.maximum(gains, -5)).sum(0)
-    # A shock that related series feel in the same row is that much less of a surprise.
-    left /= doubt
-    alone = np.concatenate(
-        [
-            (inverse[j] @ zeroed(left[:, cells[1][cells[0] == j]])) * np.sqrt(T / inverse[j, j])
-            for j in np.unique(cells[0])
-        ]
-    )
-    left[cells] = np.where(np.abs(alone) < np.abs(left[cells]), alone, left[cells])
-    return left, doubt, evidence
+        own, targets = cells[0] == j, np.flatnonzero(effects[:, j])
+        now, echo = cells[1][own], np.outer(effects[targets, j], off[own])
+        following, wide = (x[np.ix_(targets, now + 1)] for x in (left, width))
+        narrow = np.sqrt(np.maximum(wide**2 - (_ECHO_ERROR * echo) ** 2, 1))
+        ignored = (following + echo) / narrow
+        # The series' own next shock is known exactly, from its fit across a gap.
+        ignored[targets == j] = np.pad(bulk[j], (0, 1))[now + 1]
+        gains = ar.student_loss(following / wide) - ar.student_loss(ignored) + np.log(wide / narrow)
+        floor = np.where(targets == j, -np.inf, -_MOST_DOUBT)[:, None]
+        evidence[own] = np.nansum(np.maximum(gains, floor), 0)
+        # A shock that related series feel in the same row is that much less of a surprise.
+        given = inverse[j] @ zeroed(left[:, now] / width[:, now]) * np.sqrt(T / inverse[j, j])
+        surprise[own] = np.minimum(np.abs(surprise[own]), np.abs(given))
+    return surprise, evidence
 
 
-def _degrees(z: Array) -> Array:
-    """Student's degrees of freedom for each series, from the shoulders of its shocks and of all."""
-    middle, shoulder = (quantile(np.abs(z), share)[:, 0] for share in (0.5, 0.95))
-    own, n = ratio(shoulder, middle), np.maximum((~np.isnan(z)).sum(1), 1)
-    # A series' own ratio counts as far as it is two standard errors above the rest.
-    heavy = np.maximum(np.median(own), own - 8 / np.sqrt(n))
-    ratios = stdtrit(_DEGREES, 0.975) / stdtrit(_DEGREES, 0.75)
-    return np.asarray(np.interp(-heavy, -ratios, _DEGREES))
-
-
-def _student(z: Array, degrees: Array | float) -> Array:
-    """The log-density of Student's shocks whose `size` is 1."""
-    stretch = stdtrit(np.round(degrees, 1), 0.9) / 1.2816
-    constant = gammaln((degrees + 1) / 2) - gammaln(degrees / 2) - np.log(np.pi * degrees) / 2
-    return np.asarray(
-        constant + np.log(stretch) - (degrees + 1) / 2 * np.log1p((z * stretch) ** 2 / degrees)
-    )
-
-
-def _cost(z: Array) -> Array:
-    """About z^2 / 2, but one wild value cannot decide. A gap costs nothing."""
-    return np.asarray(4.5 * np.log1p(zeroed(z) ** 2 / 8))
-
-
-def _judge(
+def _posterior(
     evidence: Array,
-    usual: Array,
     shock: Array,
     off: Array,
     cells: tuple[Indices, Indices],
-    seen: Mask,
+    shape: tuple[int, ...],
 ) -> Mask:
-    """Fit the rates of bad readings and of wild real shocks by EM, and judge each suspect."""
-    (series, times), n_cells = cells, seen.sum()
-    # That a fault lasts another step is no second accident.
-    goes_on = np.r_[False, (np.diff(series) == 0) & (np.diff(times) == 1)]
-    # Nor are far more faults in one row than chance would give. They share one verdict.
-    stretch, begins = np.cumsum(~goes_on) - 1, times[~goes_on]
-    crowded = np.bincount(begins)[begins] > 2 + 4 * len(begins) / seen.shape[1]
-    event = np.unique(np.where(crowded, -1 - begins, np.arange(len(begins))), return_inverse=True)[
-        1
-    ]
-    # Without clear evidence from the next row it is a common shock, such as a crash.
-    alone = ~crowded[stretch]
-    wild_shock, wild_reading = (1 / (10 * np.pi * (1 + (x / 10) ** 2)) for x in (shock, off))
-    # A reading that would leave no trace either way is taken for bad, as these rates then stay.
-    bad, real = np.array([0.75, 0.25]) * len(off) / n_cells
-    for _ in range(20):
-        as_real = usual + real * wild_shock
-        prior = np.log(np.where(goes_on, 0.05, bad) * wild_reading / as_real)
-        chances = expit(np.bincount(event[stretch], evidence + np.where(alone, prior, -1.5)))[
-            event[stretch]
-        ]
-        bad = (chances[~goes_on].sum() + 0.3) / n_cells
-        real = (((1 - chances) * (1 - usual / as_real)).sum() + 0.1) / n_cells
-    return np.asarray(chances > 0.6)
+    """Judge each stretch of suspects, with the rates of bad readings and wild shocks fitted by EM.
+
+    Its log odds of being bad add up evidence + log(bad C(off) / (usual + wild C(shock))) over its
+    cells, where `usual` is Student's density of the shock, and C is Cauchy's.
+    """
+    goes_on = np.r_[False, (np.diff(cells[0]) == 0) & (np.diff(cells[1]) == 1)]
+    stretch, begins = np.cumsum(~goes_on) - 1, cells[1][~goes_on]
+    # Far more stretches in one row than chance would give are one event, with one verdict.
+    common = np.bincount(begins)[begins] > _CROWD * (1 + 2 * len(begins) / shape[1])
+    event = np.unique(np.where(common, -1 - begins, np.arange(len(begins))), return_inverse=True)[1]
+    event, common, n = event[stretch], common[stretch], shape[0] * shape[1]
+    usual = np.exp(-ar.student_loss(shock))
+    wild_shock, wild_reading = (_WILD / np.pi / (_WILD**2 + x**2) for x in (shock, off))
+    bad, wild = np.array([_PRIOR_BAD, 1 - _PRIOR_BAD]) * len(off) / n
+    for _ in range(_EM_STEPS):
+        as_real = usual + wild * wild_shock
+        odds = np.log(np.where(goes_on, _LASTING, bad) * wild_reading / as_real)
+        chances = expit(np.bincount(event, evidence + np.where(common, _COMMON_ODDS, odds)))[event]
+        # The prior counts for half a suspect, and keeps both rates above zero.
+        bad = (chances[~goes_on].sum() + _PRIOR_BAD / 2) / n
+        wild = (((1 - chances) * (1 - usual / as_real)).sum() + (1 - _PRIOR_BAD) / 2) / n
+    return np.asarray(chances > _SURE)

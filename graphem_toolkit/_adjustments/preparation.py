@@ -8,12 +8,8 @@ import pandas as pd
 
 from graphem_core import InputError, StateSpaceModel
 from graphem_core._checks import Array
+from graphem_toolkit._adjustments.levels import Levels
 from graphem_toolkit._reading import Integers
-
-# The variance of a level before its first value, in units of the variance of one change.
-_VAGUE = 1e8
-# A model's state noise must be definite, but a level has no noise beyond that of its change.
-_JITTER = 1e-12
 
 
 @attrs.frozen(eq=False)
@@ -83,10 +79,7 @@ class Preparation:
         return np.cumsum(self.seasons(index), axis=0) if self.difference else self.seasons(index)
 
     def level_model(self, model: StateSpaceModel, run: pd.DataFrame) -> StateSpaceModel:
-        """The model of the series themselves, from that of their changes y_k.
-
-        The levels l_k = l_{k-1} + y_k join the states, and are observed without noise.
-        """
+        """The model of the series themselves, from that of their changes."""
         if not self.difference:
             return model
         if model.n_steps is not None:
@@ -94,30 +87,9 @@ class Preparation:
                 "The model varies with time, so its changes cannot be added up; take the changes "
                 "beforehand, and fit without --difference."
             )
-        if len(empty := run.columns[run.isna().all()]):
-            raise InputError(
-                f"The series {empty[0]!r} has no value in a run, and a model of changes cannot "
-                "tell its level; give it at least one."
-            )
-        N, m, p = model.n_states, model.n_obs, model.n_lags
-        # A step of the states moves the states, and through H the levels.
-        lift = np.vstack([np.eye(N), model.observation])
-        states = np.kron(np.eye(p), np.eye(N, N + m))
-        levels = np.eye(m, (N + m) * p, N)
-        Q = lift @ model.transition_covariance @ lift.T
-        Q[N:, N:] += model.observation_covariance
-        first = run.bfill().to_numpy()[0]
-        return StateSpaceModel(
-            transition=lift @ model.transition @ states + np.eye(N + m, m, -N) @ levels,
-            transition_covariance=Q + _JITTER * np.diag(np.diagonal(Q)),
-            transition_offset=lift @ model.transition_offset
-            + np.r_[np.zeros(N), model.observation_offset],
-            observation=np.eye(m, N + m, N),
-            observation_covariance=np.zeros((m, m)),
-            initial_mean=model.initial_mean @ states + first @ levels,
-            initial_covariance=states.T @ model.initial_covariance @ states
-            + levels.T @ np.diag(_VAGUE * np.diagonal(Q)[N:]) @ levels,
-        )
+        levels = Levels.fixed(model.n_obs)
+        levels.summed[:] = levels.unknown[:] = True
+        return levels.added_to(model, run.to_numpy(float).T, list(run.columns))
 
 
 def _occasions(index: pd.Index) -> Integers:

@@ -4,7 +4,7 @@ Throughout this folder a table is (N, T): a row for each series, with time along
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Self
 
 import attrs
@@ -18,7 +18,15 @@ Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
 
 YEAR = 365.2425
-CLOCKS = ("months", "days", "numbers", "positions")
+UNITS = ("months", "days", "numbers", "positions")
+# Steps that differ by more than this share are uneven.
+UNEVEN = 0.1
+# An input that repeats itself exactly in this share of the rows is a schedule, such as a stimulus.
+REPEATED = 0.9
+# The days of the shortest month, the first year of the clock, and an hour in days.
+_FEBRUARY, _EPOCH, _HOUR = 28, 1970, 1 / 24
+# Limits on the work: the values behind a quantile, and the numbers in a batch of series.
+_SAMPLE, _BATCH = 20_000, 100_000
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -48,12 +56,11 @@ class Rows:
         if isinstance(index, pd.MultiIndex) or index.hasnans:
             return plain
         if isinstance(index, pd.DatetimeIndex):
-            days = (index.tz_localize(None).to_numpy() - np.datetime64(0, "s")) / np.timedelta64(
-                1, "D"
-            )
+            since = index.tz_localize(None).to_numpy() - np.datetime64(0, "s")
+            days = since / np.timedelta64(1, "D")
             rows = cls(sizes, days, "days")
-            if unit == "months" or (unit != "days" and len(days) > 1 and rows.step >= 28):
-                months = 12 * (index.year.to_numpy() - 1970) + index.month.to_numpy() - 1
+            if unit == "months" or (unit != "days" and len(days) > 1 and rows.step >= _FEBRUARY):
+                months = 12 * (index.year.to_numpy() - _EPOCH) + index.month.to_numpy() - 1
                 rows = cls(sizes, months * YEAR / 12, "months")
         elif index.dtype.kind in "iufm":
             numbers = index.total_seconds() if index.dtype.kind == "m" else index
@@ -61,16 +68,14 @@ class Rows:
         else:
             return plain
         # The clock on the wall goes back an hour each autumn.
-        slack = 1 / 24 if rows.unit == "days" else 0
-        ordered = (rows.advances >= -slack).all() and (rows.advances > 0).sum() >= len(
-            rows.advances
-        ) / 2
+        steps, slack = rows.advances, _HOUR * (rows.unit == "days")
+        ordered = (steps >= -slack).all() and (steps > 0).sum() >= len(steps) / 2
         return rows if ordered else plain
 
     @property
     def dated(self) -> bool:
         """Whether the clock counts days."""
-        return self.unit in CLOCKS[:2]
+        return self.unit in UNITS[:2]
 
     @functools.cached_property
     def starts(self) -> Indices:
@@ -78,9 +83,14 @@ class Rows:
         return np.asarray(self.lengths.cumsum() - self.lengths)
 
     @functools.cached_property
+    def run(self) -> Indices:
+        """For each row, its run."""
+        return np.repeat(np.arange(len(self.lengths)), self.lengths)
+
+    @functools.cached_property
     def first(self) -> Indices:
         """For each row, the first row of its run."""
-        return np.repeat(self.starts, self.lengths)
+        return self.starts[self.run]
 
     @functools.cached_property
     def end(self) -> Indices:
@@ -110,7 +120,29 @@ class Rows:
         """x so many rows earlier. A run's first value stands in for what came before it."""
         return np.take(x, np.maximum(np.arange(x.shape[-1]) - lag, self.first), axis=-1)
 
-    def window(self, totals: Array, low: int, high: int) -> Array:
+    def changes(self, x: Array) -> Array:
+        """x less the row before. The first row of a run becomes a gap."""
+        return np.where(self.position > 0, x - self.lagged(x, 1), np.nan)
+
+    def after(self, elapsed: float) -> int:
+        """The earliest row that is at least so long after the start of the clock."""
+        clock = self.clock - self.clock.min()
+        return int(np.where(clock >= elapsed, clock, np.inf).argmin())
+
+    def repeating(self, u: Array, periods: Iterable[float]) -> Mask:
+        """The inputs that nearly always have their value of up to four such periods before."""
+        found = np.zeros(len(u), bool)
+        for lag in {round(k * period / self.step) for period in periods for k in (1, 2, 3, 4)}:
+            if (later := self.position >= lag).mean() > 1 / 3:
+                found |= np.isclose(u, self.lagged(u, lag), 1e-9, 0)[:, later].mean(1) >= REPEATED
+        return found
+
+    def by_length(self) -> Iterator[tuple[Indices, Array]]:
+        """The (R, K) rows of all runs of each length, and the frequencies of their cosines."""
+        for K in np.unique(self.lengths):
+            yield self.starts[self.lengths == K, None] + np.arange(K), np.pi * np.arange(K) / K
+
+    def sums(self, totals: Array, low: int, high: int) -> Array:
         """The sums over rows t + low to t + high of the same run, from `running` totals."""
         now = np.arange(len(self.clock))
         upper, lower = (np.clip(now + k, self.first, self.end) for k in (high + 1, low))
@@ -147,15 +179,30 @@ def zeroed(x: Array) -> Array:
     return np.where(np.isnan(x), 0, x)
 
 
+def as_mask(x: Array | Mask) -> Mask:
+    """Where x is not zero."""
+    return np.asarray(x, bool)
+
+
+def n_seen(x: Array) -> Indices:
+    """The number of each series' values."""
+    return np.asarray((~np.isnan(x)).sum(1))
+
+
+def mean(x: Array) -> Array:
+    """Each series' mean, as a column. 0 if it has no values."""
+    return ratio(zeroed(x).sum(1), n_seen(x))[:, None]
+
+
 def quantile(x: Array, share: float) -> Array:
-    """Each series' quantile, as a column, from at most about 10,000 of its values. 0 if none."""
-    x = x[:, :: 2 * (x.shape[1] // 20_000) + 1] if not np.isnan(x).mean(1).max() > 0.9 else x
-    ordered, place = np.sort(x), share * np.maximum((~np.isnan(x)).sum(1, keepdims=True) - 1, 0)
+    """Each series' quantile, as a column, from a sample if all are long. 0 if it has no values."""
+    x = x[:, :: 2 * (n_seen(x).min(initial=x.shape[1]) // _SAMPLE) + 1]
+    ordered, place = np.sort(x), share * np.maximum(n_seen(x)[:, None] - 1, 0)
     ends = (np.take_along_axis(ordered, f(place).astype(int), 1) for f in (np.floor, np.ceil))
     return zeroed(np.asarray(sum(ends)) / 2)
 
 
 def batches(n: int, size: int) -> list[slice]:
     """Slices of n series with `size` numbers each, small enough to stay in the cache."""
-    step = max(1, 100_000 // size)
+    step = max(1, _BATCH // size)
     return [slice(start, start + step) for start in range(0, n, step)]

@@ -1,137 +1,180 @@
-"""A logarithm or a square root, for skewed positive series and counts."""
+"""The scale of each series: the plugin that was asked for, or a root or a logarithm for skew."""
 
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import attrs
 import numpy as np
 
 from graphem_core import InputError
 from graphem_core._checks import Array
-from graphem_toolkit._adjustments import plain
-from graphem_toolkit._adjustments.errors import fit_errors, price, size, tamed
-from graphem_toolkit._adjustments.rows import Rows, quantile
+from graphem_toolkit._adjustments import autoregression as ar
+from graphem_toolkit._adjustments.interface import Adjustment, NewRun, Search, Trait
+from graphem_toolkit._adjustments.options import per_series
+from graphem_toolkit._adjustments.rows import Rows, mean, n_seen
+from graphem_toolkit._adjustments.scale import Scale
+from graphem_toolkit._common.node import Node
 
-POWERS = {"none": 1.0, "sqrt": 0.5, "log": 0.0}
-# What a row must gain for the first transform, so that mild skew leaves the units alone.
-_WORTH = 0.03
+# The built-in plugins, by names that no other distribution can claim.
+_SQRT, _LOG = "graphem-ssm/sqrt", "graphem-ssm/log:offset={!r},nonnegative=True"
+# What each row of some series must gain, so that mild skew leaves the units of a table alone.
+_LEAST_GAIN = 0.03
+# The same for a series that is not skewed. Noise that grows with the level is left to the weights.
+_LEAST_GAIN_WITHOUT_SKEW = 0.12
+# But for these tails, high values must be this many times the low ones, or every power is a line.
+_TAIL, _LEAST_RATIO = 0.02, 1.5
+# A zero stands for the values up to this quantile of the positive ones, which is 1 for counts.
+_SMALL = 0.1
+# Counts that have come within this many of zero may well reach it in new data.
+_NEAR_ZERO = 3.5
 
 
 @attrs.frozen(eq=False)
-class Transform:
-    """Each series' power, 0 for the logarithm, and what is added before it. Both are (N,)."""
+class Transform(Adjustment):
+    """The scale of each series, or None for one that keeps its own."""
 
-    powers: Array
-    offsets: Array
+    TRAITS: ClassVar = {
+        "transform": Trait(
+            "Skewed positive values in {}, which hide edges and fake others",
+            "Changed the scale of {}",
+        )
+    }
+    ON_VALUES = True
+
+    scales: Sequence[Scale | None]
 
     @classmethod
-    def find(cls, y: Array, rows: Rows, asked: Sequence[str], names: Sequence[Hashable]) -> Self:
-        """Choose, for each series that is "auto", the scale on which its past predicts it best."""
-        powers, offsets = np.array([POWERS.get(kind, 1.0) for kind in asked]), np.zeros(len(y))
-        lowest = np.fmin.reduce(y, axis=1)
-        if (zeros := lowest == 0).any():
-            # Zeros need an offset. A low decile is in the series' units, and suits counts.
-            offsets[zeros] = quantile(np.where(y[zeros] > 0, y[zeros], np.nan), 0.1)[:, 0]
-            offsets[zeros & (offsets == 0)] = 1
-        free = np.flatnonzero((np.array(asked) == "auto") & (lowest >= 0))
-        # On two values, as of a switch, every power is a straight line.
-        highest = np.fmax.reduce(y[free], axis=1, keepdims=True)
-        free = free[((y[free] > lowest[free, None]) & (y[free] < highest)).any(1)]
-        if len(free):
-            # Where high and low values are close, every power is nearly a straight line.
-            free = free[(quantile(y[free], 0.98) > 1.5 * quantile(y[free], 0.02))[:, 0]]
-        if len(free):
-            # Small counts may reach zero later, though they have not yet.
-            spacing = np.diff(np.sort(y[free]))
-            small = free[lowest[free] <= 3.5 * np.where(spacing > 0, spacing, np.inf).min(1)]
-            offsets[small] = np.where(offsets[small] > 0, offsets[small], lowest[small])
-            powers[free] = cls._best_powers(y[free], offsets[free], rows)
-        found = cls(powers, offsets * (powers == 0))
-        found.check(y, names)
+    def find(cls, search: Search) -> Self:
+        y, scales, free = search.values, list[Scale | None](), []
+        for j, choice in enumerate(search.options.transform):
+            seen, word = y[j, ~np.isnan(y[j])], choice if isinstance(choice, str) else None
+            if word == "auto" and len(seen) >= ar.FEWEST and seen.min() >= 0:
+                low, high = np.quantile(seen, [_TAIL, 1 - _TAIL])
+                # On two values, as of a switch, every scale is the same.
+                between = (seen > seen.min()) & (seen < seen.max())
+                free += [j] * bool(high > _LEAST_RATIO * low and between.any())
+            if choice is None or word == "auto" or not len(seen):
+                scales.append(None)
+            else:
+                choice = _logarithm(seen, 0) if word == "log" else choice
+                scales.append(Scale.of(choice, seen, search.names[j]))
+        for j, scale in zip(free, _best_scales(y[free], search.rows) if free else (), strict=True):
+            scales[j] = scale
+        found = cls(scales)
+        search.values, search.undo = found.forward(y, search.names), found.inverse
+        changed = np.array(found.formulas) != "x"
+        search.zeros = (y == 0) & (changed & ~(y < 0).any(1))[:, None]
+        search.describe("transform", changed, found.formulas.__getitem__)
         return found
 
-    @classmethod
-    def _best_powers(cls, y: Array, offsets: Array, rows: Rows) -> Array:
-        options, n = np.array(list(POWERS.values())), (~np.isnan(y)).sum(1)
-        rivals = (cls(np.full(len(y), power), offsets) for power in options)
-        fits = np.array([rival._fit(y, rows) for rival in rivals])
-        # Noise that merely grows with the level is left to the weights, unless it is extreme.
-        centred = y - np.nanmean(y, axis=1, keepdims=True)
-        centred /= np.nanmax(np.abs(centred), axis=1, keepdims=True)
-        skewed = np.nanmean(centred**3, axis=1) > np.nanmean(centred**2, axis=1) ** 1.5
-        gains = fits.max(0) - fits[0]
-        gains *= skewed | (skewed.mean() > 0.5) | (gains > 4 * _WORTH * n)
-        worth = (gains > np.maximum(price(n, 1, len(y)), _WORTH * n)).any()
-        return np.where(worth & (gains > price(n, 1)), options[fits.argmax(0)], 1)
-
-    def _fit(self, y: Array, rows: Rows) -> Array:
-        """The log-likelihood of y. Student's errors keep outliers from asking for a logarithm."""
-        x = self.apply(y)
-        x = x - np.nanmean(x, axis=1, keepdims=True)
-        unit = np.nanstd(x, axis=1, keepdims=True)
-        errors = fit_errors(x / unit, np.ones(x.shape), rows)
-        weights = tamed(errors.shocks)
-        shocks = fit_errors(x / unit, weights * rows.lagged(weights, 1), rows).shocks
-        # Ties, as among counts, would let the size shrink to nothing.
-        width = np.maximum(size(shocks), 0.5 * np.nanmean(np.abs(shocks), 1, keepdims=True)) + 1e-9
-        power, offsets = self.powers[:, None], self.offsets[:, None]
-        # A zero stands for a stretch of small values, over which the root's slope is finite.
-        at = np.where(power == 0, y + offsets, np.where(y == 0, offsets / 8, y))
-        slopes = np.log(np.where(power > 0, power, 1)) + (power - 1) * np.log(at)
-        return np.asarray(
-            np.nansum(slopes - np.log(unit * width) - 4.5 * np.log1p((shocks / width) ** 2 / 6), 1)
-        )
-
-    def check(self, y: Array, names: Sequence[Hashable]) -> None:
-        """Refuse values that have no root or logarithm."""
-        lowest = np.fmin.reduce(y, axis=1) + self.offsets
-        for j in np.flatnonzero(
-            (self.powers < 1) & (lowest < 0) | (self.powers == 0) & (lowest == 0)
-        ).tolist():
-            raise InputError(
-                f"The series {names[j]!r} reaches {np.nanmin(y[j]):g}, where {self.scales()[j]} "
-                "does not exist; mark such values as missing, or fit with another transform."
-            )
-
-    def apply(self, y: Array) -> Array:
-        """The series on the scale of the weights."""
-        x, logs, roots = y.copy(), self.powers == 0, self.powers == 0.5
-        x[logs], x[roots] = np.log(y[logs] + self.offsets[logs, None]), np.sqrt(y[roots])
-        return x
+    def apply(self, run: NewRun) -> None:
+        run.values = self.forward(run.values, run.names)
 
     @property
-    def floors(self) -> Array:
-        """As a column: where a zero lies after log(x + c), and -inf for the other series."""
-        with np.errstate(divide="ignore"):
-            return np.log(self.offsets)[:, None]
-
-    def undo(self, x: Array, variances: Array | None = None) -> Array:
-        """Back to the user's units. With the `variances` of a Gaussian x, the mean there."""
-        y, logs, roots = x.copy(), self.powers == 0, self.powers == 0.5
-        extra = np.zeros((len(x), 1)) if variances is None else variances
-        y[logs] = np.maximum(np.exp(x[logs] + extra[logs] / 2) - self.offsets[logs, None], 0)
-        y[roots] = np.maximum(x[roots], 0) ** 2 + extra[roots]
-        return y
-
-    def scales(self) -> list[str]:
+    def formulas(self) -> list[str]:
         """Each series' scale, as a formula in x."""
-        return [
-            {1.0: "x", 0.5: "sqrt(x)"}.get(power, f"log(x + {offset:.3g})" if offset else "log(x)")
-            for power, offset in zip(self.powers.tolist(), self.offsets, strict=True)
-        ]
+        return [scale.formula if scale else "x" for scale in self.scales]
 
-    def describe(self) -> Iterator[tuple[int, str, str]]:
-        """The series, kind and detail of each thing done."""
-        return ((j, "transform", scale) for j, scale in enumerate(self.scales()) if scale != "x")
+    def offered(self, choice: Any, names: Sequence[Hashable]) -> Self:
+        """Also look for the plugins in this value of the option, as a saved model may lack them."""
+        pairs = zip(self.scales, per_series(choice, names), strict=True)
+        return type(self)([s and attrs.evolve(s, offers=(*s.offers, new)) for s, new in pairs])
+
+    def forward(self, y: Array, names: Sequence[Hashable]) -> Array:
+        """The (N, T) series on the scale of the weights."""
+        return self._each(Scale.forward, y, y, names)
+
+    def inverse(self, z: Array) -> Array:
+        """Back in the user's units."""
+        return self._each(Scale.inverse, z, z)
+
+    def clip(self, z: Array) -> Array:
+        """The nearest z that a value can have."""
+        return self._each(Scale.clip, z, z)
+
+    def mean(self, means: Array, variances: Array) -> Array:
+        """The mean in the user's units of series that are Gaussian on the scale of the weights."""
+        return self._each(Scale.mean, means, means, variances)
+
+    def log_slopes(self, y: Array, share: float = 0) -> Array:
+        """What the change of scale adds to the log-density of each value."""
+        return self._each(Scale.log_slopes, np.zeros(y.shape), y, [share] * len(y))
+
+    def _each(self, method: Any, otherwise: Array, *arguments: Any) -> Array:
+        result = otherwise.copy()
+        for j, scale in enumerate(self.scales):
+            if scale:
+                result[j] = method(scale, *(argument[j] for argument in arguments))
+        return result
 
     def encode(self) -> dict[str, Any]:
-        """As plain data."""
-        return {"powers": self.powers.tolist(), "offsets": self.offsets.tolist()}
+        scales = [
+            s and {"plugin": s.name, "formula": s.formula, "points": s.points.tolist()}
+            for s in self.scales
+        ]
+        return {"transform": scales}
 
     @classmethod
-    def decode(cls, data: Any, n: int) -> Self:
-        """From plain data, for n series."""
-        powers = plain.numbers(data, "powers", (n,))
-        if not np.isin(powers, list(POWERS.values())).all():
-            raise InputError("the adjustments' powers are not all 1, 0.5 or 0")
-        return cls(powers, plain.numbers(data, "offsets", (n,), 0))
+    def decode(cls, node: Node, n: int) -> Self:
+        if isinstance((node := node["transform"]).value, dict):
+            return cls(list(_from_version_2(node, n)))
+        if len(entries := node.entries()) != n:
+            raise InputError(f"{node.place} does not have {n} entries")
+        scales = (
+            Scale(each["plugin"].of(str), each["formula"].of(str), each["points"].array((2, 3)))
+            if each.value is not None
+            else None
+            for each in entries
+        )
+        return cls(list(scales))
+
+
+def _from_version_2(node: Node, n: int) -> Iterator[Scale | None]:
+    """Those files hold a power for each series, with 0 for the logarithm of x plus an offset."""
+    y = np.array([1.0, 2.0, 3.0])
+    for power, c in zip(node["powers"].amounts(n), node["offsets"].amounts(n), strict=True):
+        formula = f"log(x + {c:.3g})" if c else "log(x)"
+        logarithm = Scale(_LOG.format(float(c)), formula, np.array([y, np.log(y + c)]))
+        scales = {1: None, 0.5: Scale(_SQRT, "sqrt(x)", np.array([y, np.sqrt(y)])), 0: logarithm}
+        if power not in scales:
+            raise InputError(f"{node.place}.powers are not all 1, 0.5 or 0")
+        yield scales[power]
+
+
+def _logarithm(y: Array, reach: float) -> str:
+    """log(x + c), with c = 0 unless the values come within `reach` of their spacings of zero."""
+    spacing = np.diff(np.unique(y)).min(initial=np.abs(y).max())
+    offset = 0.0 if y.min() < 0 or y.min() > reach * spacing else y.min()
+    if y.min() == 0:
+        offset = np.quantile(y[y > 0], _SMALL) if y.any() else 1.0
+    return _LOG.format(float(offset))
+
+
+def _best_scales(y: Array, rows: Rows) -> list[Scale | None]:
+    """Choose for each series the scale on which its own past predicts it best.
+
+    The likelihoods of y include the Jacobian, sum log |f'(y)|, as in Box and Cox (1964).
+    """
+    logs = [Scale.of(_logarithm(x[~np.isnan(x)], _NEAR_ZERO), x, "") for x in y]
+    rivals = [Transform(s) for s in ([None] * len(y), [Scale.of(_SQRT, x, "") for x in y], logs)]
+    fits = np.array([_log_likelihood(rival, y, rows) for rival in rivals])
+    gains, n, z = fits.max(0) - fits[0], n_seen(y), ar.standard(y)[0]
+    skewed = (mean((z - mean(z)) ** 3) > mean((z - mean(z)) ** 2) ** (3 / 2))[:, 0]
+    gains *= skewed | (skewed.mean() > 0.5) | (gains > _LEAST_GAIN_WITHOUT_SKEW * n)
+    needed = (gains > np.maximum(ar.penalty(n, 1, len(y)), _LEAST_GAIN * n)).any()
+    best = np.where(needed & (gains > ar.penalty(n, 1)), fits.argmax(0), 0)
+    return [rivals[k].scales[j] for j, k in enumerate(best)]
+
+
+def _log_likelihood(transform: Transform, y: Array, rows: Rows) -> Array:
+    """Student's errors keep outliers from asking for a logarithm."""
+    z, unit = ar.standard(transform.forward(y, range(len(y))))
+    z -= mean(z)
+    weights = ar.huber_weights(ar.Autoregression.fit(z, np.ones(z.shape), rows).shocks)
+    shocks = ar.Autoregression.fit(z, weights * rows.lagged(weights, 1), rows).shocks
+    # Ties, as among counts, would let a quantile shrink to nothing.
+    width = np.maximum(ar.robust_sd(shocks), mean(np.abs(shocks)) / 2) + 1e-9
+    densities = (
+        transform.log_slopes(y, _SMALL) - np.log(unit * width) - ar.student_loss(shocks / width)
+    )
+    return np.asarray(np.where(np.isnan(y), 0, densities).sum(1))

@@ -1,201 +1,212 @@
-"""Calm and stormy stretches: the local size of the shocks.
+"""Calm and volatile stretches: the local size of the shocks.
 
 The values are never divided by it, since that would fake dynamics. It weights the rows of a fit.
+Sizes are averaged as roots r = sqrt|z|, which one large shock moves little, and a local mean m is
+scored by the gamma quasi-likelihood -sum(r / m + log m) / dispersion (Wedderburn 1974).
 """
 
-from collections.abc import Iterator
-from typing import Any, Self
+from typing import ClassVar
 
 import attrs
 import numpy as np
 from scipy.special import expit
 
 from graphem_core._checks import Array
-from graphem_toolkit._adjustments import plain
-from graphem_toolkit._adjustments.errors import price, standardised
-from graphem_toolkit._adjustments.rows import Mask, Rows, batches, quantile, ratio, running, zeroed
+from graphem_toolkit._adjustments import autoregression as ar
+from graphem_toolkit._adjustments.interface import Adjustment, Search, Trait
+from graphem_toolkit._adjustments.rows import (
+    Mask,
+    Rows,
+    as_mask,
+    batches,
+    quantile,
+    ratio,
+    running,
+    zeroed,
+)
 
-_WIDTHS = (1, 3, 9, 27, 81)
-# Sizes are averaged as square roots, which one large shock moves little. For Gaussian shocks the
-# root is about a gamma variable of this shape.
-_SHAPE = 5.5
-# Without a floor, a stretch where a gauge stands still would outweigh all the rest.
-_CALMEST = 0.2
-# Storms of an ordinary kind leave the median root above this share of the mean.
-_TYPICAL = 0.8
+_WIDTHS = 3 ** np.arange(5)
+# Var(r) / E(r)^2 for Gaussian shocks: sqrt(2 pi) / (2^0.5 Gamma(3 / 4)^2) - 1.
+_DISPERSION = 0.18
+# In shorter runs the large early moves are the response to an experiment.
+_SHORTEST_RUN = 30
+# The test leaves out this many rows on each side, since one large shock that spreads is no cluster.
+_GAP = 2
+# What each row must gain, for in a long table the least change of size is significant.
+_LEAST_GAIN = 0.02
 # Volatility that is less probable than this is not worth a fit of its own.
 _POSSIBLE = 0.05
+# Without a floor on the scale, a stretch where a gauge stands still would outweigh all the rest.
+_CALMEST = 0.2
+# The usual root is the median, but at least this share of the mean, as it may mostly stand still.
+_TYPICAL = 0.8
+# For predictions. The model's variance counts for so many rows, over a run and among its last rows.
+_TRUST, _RECENT_TRUST = 10, 2
+# Ahead of the data the present size fades over this many widths.
+_FADING = 10
 
 
 @attrs.frozen(eq=False)
-class Volatility:
+class Volatility(Adjustment):
     """Over how many steps each series' size is averaged, (N,), or 0 where it is not.
 
     The size is the product of a part `shared` among series, one that follows the series' level,
     where `by_level`, and its `own`.
     """
 
+    TRAITS: ClassVar = {
+        "volatility": Trait(
+            "Changing volatility in {}, so that a few stormy rows decide the edges",
+            "Gave less weight to the stormy stretches of {}",
+        )
+    }
+    SAVED: ClassVar = {key: f"volatility.{key}" for key in ("shared", "by_level", "own")}
+
     shared: Array
-    by_level: Mask
+    by_level: Mask = attrs.field(converter=as_mask)
     own: Array
 
     @classmethod
-    def none(cls, n: int) -> Self:
-        """For n calm series."""
-        return cls(np.zeros(n), np.zeros(n, bool), np.zeros(n))
+    def revise(cls, search: Search) -> None:
+        regression, asked = search.regression, search.options.volatility
+        shocks, levels = regression.fit.errors.shocks, ar.standard(regression.observed)[0]
+        regression.update(weights=local_scale(shocks, levels, search.rows, asked) ** -2)
 
     @classmethod
-    def find(
-        cls, shocks: Array, levels: Array, rows: Rows, asked: str | None
-    ) -> tuple[Self, Array | None, float]:
-        """Also return the (N, T) scale, None if all is calm, and the probability that it is real.
-
-        A scale that is possible but not probable comes with a record of calm series.
-        """
-        found = cls.none(len(shocks))
-        # In short experiments the large early moves are the response itself.
-        if asked is None or (asked == "auto" and rows.lengths.max() < 30):
-            return found, None, 0.0
-        z = standardised(shocks)
-        seen = ~np.isnan(z) & (zeroed(z) != 0).any(1, keepdims=True)
-        z, levels = zeroed(z), zeroed(rows.lagged(levels, 1))
-        margins = _clusters(z, seen, levels, rows)
-        if asked == "auto" and expit(margins.max()) < _POSSIBLE:
-            return found, None, float(expit(margins.max()))
-        stormy = margins > min(0, margins.max() - 1)
-        n, roots = seen.sum(1), np.sqrt(np.abs(z))
-        roots, scale = _unit(roots, seen), np.ones(z.shape)
-
-        def take(part: Array, parameters: int, forced: bool) -> Mask:
-            nonlocal roots, scale
-            gain = _gain(roots, seen, part)
-            chosen = (gain > np.maximum(price(n, parameters), 0.005 * n)) | forced & (n > 0)
-            part = np.where(chosen[:, None], part, 1)
-            roots, scale = _unit(roots / part, seen), scale * part
-            return np.asarray(chosen)
-
-        if asked == "shared" or (asked == "auto" and stormy[-1] and len(z) > 1):
-            # Twice, so that calm series do not water down what the stormy ones share.
-            part, width = _smooth(roots.sum(0)[None], seen.sum(0)[None], rows)
-            if (members := _gain(roots, seen, part) > 0).sum() > 1:
-                part, width = _smooth(roots[members].sum(0)[None], seen[members].sum(0)[None], rows)
-            if members.sum() > 1 or asked == "shared":
-                found.shared[take(part, 0, asked == "shared")] = width[0]
-        if asked != "shared":
-            found.by_level[:] = take(_by_level(roots, seen, levels), 3, False)
-            parts = [_smooth(roots[some], seen[some], rows) for some in batches(*z.shape)]
-            part, width = map(np.concatenate, zip(*parts, strict=True))
-            found.own[:] = width * take(part, 3, asked == "own")
-        gains = _gain(_unit(np.sqrt(np.abs(z)), seen), seen, scale)
-        margin = min(margins.max(), (gains - np.maximum(price(n, 1, len(z)), 0.02 * n)).max())
-        probability = float(expit(margin)) if asked == "auto" else 1.0
-        if probability < _POSSIBLE or not found.series.any():
-            return cls.none(len(z)), None, probability * bool(found.series.any())
-        usual = quantile(np.where(seen, scale, np.nan), 0.5)
-        usual = np.where((found.own == 0) & ~found.by_level, np.median(scale, axis=1), usual[:, 0])
-        # A gauge that stands still most of the time has a median of nearly nothing.
-        usual = np.maximum(usual, _TYPICAL * scale.mean(1))
-        scale = np.maximum((scale / usual[:, None]) ** 2, _CALMEST)
-        return found if probability > 0.5 else cls.none(len(z)), scale, probability
+    def find(cls, search: Search) -> "Volatility":
+        regression, asked = search.regression, search.options.volatility
+        shocks, levels = regression.fit.errors.shocks, ar.standard(regression.observed)[0]
+        found, scale, probability = _estimate(shocks, levels, search.rows, asked, _POSSIBLE)
+        if found.series.any():
+            search.row_weights = _row_weights(shocks, scale)
+        search.volatility_probability = probability
+        found = found if probability > 0.5 else cls(*np.zeros((3, len(shocks))))
+        ways = np.array(["together with other series", "with its level", "on its own"])
+        parts = np.array(attrs.astuple(found)).T > 0
+        detail = "the size of its shocks changes {}; stormy rows count less"
+        search.describe(
+            "volatility", found.series, lambda j: detail.format(", and ".join(ways[parts[j]]))
+        )
+        return found
 
     @property
     def series(self) -> Mask:
         """Which series have a scale."""
         return np.asarray((self.shared > 0) | self.by_level | (self.own > 0))
 
-    def apply(self, z: Array, n_seen: int) -> Array:
-        """By what a model's variances are off at each step, (N, T), for one run.
+    def factors(self, z: Array, n_rows: int | None = None) -> Array:
+        """By what a model's variances are off at each step of a run, given its (N, T) errors z.
 
-        z holds the model's errors in its own standard deviations. Ahead of the `n_seen` rows of
-        data, the factor fades from the present one to that of the whole run.
+        Without `n_rows` only earlier rows have a say, as a score needs. Otherwise those on both
+        sides do, and after `n_rows` the factor fades from the present one to that of the whole run.
         """
-        seen, squares = ~np.isnan(z), zeroed(z) ** 2
-        rows = Rows.of([z.shape[1]], None)
-        # Ten rows' worth of trust in the model, for runs too short to tell.
-        overall = (squares.sum(1, keepdims=True) + 10) / (seen.sum(1, keepdims=True) + 10)
-        factors = np.where(self.series[:, None], overall, 1) * np.ones(z.shape)
-        own = np.where(self.by_level & (self.own == 0), _WIDTHS[1], self.own)
+        seen, squares, rows = ~np.isnan(z), zeroed(z) ** 2, Rows.of([z.shape[1]], None)
+        factors = np.ones(z.shape)
+        if n_rows is not None:
+            factors[self.series] = ((squares.sum(1) + _TRUST) / (seen.sum(1) + _TRUST))[
+                self.series, None
+            ]
+        own = np.maximum(self.own, self.by_level)
         for widths, pooled in ((self.shared, True), (own, False)):
             for width in np.unique(widths[widths > 0]):
-                some = widths == width
-                sums, counts = squares[some] / factors[some], seen[some] * 1.0
-                if pooled:
-                    sums, counts = sums.sum(0)[None], counts.sum(0)[None]
-                # Ahead there is one side only, so it takes a longer stretch to be as sure.
-                reach = int(max(width, 3))
-                local = _local(running(sums), running(counts), sums, counts, reach, rows, 0.5)
-                fading = np.exp(-np.arange(z.shape[1] - n_seen) / (10 * reach))
-                local[:, n_seen:] = 1 + (local[:, n_seen : n_seen + 1] - 1) * fading
+                some, width = widths == width, int(min(width, _WIDTHS[-1]))
+                parts = np.array([squares[some] / factors[some], seen[some]])
+                totals = running(parts.sum(1, keepdims=True) if pooled else parts)
+                # With one side only, or at the end of the data, it takes a longer stretch.
+                if n_rows is None:
+                    reach = width if pooled else max(width, _WIDTHS[2])
+                    factors[some] *= _local(totals, reach, rows, _RECENT_TRUST, ahead=False)
+                    continue
+                local = _local(totals, reach := max(width, _WIDTHS[1]), rows, 0.5)
+                fading = np.exp(-np.arange(z.shape[1] - n_rows) / (_FADING * reach))
+                local[:, n_rows:] = 1 + (local[:, n_rows : n_rows + 1] - 1) * fading
                 factors[some] *= local
-        return np.asarray(factors)
-
-    def describe(self) -> Iterator[tuple[int, str, str]]:
-        """The series, kind and detail of each thing done."""
-        for j in np.flatnonzero(self.series).tolist():
-            ways = {
-                "together with other series": self.shared[j],
-                "with its level": self.by_level[j],
-                "on its own": self.own[j],
-            }
-            how = ", and ".join(way for way, found in ways.items() if found)
-            yield j, "volatility", f"the size of its shocks changes {how}; stormy rows count less"
-
-    def encode(self) -> dict[str, Any]:
-        """As plain data."""
-        return {
-            "shared": self.shared.tolist(),
-            "by_level": self.by_level.tolist(),
-            "own": self.own.tolist(),
-        }
-
-    @classmethod
-    def decode(cls, data: Any, n: int) -> Self:
-        """From plain data, for n series."""
-        shared, by_level, own = (
-            np.minimum(plain.numbers(data, key, (n,), 0), 1e6)
-            for key in ("shared", "by_level", "own")
-        )
-        return cls(shared, by_level > 0, own)
+        return factors
 
 
-def row_weights(shocks: Array, scale: Array) -> Array:
+def local_scale(shocks: Array, levels: Array, rows: Rows, asked: str | None) -> Array:
+    """The (N, T) size of the shocks, typically 1, and always 1 unless volatility is probable."""
+    return _estimate(shocks, levels, rows, asked, 0.5)[1]
+
+
+def _estimate(
+    shocks: Array, levels: Array, rows: Rows, asked: str | None, least: float
+) -> tuple[Volatility, Array, float]:
+    """The parts, the scale and the probability. Below the `least` probability all is calm."""
+    found, scale = Volatility(*np.zeros((3, len(shocks)))), np.ones(shocks.shape)
+    if asked is None or (asked == "auto" and rows.lengths.max() < _SHORTEST_RUN):
+        return found, scale, 0.0
+    z = ar.standardised(shocks)
+    seen = ~np.isnan(z) & zeroed(z).any(1, keepdims=True)
+    sizes, levels, n = np.abs(zeroed(z)), zeroed(rows.lagged(levels, 1)), seen.sum(1)
+    probability = _probability(sizes, seen, levels, rows) if asked == "auto" else 1.0
+    if probability <= least:
+        return found, scale, probability
+    roots = _unit(np.sqrt(sizes), seen)
+
+    def take(part: Array, chosen: Mask) -> Mask:
+        nonlocal roots, scale
+        part = np.where(chosen[:, None], part, 1)
+        roots, scale = _unit(roots / part, seen), scale * part
+        return chosen
+
+    def needed(part: Array, n_parameters: int) -> Mask:
+        return _gain(roots, seen, part) / _DISPERSION > ar.penalty(n, n_parameters)
+
+    if asked != "own":
+        # Twice, so that calm series do not water down what the others share.
+        members = n > 0
+        for _ in range(2):
+            part, width = _smooth(roots[members].sum(0)[None], seen[members].sum(0)[None], rows)
+            members = members if asked == "shared" else needed(part, 0)
+        found.shared[take(part, members & (asked == "shared" or members.sum() > 1))] = width[0]
+    if asked != "shared":
+        found.by_level[:] = take(part := _by_level(roots, seen, levels), needed(part, 3))
+        parts = [_smooth(roots[k], seen[k], rows) for k in batches(*z.shape)]
+        part, width = map(np.concatenate, zip(*parts, strict=True))
+        found.own[:] = width * take(part, n > 0 if asked == "own" else needed(part, 3))
+    usual = np.maximum(quantile(scale, 0.5), _TYPICAL * scale.mean(1, keepdims=True))
+    return found, np.maximum((scale / usual) ** 2, _CALMEST), probability * bool(found.series.any())
+
+
+def _probability(sizes: Array, seen: Mask, levels: Array, rows: Rows) -> float:
+    """The logistic function of the best evidence for volatility, less its penalty.
+
+    The evidence is what the rows around a size gain in predicting it, for each series and for
+    their mean, or what the series' last level gains.
+    """
+    roots = _unit(np.sqrt(np.minimum(sizes, ar.HUBER)), seen)
+    by_level = _gain(roots, seen, _by_level(roots, seen, levels)) / _DISPERSION
+    roots, seen = (
+        np.vstack([roots, ratio(roots.sum(0), seen.sum(0))]),
+        np.vstack([seen, seen.any(0)]),
+    )
+    evidence, n = np.r_[by_level, -np.inf], seen.sum(1)
+    for k in batches(*roots.shape):
+        totals = running(np.array([roots[k], seen[k]]))
+        for width in _WIDTHS[1::2].tolist():
+            part = _local(totals, width, rows, 1, gap=_GAP)
+            dispersion = ratio(np.vecdot((_unit(roots[k] / part, seen[k]) - 1) ** 2, seen[k]), n[k])
+            evidence[k] = np.maximum(evidence[k], ratio(_gain(roots[k], seen[k], part), dispersion))
+    return float(expit((evidence - np.maximum(ar.penalty(n, 2, len(n)), _LEAST_GAIN * n)).max()))
+
+
+def _row_weights(shocks: Array, scale: Array) -> Array:
     """One weight for each row, with a mean of 1, from the (N, T) shocks and their scales.
 
     It is the power of the series' mean scale under which the shocks are likeliest as Gaussians.
-    The power is -2 where all series share their storms, and nearer 0 where they do not.
+    The power is -2 where all series share their volatility, and nearer 0 where they do not.
     """
-    squares = zeroed(shocks) ** 2
-    used = squares.any(1)
-    squares, counts, logs = (
-        squares[used],
-        np.sum(~np.isnan(shocks[used]), 0),
+    used = zeroed(shocks).any(1)
+    squares, seen, logs = (
+        zeroed(shocks[used]) ** 2,
+        ~np.isnan(shocks[used]),
         np.log(scale[used].mean(0)),
     )
-    sizes = np.sum(~np.isnan(shocks[used]), 1)
-    powers = np.linspace(0, -2, 11)
-    losses = [sizes @ np.log(squares @ np.exp(p * logs)) - p * counts @ logs for p in powers]
-    weights = np.exp(powers[np.argmin(losses)] * logs)
-    return np.asarray(weights / weights.mean())
-
-
-def _clusters(z: Array, seen: Mask, levels: Array, rows: Rows) -> Array:
-    """The evidence, less its penalty, that a size is foretold: for each series, and for their sum.
-
-    The last two rows are left out, because one large shock that spreads is no storm.
-    """
-    sizes = np.minimum(np.abs(z), 2)
-    sizes = (sizes - ratio(sizes.sum(1), seen.sum(1))[:, None]) * seen
-    sizes, n = np.vstack([sizes, sizes.sum(0)]), np.r_[seen.sum(1), seen.any(0).sum()]
-    totals, found = running(sizes), np.full(len(sizes), -np.inf)
-    tried = np.r_[np.full(len(z), 3 * len(z)), 10]
-    signs = (rows.window(totals, -6, -3), rows.window(totals, -40, -3), np.clip(levels, -3, 3))
-    for sign in signs:
-        m = len(sign)
-        products = sizes[:m] * sign
-        score = ratio(products.sum(1), np.sqrt(np.vecdot(products, products)))
-        evidence = ((score > 0) | (m == len(z))) * score**2 / 2
-        found[:m] = np.maximum(found[:m], evidence - 1.3 * price(n, 1, 1)[:m] - np.log(tried[:m]))
-    return found
+    weights = np.exp(np.outer(np.linspace(0, -2, 11), logs))
+    losses = np.log(weights @ squares.T) @ seen.sum(1) - np.log(weights) @ seen.sum(0)
+    best = weights[losses.argmin()]
+    return np.asarray(best / best.mean())
 
 
 def _unit(roots: Array, seen: Mask) -> Array:
@@ -203,42 +214,35 @@ def _unit(roots: Array, seen: Mask) -> Array:
 
 
 def _gain(roots: Array, counts: Array | Mask, part: Array) -> Array:
-    """The log-likelihood of sums of roots under local means `part`, over that under one mean."""
-    n = counts.sum(1)
-    left = ratio((roots / part).sum(1), roots.sum(1)) + 1e-300
-    return np.asarray(-_SHAPE * (n * np.log(left) + (counts * np.log(part)).sum(1)))
+    """The quasi-likelihood of sums of roots under local means `part`, over that under one mean."""
+    left = ((roots / part).sum(1) + 1e-300) / (roots.sum(1) + 1e-300)
+    return np.asarray(-(counts.sum(1) * np.log(left) + (counts * np.log(part)).sum(1)))
 
 
 def _local(
-    totals: Array,
-    tallies: Array,
-    sums: Array,
-    counts: Array | Mask,
-    width: int,
-    rows: Rows,
-    prior: float,
+    totals: Array, width: int, rows: Rows, prior: float, *, gap: int = 0, ahead: bool = True
 ) -> Array:
-    """The mean around each row, without it, over 3 widths. The nearest width counts fourfold."""
-    above, below = (
-        rows.window(x, -width, width) + rows.window(x, -3 * width, 3 * width) / 3 - 4 / 3 * own
-        for x, own in ((totals, sums), (tallies, counts))
-    )
-    return np.asarray((np.maximum(above, 0) + prior) / (below + prior))
+    """The mean of the rows beyond a `gap` around each row, from the totals of sums and of counts.
+
+    It reaches over three widths, of which the nearest counts fourfold, and 1 counts `prior` times.
+    """
+    near, far, own = (rows.sums(totals, -k, k * ahead) for k in gap + width * np.array([1, 3, 0]))
+    sums, counts = np.maximum(near - own + (far - own) / 3, 0) + prior
+    return np.asarray(sums / counts)
 
 
 def _smooth(sums: Array, counts: Array | Mask, rows: Rows) -> tuple[Array, Array]:
     """The local means that best predict each row left out, and their widths."""
-    totals, tallies = running(sums), running(counts * 1.0)
-    parts = np.array([_local(totals, tallies, sums, counts, width, rows, 1) for width in _WIDTHS])
+    totals = running(np.array([sums, counts]))
+    parts = np.array([_local(totals, width, rows, 1) for width in _WIDTHS.tolist()])
     best = np.argmax([_gain(sums, counts, part) for part in parts], axis=0)
-    return parts[best, np.arange(len(sums))], np.array(_WIDTHS, float)[best]
+    return parts[best, np.arange(len(sums))], _WIDTHS[best] * 1.0
 
 
 def _by_level(roots: Array, seen: Mask, levels: Array) -> Array:
     """The mean root as the exponential of a line in the last value, by Fisher scoring."""
-    x = np.clip(levels, -3, 3)
-    x = x - ratio((x * seen).sum(1), seen.sum(1))[:, None]
-    part = np.ones(x.shape)
+    x = np.clip(levels, -ar.HUBER, ar.HUBER)
+    x, part = x - ratio(np.vecdot(x, seen), seen.sum(1))[:, None], np.ones(x.shape)
     for _ in range(3):
         slope = ratio(np.vecdot(_unit(roots / part, seen), x), np.vecdot(x * seen, x))
         part = part * np.exp(np.clip(slope, -0.5, 0.5)[:, None] * x)

@@ -8,12 +8,12 @@ from typing import Any
 import attrs
 import pandas as pd
 
-from graphem_core import InputError
+from graphem_core import InputError, list_plugins
 from graphem_core._checks import check_count
 from graphem_toolkit._adjustments.options import KINDS
-from graphem_toolkit._adjustments.transform import POWERS
 from graphem_toolkit._cli.matrices import known_model, matrix_files, read_edge_priors, with_matrices
 from graphem_toolkit._cli.options import Estimating, Preparing, given
+from graphem_toolkit._common.plugins import is_lost
 from graphem_toolkit._common.words import listed
 from graphem_toolkit._reading import look_up
 from graphem_toolkit._task.settings import ADJUSTING, AUTO, Settings
@@ -121,22 +121,40 @@ def _value(key: str, text: str) -> Any:
 
 
 def _transform(text: str, frame: pd.DataFrame, automatic: bool) -> Any:
-    """One kind for all, or SERIES=KIND,... The series that are not named keep the default."""
+    """One kind for all, or SERIES=KIND,... The series that are not named keep the default.
+
+    A kind may be a plugin with parameters, as in share=logit:total=100,rain=log.
+    """
 
     def kind(word: str) -> str | None:
-        if word not in ("auto", *_OFF, *POWERS):
+        if word not in ("auto", *_OFF) and is_lost("transform", word):
+            known = ", ".join(dict.fromkeys(plugin.name for plugin in list_plugins("transform")))
             raise InputError(
-                f"--transform has {word!r}; pass auto, off, log or sqrt, or a list such as "
+                f"--transform has {word!r}; pass auto, off, one of {known}, or a list such as "
                 f"{frame.columns[0]}=log."
             )
         return None if word in _OFF else word
 
-    if "=" not in text:
+    series = {str(name).casefold() for name in frame.columns}
+    first = text.partition("=")[0]
+    if "=" not in text or (":" in first and not series & set(first.casefold().split(","))):
         return kind(text)
-    kinds: dict[Hashable, str | None] = dict.fromkeys(frame.columns, "auto" if automatic else None)
-    if not re.fullmatch(r"([^=]+=\w+(,|$))+", text):
+    pair = r"([^=]+)=((?:\[.*?\]|[^,\[])+)(?:,|$)"
+    if re.sub(pair, "", text):
         raise InputError(f"--transform is {text!r}; write SERIES=KIND, with commas between.")
-    for names, word in re.findall(r"([^=]+)=(\w+),?", text):
+    pairs: list[list[str]] = []
+    for names, word in re.findall(pair, text):
+        if (
+            pairs
+            and ":" in pairs[-1][1]
+            and names.isidentifier()
+            and names.casefold() not in series
+        ):
+            pairs[-1][1] += f",{names}={word}"
+        else:
+            pairs.append([names, word])
+    kinds: dict[Hashable, str | None] = dict.fromkeys(frame.columns, "auto" if automatic else None)
+    for names, word in pairs:
         kinds |= dict.fromkeys(look_up(names, frame, "--transform"), kind(word))
     return kinds
 

@@ -123,7 +123,7 @@ class Estimating:
 
     transform: Annotated[
         str | None,
-        _find("--transform", "X", "For skewed series: auto, off, log, sqrt, or SERIES=X,..."),
+        _find("--transform", "X", "auto, off, log, sqrt, a plugin, or SERIES=X,..."),
     ] = None
     baseline: Annotated[
         str | None,

@@ -167,7 +167,8 @@ class Job:
             what = "the series' changes" if preparation.difference else "the series"
             what += "" if preparation.month_means is None else ", monthly means included,"
             done = fitted.adjustments
-            what += " without measurement noise" + " and outliers" * bool(done and done.outliers)
+            what += " without measurement noise"
+            what += " and outliers" * bool(done and done.outliers.sought)
         else:
             what = f"the states behind {preparation.description or 'the series'}"
         self._deliver(tables, f"{what}, with {100 * level:g} % intervals")

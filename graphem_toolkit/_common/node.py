@@ -1,6 +1,7 @@
 """A value of a saved model, which is checked as it is read."""
 
-from collections.abc import Hashable
+import functools
+from collections.abc import Collection, Hashable
 from typing import Any
 
 import attrs
@@ -36,6 +37,10 @@ class Node:
             raise InputError(f"{place} is missing")
         return Node(self.value[key], place, self.short)
 
+    def at(self, path: str) -> "Node":
+        """The value under several keys, with dots between them."""
+        return functools.reduce(Node.__getitem__, path.split("."), self)
+
     def of(self, *kinds: type) -> Any:
         """The value, which must be of one of these types."""
         if type(self.value) not in kinds:
@@ -55,6 +60,24 @@ class Node:
     def number(self) -> float:
         """A number, which may be infinite."""
         return float(self.value if self.value in ("inf", "-inf", "nan") else self.of(float, int))
+
+    def finite(self, lowest: float = -np.inf) -> float:
+        """A finite number, not below `lowest`."""
+        if not (np.isfinite(number := self.number()) and number >= lowest):
+            raise InputError(f"{self.place} is out of range")
+        return number
+
+    def word(self, known: Collection[str]) -> str:
+        """One of these words."""
+        if self.of(str) not in known:
+            raise InputError(f"{self.place} is none of {', '.join(known)}")
+        return str(self.value)
+
+    def amounts(self, n: int) -> Array:
+        """So many finite numbers, none below zero."""
+        if ((array := self.array((n,))) < 0).any():
+            raise InputError(f"{self.place} holds a negative number")
+        return array
 
     def name(self) -> Hashable:
         """The name of a series."""

@@ -44,7 +44,7 @@ class AutoGraphEM(GraphEM):
         refit: bool | str = True,
         min_share: float | str | None = "auto",
         fdr: float | str | None = None,
-        transform: str | Mapping[Any, str | None] | bool | None = "auto",
+        transform: Any = "auto",
         baseline: str | float | Sequence[str | float] | None = "auto",
         outliers: str | bool | None = "auto",
         volatility: str | bool | None = "auto",

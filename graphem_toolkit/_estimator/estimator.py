@@ -162,7 +162,7 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
         refit: bool | str = True,
         min_share: float | str | None = None,
         fdr: float | str | None = None,
-        transform: str | Mapping[Any, str | None] | bool | None = None,
+        transform: Any = None,
         baseline: str | float | Sequence[str | float] | None = None,
         outliers: str | bool | None = None,
         volatility: str | bool | None = None,
@@ -249,10 +249,14 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
     def _fitted(self) -> Fitted:
         if not hasattr(self, "_result"):
             raise _NotFittedError(f"This {self._kind} is not fitted yet; call fit(data) first.")
-        # An E-step or a term may have been lost in saving, and passed again.
-        if self._result.approximate or len(self._result.terms.nonlinear):
-            return attrs.evolve(self._result, settings=self._fit_settings())
-        return self._result
+        # An E-step, a term or a transform may have been lost in saving, and passed again.
+        fitted = self._result
+        if fitted.adjustments and any(fitted.adjustments.transform.scales):
+            offered = fitted.preprocessing.with_transform(self.transform, fitted.columns)
+            fitted = attrs.evolve(fitted, preprocessing=offered)
+        if fitted.approximate or len(fitted.terms.nonlinear):
+            return attrs.evolve(fitted, settings=self._fit_settings())
+        return fitted
 
     def _fit_settings(self) -> Settings:
         """The fit's own settings, with the workers and the seed that are set now."""

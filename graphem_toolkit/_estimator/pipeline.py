@@ -43,7 +43,7 @@ def fit_data(
         [*panel.remarks("notes"), *plan.notes],
     )
     cautions = list(inputs.gaps(whole))
-    if prepared.adjusted and (lost := prepared.adjusted.departures) and lost.terms.terms:
+    if prepared.adjusted and (lost := prepared.adjusted.departures) and lost.baseline.components:
         chosen, preprocessing, inputs = with_whole_inputs(chosen, preprocessing, inputs, lost)
         notes += lost.notes(inputs.names)
         cautions += [_SEASONAL_SOURCES] * bool(len(chosen.terms.nonlinear))

@@ -8,9 +8,9 @@ import numpy as np
 
 from graphem_core import InputError
 from graphem_core._checks import Array
+from graphem_toolkit._adjustments.components import CYCLES
 from graphem_toolkit._adjustments.finding import Adjusted, find
 from graphem_toolkit._adjustments.standardising import Standardising
-from graphem_toolkit._adjustments.terms import CYCLES
 from graphem_toolkit._estimator.plan import Plan
 from graphem_toolkit._runs import pace, screening
 from graphem_toolkit._runs.inputs import Inputs
@@ -62,7 +62,7 @@ def preprocess(panel: Panel, inputs: Inputs, settings: Settings, plan: Plan) -> 
             panel, u = panel.with_values(adjusted.runs), adjusted.inputs
             standardising = Standardising.find(panel, faults)
             # A cycle is slow movement too, but one that is known to say nothing of the links.
-            cycles = adjusted.adjustments.terms.of(*CYCLES).any()
+            cycles = adjusted.adjustments.baseline.of(*CYCLES).any()
             if plan.aims and not cycles and (n_rows := pace.rows_to_average(used)) > 1:
                 averaged = pace.averaged(used, n_rows)
                 remarks.append(
@@ -73,7 +73,7 @@ def preprocess(panel: Panel, inputs: Inputs, settings: Settings, plan: Plan) -> 
         remarks += [*standardising.describe(panel.names), *oddities]
         remarks += adjusted.warnings if adjusted else []
         if adjusted and adjusted.departures:
-            remarks += adjusted.departures.doubts(inputs.names)
+            remarks += adjusted.departures.warnings(inputs.names)
     aside = list(standardising.aside) if standardising else []
     _check_hidden(plan, len(panel.names) - len(aside))
     runs = standardising.apply(panel.values) if standardising else panel.values
@@ -103,18 +103,20 @@ def _adjust(
     options = options | {"transform": {**kinds, **{panel.names[j]: None for j in aside}}}
     runs = [np.where(used, y, np.nan) for y in panel.values]
     found = find(runs, panel.times, panel.names, inputs=inputs, **options)
-    opening = np.nan_to_num(np.concatenate(panel.values)[: len(found.adjustments.opening)])
+    clock = found.adjustments.clock
+    opening = np.nan_to_num(np.concatenate(panel.values)[: len(clock.opening)])
     return attrs.evolve(
         found,
         runs=[np.where(used, x, y) for x, y in zip(found.runs, panel.values, strict=True)],
-        adjustments=attrs.evolve(found.adjustments, opening=opening),
+        adjustments=attrs.evolve(found.adjustments, clock=attrs.evolve(clock, opening=opening)),
     )
 
 
 def _all_baseline(panel: Panel, adjusted: Adjusted) -> dict[int, str]:
     """The columns that standardising would turn into noise that was never measured."""
-    before = adjusted.adjustments.transform.apply(np.concatenate(panel.values).T)
     after = np.concatenate(adjusted.runs).T
+    kept = np.where(np.isnan(after), np.nan, np.concatenate(panel.values).T)
+    before = adjusted.adjustments.transform.forward(kept, panel.names)
     was, left = (np.fmax.reduce(x, 1) - np.fmin.reduce(x, 1) for x in (before, after))
     empty = left < _ROUNDING * was
     return dict.fromkeys(np.flatnonzero(empty).tolist(), "has nothing left once it is adjusted")

@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from graphem_core import StateEstimates, StateSpaceModel
 from graphem_core._checks import Array, Mask
+from graphem_toolkit._adjustments.outliers import Outliers
 from graphem_toolkit._adjustments.predicting import Predictor
 from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.smoother import Smoother
@@ -42,7 +43,7 @@ def follow(
     """Go through these runs, for at most so many steps in all."""
     smoother, own = Smoother.of(fitted), _was_fitted(fitted, panel)
     if own and (done := smoother.adjustments):  # the result lists them, so they are not sought
-        smoother = attrs.evolve(smoother, adjustments=attrs.evolve(done, outliers=False))
+        smoother = attrs.evolve(smoother, adjustments=attrs.evolve(done, outliers=Outliers(False)))
     gappy = len(fitted.preprocessing.outliers) or any(np.isnan(y).any() for y in panel.values)
     if gappy and not fitted.approximate:  # the fit has loaded the compiled kernel
         smoother = attrs.evolve(smoother, estep=MANY_PASSES)
@@ -66,7 +67,7 @@ def _was_fitted(fitted: Fitted, panel: Panel) -> bool:
     if not (done := fitted.adjustments):
         return True
     first = np.nan_to_num(np.vstack([y[:3] for y in panel.values[:3]])[:3])
-    return bool(np.allclose(first, done.opening, rtol=1e-6, atol=0))
+    return bool(np.allclose(first, done.clock.opening, rtol=1e-6, atol=0))
 
 
 def _recorded(fitted: Fitted, run: Run, i: int | None) -> Course:
@@ -83,7 +84,7 @@ def _recorded(fitted: Fitted, run: Run, i: int | None) -> Course:
         place = {name: j for j, name in enumerate(fitted.names)}
         cells = done.outliers[(done.outliers["run"] == i) & (done.outliers["row"] < K)]
         bad[cells["row"].tolist(), [place[name] for name in cells["series"]]] = True
-        counted = done.adjustments and done.adjustments.unit == "positions"
+        counted = done.adjustments and done.adjustments.clock.unit == "positions"
         for moment, name in zip(done.shifts["time"], done.shifts["series"], strict=True):
             shifts[(np.arange(K) if counted else time) == moment, place[name]] = True
         baseline = done.baselines[i][:K] if done.baselines else blank
@@ -100,7 +101,7 @@ def _smoothed(fitted: Fitted, smoother: Smoother, run: Run, course: Course) -> C
     (mean, lower, upper), residuals = parts, states.residuals
     if predictor and (volatility := predictor.adjustments.volatility).series.any():
         # From both sides, as in the fit: the first shock of a volatile stretch is no fault.
-        sizes = np.sqrt(volatility.apply(residuals.T, len(mean)).T)
+        sizes = np.sqrt(volatility.factors(residuals.T, len(mean)).T)
         residuals = residuals / sizes
     hidden = states.means[:, states.means.shape[1] - len(fitted.drivers) :]
     return course._replace(

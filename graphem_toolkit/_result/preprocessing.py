@@ -1,5 +1,6 @@
 """What was done to the series before the fit, as a result keeps it."""
 
+from collections.abc import Hashable, Sequence
 from typing import Any, Self
 
 import attrs
@@ -34,8 +35,8 @@ class Preprocessing:
         """Keep what was found, if anything was."""
         if adjusted is None:
             return cls()
-        lost = adjusted.departures and adjusted.departures.terms.terms
-        if adjusted.table.empty and not (adjusted.adjustments.outliers or lost):
+        lost = adjusted.departures and adjusted.departures.baseline.components
+        if adjusted.table.empty and not (adjusted.adjustments.outliers.sought or lost):
             return cls()
         tables = {name: getattr(adjusted, name) for name in COLUMNS}
         kept = cls.keeping(adjusted.adjustments, tables)
@@ -51,3 +52,10 @@ class Preprocessing:
             if len(table)
         }
         return cls(adjustments=adjustments, **typed)
+
+    def with_transform(self, choice: Any, names: Sequence[Hashable]) -> Self:
+        """Offer the present value of the option `transform`, for plugins that a file only names."""
+        if self.adjustments is None:
+            return self
+        transform = self.adjustments.transform.offered(choice, names)
+        return attrs.evolve(self, adjustments=attrs.evolve(self.adjustments, transform=transform))

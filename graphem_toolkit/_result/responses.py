@@ -87,10 +87,10 @@ def response_notes(fitted: Fitted, *, differenced: bool = False, units: bool = T
             "slope, so a shock may cross it more or less than is shown."
         )
     done = fitted.adjustments
-    scales = done.transform.scales() if done else []
+    scales = done.transform.formulas if done else []
     groups: dict[str, list[Hashable]] = {}
     for name, scale in zip(names, scales or ["x"] * len(names), strict=True):
-        groups.setdefault("log" if scale.startswith("log") else scale, []).append(name)
+        groups.setdefault("log" if scale.startswith("log(") else scale, []).append(name)
     words = {"x": "the data's own units", "log": "logarithms, where 0.01 is about 1 %"}
     for scale, members in groups.items() if units else ():
         whose = f" of {listed(members)}" if len(groups) > 1 else ""
@@ -108,7 +108,7 @@ def response_notes(fitted: Fitted, *, differenced: bool = False, units: bool = T
 def _summed(fitted: Fitted, differenced: bool) -> Indices:
     """How many times each series was differenced."""
     done = fitted.adjustments
-    found: Mask | bool = done.levels.differenced if done else False
+    found: Mask | bool = done.differencing.series if done else False
     return np.asarray(np.full(len(fitted.names), int(differenced)) + found)
 
 

@@ -100,7 +100,7 @@ class Smoother:
             seen.append(y)
             return self._states(model, y)
 
-        summed = self.adjustments.levels.differenced
+        summed = self.adjustments.differencing.series
         model = _with_copies(self._with_inputs(run, None))
         means = (
             Predictor(self.adjustments, model, self.names, keep).states(run.values, run.times).means
@@ -128,7 +128,7 @@ class Smoother:
         """What answers for a run if the series were adjusted."""
         if self.adjustments is None:
             return None
-        if self.scales is not None and self.adjustments.levels.differenced.any():
+        if self.scales is not None and self.adjustments.differencing.series.any():
             raise InputError(
                 "The model was fitted with an approximate E-step, so its changes cannot be added "
                 "up; take the changes beforehand, and fit again."

@@ -5,6 +5,7 @@ Each is empty where there is nothing to say.
 
 import numpy as np
 
+from graphem_toolkit._adjustments.adjustments import TRAITS
 from graphem_toolkit._common.words import count, some
 from graphem_toolkit._result.fitted import CLEAR, Fitted
 from graphem_toolkit._runs.screening import near_one
@@ -13,28 +14,16 @@ from graphem_toolkit._terms.fitted import ECHO, WEAK
 # Each warning that condemns the whole graph starts so.
 UNTRUSTED = "This graph should not be trusted, because"
 
-_DONE = {
-    "transform": "Changed the scale of {}",
-    "cycle": "Removed a cycle from {}",
-    "trend": "Removed a trend from {}",
-    "shift": "Removed a level shift from {}",
-    "runs": "Removed each run's own level from {}",
-    "drift": "Removed a slow drift from {}",
-    "difference": "Modelled the changes of {}",
-    "outliers": "Took outliers as missing in {}",
-    "volatility": "Gave less weight to the stormy stretches of {}",
-}
-
 
 def adjustments(fitted: Fitted) -> list[str]:
     """A sentence for each kind of adjustment, with the details where they are short."""
     table, sentences = fitted.preprocessing.table, []
-    for kind, text in _DONE.items():
+    for kind, trait in TRAITS.items():
         if (own := table[table["kind"] == kind]).empty:
             continue
         names = list(dict.fromkeys(own["series"]))
         everyone = len(names) == len(fitted.columns) > 2
-        said = text.format(f"all {len(names):,} series" if everyone else some(names, 4))
+        said = trait.remedy.format(f"all {len(names):,} series" if everyone else some(names, 4))
         if kind == "outliers":
             said += f": {count(len(fitted.preprocessing.outliers), 'reading')}"
         elif kind in ("transform", "cycle", "shift"):

@@ -85,7 +85,9 @@ def _settings(settings: Settings, names: list[Hashable]) -> dict[str, Any]:
     if not isinstance(settings.priors, list | tuple | None):
         parameters["priors"] = [settings.priors]
     if isinstance(kinds := settings.transform, Mapping):
-        parameters["transform"] = [[plain_name(name), kind] for name, kind in kinds.items()]
+        parameters["transform"] = [[plain_name(k), _transform(v)] for k, v in kinds.items()]
+    else:
+        parameters["transform"] = _transform(kinds)
     if isinstance(settings.baseline, set):
         parameters["baseline"] = sorted(settings.baseline, key=str)
     if not isinstance(settings.inputs, bool | None) and not is_auto(settings.inputs):
@@ -114,6 +116,12 @@ def _term(choice: Any) -> Any:
     """A term needs no base class, and one without parameters needs only its name."""
     bare = not isinstance(choice, str) and getattr(choice, "__dict__", None) == {}
     return plugin_name("term", choice) if bare else choice
+
+
+def _transform(choice: Any) -> Any:
+    if getattr(choice, "__dict__", None) == {}:
+        return plugin_name("transform", choice)
+    return choice if isinstance(choice, bool | np.bool_) else written("transform", choice)
 
 
 def _edge_priors(given: Any, names: list[Hashable]) -> Any:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from graphem_core import InputError
 from graphem_core._checks import as_floats, check_choice, check_count, check_jobs, check_number
+from graphem_toolkit._adjustments.options import plugins_in
 from graphem_toolkit._common.plugins import is_lost
 from graphem_toolkit._task.noise import NOISE_WORDS
 
@@ -193,4 +194,6 @@ class Settings:
             saved = getattr(self, name)
             if saved not in words and is_lost(kind, saved):
                 found[name] = getattr(current, name)
+        if is_lost("transform", plugins_in(self.transform)):
+            found["transform"] = current.transform
         return attrs.evolve(self, **found)

@@ -3,7 +3,10 @@ import pandas as pd
 import pytest
 
 from graphem_core import InputError
+from graphem_toolkit._adjustments.autoregression import Autoregression, standard
 from graphem_toolkit._adjustments.finding import find, notice
+from graphem_toolkit._adjustments.rows import Rows
+from graphem_toolkit._adjustments.volatility import local_scale
 
 TIME = np.arange(600)[:, None]
 NAMES = {
@@ -25,6 +28,12 @@ NAMES = {
 
 def kinds(found):
     return set(found.table["kind"])
+
+
+def scale_of(table):
+    x, rows = np.asarray(table).T, Rows.of([len(table)], None)
+    shocks = Autoregression.fit(x, np.ones(x.shape), rows).shocks
+    return local_scale(shocks, standard(x)[0], rows, "auto").T
 
 
 def cut(table, n_steps):
@@ -74,7 +83,9 @@ def test_clean_tables_are_left_exactly_as_they_are(draw, adjust, options):
         runs, _ = draw(seed, **options)
         found = adjust(runs)
         same = np.array_equal(found.runs[0], runs[0].to_numpy(), equal_nan=True)
-        untouched += same and found.table.empty and found.scales is None and not found.warnings
+        untouched += (
+            same and found.table.empty and found.volatility_probability < 0.5 and not found.warnings
+        )
     assert untouched >= 18
 
 
@@ -89,7 +100,7 @@ def test_units_and_the_order_of_the_columns_change_nothing(draw, adjust):
     one, other = adjust(table), adjust((table * units).iloc[:, ::-1])
     standard = [(x - np.nanmean(x, 0)) / np.nanstd(x, 0) for x in (one.runs[0], other.runs[0])]
     np.testing.assert_allclose(standard[0], standard[1][:, ::-1], atol=1e-4)
-    np.testing.assert_allclose(one.scales[0], other.scales[0][:, ::-1], rtol=1e-4)
+    np.testing.assert_allclose(one.row_weights, other.row_weights, rtol=1e-4)
 
 
 def test_a_shift_is_dated_and_sized_and_only_where_it_is(ar, adjust):
@@ -177,16 +188,17 @@ def test_the_scale_follows_the_storms_of_the_series_that_have_them(ar, adjust):
     table = ar(9, shocks=lambda shocks: shocks * size)
     found = adjust(table)
     np.testing.assert_array_equal(found.runs[0], table)
-    assert np.abs(np.log(found.scales[0] / size)).mean() < 0.15
-    assert (found.scales[0][:, 0] == found.scales[0][:, 1]).all()
-    assert (found.scales[0][:, 3] == 1).all()
+    scale = scale_of(table)
+    assert np.abs(np.log(scale / size)).mean() < 0.15
+    assert (scale[:, 0] == scale[:, 1]).all()
+    assert (scale[:, 3] == 1).all()
 
 
-def test_noise_that_grows_with_the_level_gets_a_scale(adjust):
+def test_noise_that_grows_with_the_level_gets_a_scale():
     rng, x = np.random.default_rng(10), np.zeros((2000, 2))
     for k in range(1, len(x)):
         x[k] = 0.5 * x[k - 1] + np.exp(0.8 * np.tanh(x[k - 1])) * rng.standard_normal(2)
-    scale = adjust(pd.DataFrame(x)).scales[0]
+    scale = scale_of(x)
     assert np.corrcoef(np.log(scale[1:, 0]), np.tanh(x[:-1, 0]))[0, 1] > 0.8
 
 
@@ -203,7 +215,8 @@ def test_inputs_that_move_nothing_change_no_adjustment(ar, adjust, seed):
     idle = ar(seed + 10, n_series=2).to_numpy()
     alone, beside = adjust(table), adjust(table, inputs=[idle])
     assert "volatility" in set(alone.table["kind"])
-    np.testing.assert_array_equal(beside.row_weights, alone.row_weights)
+    assert beside.table.equals(alone.table)
+    assert np.corrcoef(*beside.row_weights, *alone.row_weights)[0, 1] > 0.98
 
 
 def test_one_of_two_inputs_that_are_alike_still_explains_the_response(ar, adjust):

@@ -44,7 +44,7 @@ def test_forecasts_of_later_rows_miss_by_the_shock_alone(ar, adjust, name, first
     found = adjust(table[:500])
     predict, ends = predictor(found, hidden=1), [550, 699]
     # One of the drifts stays still for the first 500 rows, so nothing can foresee its course.
-    moved = found.spent.astype(bool) | found.adjustments.levels.differenced
+    moved = found.spent.astype(bool) | found.adjustments.differencing.series
     assert moved.sum() >= (3 if name == "drift" else 4)
     pasts = [table.iloc[first:end] for end in ends]
     parts = [predict.forecast(p.to_numpy(), p.index if dated else None, 1, 0.9) for p in pasts]
@@ -152,8 +152,13 @@ def test_saved_adjustments_predict_the_same_and_damage_is_refused(draw, adjust):
             damaged = node = copy.deepcopy(data)
             for key in path:
                 node = node[key]
+            # Any text may name a plugin, and a series may have no transform.
+            if (junk, last) in [("junk", "plugin"), ("junk", "formula")] or (
+                junk is None and path == ["transform"]
+            ):
+                continue
             node[last] = junk
-            with pytest.raises(InputError, match="the adjustments"):
+            with pytest.raises(InputError, match=r"adjustments\.applied"):
                 Adjustments.decode(damaged, 4)
 
 
