@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 
 import attrs
 import numpy as np
-from scipy.special import expit, ndtri
+from scipy.special import expit
 
 from graphem_core._checks import Array
 from graphem_toolkit._adjustments import autoregression as ar
@@ -18,10 +18,10 @@ from graphem_toolkit._adjustments.volatility import local_scale
 from graphem_toolkit._common.node import Node
 from graphem_toolkit._common.words import count, some
 
-# A table is searched if Gaussian shocks would be as large as its largest this seldom.
-_FALSE_ALARMS = 0.01
 # A suspect is this many standard deviations from the median of the rows within this reach.
 _SUSPECT, _REACH = 4.0, 3
+# Nor is it within this share of the usual distance from the median, like a flickering digit.
+_FLICKER = 0.5
 # A shock is followed into the series whose response has a z above this.
 _CLEAR_RESPONSE = 3.5
 # Responses are known roughly, and noise shrinks them, so an echo may be off by this share.
@@ -60,10 +60,10 @@ class Outliers(Adjustment):
 
     @classmethod
     def revise(cls, search: Search) -> None:
-        if asked := search.options.outliers:
+        if search.options.outliers:
             regression = search.regression
             u, scale = regression.y - regression.fit.fitted, regression.weights**-0.5
-            bad = _outliers(u, regression.fit.errors, scale, search.rows, forced=asked == "always")
+            bad = _outliers(u, regression.fit.errors, scale, search.rows)
             regression.update(masked=bad & _varied(regression.y))
 
     @classmethod
@@ -94,7 +94,7 @@ class Outliers(Adjustment):
         errors = ar.Autoregression.fit(u, scale, rows)
         if run.fitted.volatility.series.any():
             scale = local_scale(errors.shocks, u, rows, "auto")
-        bad = _outliers(u, errors, scale, rows, forced=False) & _varied(run.values)
+        bad = _outliers(u, errors, scale, rows) & _varied(run.values)
         # The latest readings stay: only the next ones can tell.
         latest = np.logical_and.accumulate((bad | np.isnan(u))[:, ::-1], 1)[:, ::-1]
         run.values[bad & ~latest] = np.nan
@@ -116,27 +116,20 @@ def _varied(y: Array) -> Mask:
     return _spread(y) > 0
 
 
-def _outliers(
-    u: Array, errors: ar.Autoregression, scale: Array, rows: Rows, *, forced: bool
-) -> Mask:
+def _outliers(u: Array, errors: ar.Autoregression, scale: Array, rows: Rows) -> Mask:
     """The bad readings of centred (N, T) series. One can pass for the cause of another."""
-    found = _bad_readings(u, errors, scale, rows, forced=forced)
+    found = _bad_readings(u, errors, scale, rows)
     if found.any():
-        found |= _bad_readings(np.where(found, np.nan, u), errors, scale, rows, forced=forced)
+        found |= _bad_readings(np.where(found, np.nan, u), errors, scale, rows)
     return found
 
 
-def _bad_readings(
-    u: Array, errors: ar.Autoregression, scale: Array, rows: Rows, *, forced: bool
-) -> Mask:
-    found, n = np.zeros(u.shape, bool), max(n_seen(u).sum(), 1)
-    shocks = errors.shocks_of(u, rows) / scale
-    z = np.abs(ar.standardised(shocks))
-    if not (z > (_SUSPECT if forced else -ndtri(_FALSE_ALARMS / 2 / n))).any():
+def _bad_readings(u: Array, errors: ar.Autoregression, scale: Array, rows: Rows) -> Mask:
+    found, shocks = np.zeros(u.shape, bool), errors.shocks_of(u, rows) / scale
+    if not (large := np.abs(ar.standardised(shocks)) > _SUSPECT).any():
         return found
-    # A flicker in the last digit of a smooth series is no outlier.
-    limit = np.maximum(_SUSPECT * ar.robust_sd(shocks) * scale, _spread(u) / 2)
-    series, times, off = _suspects(u, z > _SUSPECT, limit, rows)
+    limit = np.maximum(_SUSPECT * ar.robust_sd(shocks) * scale, _FLICKER * _spread(u))
+    series, times, off = _suspects(u, large, limit, rows)
     if not len(series):
         return found
     cells, masked = (series, times), u.copy()

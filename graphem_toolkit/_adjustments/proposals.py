@@ -38,14 +38,16 @@ _SHIFTS_AT_ONCE = 3
 _SHORTEST_LEVEL = 4
 # Fewer swings than this are left to the drift.
 _FEWEST_SWINGS = 1.9
+# Where runs have their own levels, a cycle that is longer than this many runs is part of them.
+_RUNS_PER_CYCLE = 3
 # A spectral line is compared with the frequencies between these distances from it.
 _NEAR, _FAR = 4, 30
 # Neighbours count for at most this many times their mean, since they may be other harmonics.
 _CLIP = 3
 # Noise raises a known frequency this far above log(series) in about one table of fifty.
 _SHARP = 4
-# A peak that is this many times as high as its slopes is a line, however high its surroundings.
-_LINE = 40
+# A line is this many times as high as its own slopes, or this share of its height over the floor.
+_LINE, _LINE_SHARE = 40, 2 / 3
 # A period is taken for a whole number of steps if that slips by less than this share of a cycle.
 _SLIP = 0.03
 
@@ -136,10 +138,11 @@ def _cycles(z: Array, regression: Regression) -> Iterator[_Proposal]:
 
     floor = around(np.minimum(power, _CLIP * around(power))) / -np.expm1(-_CLIP)
     sharp = ratio(power, floor + 1e-11 * power.mean(1, keepdims=True))
-    # What is much slower than a run is part of that run's level.
     longest = grid.size * grid.step / _FEWEST_SWINGS
     if regression.centred.any():
-        longest = min(longest, float(np.median(grid.rows.lengths)) * grid.rows.step * 2)
+        longest = min(
+            longest, float(np.median(grid.rows.lengths)) * grid.rows.step * _RUNS_PER_CYCLE
+        )
 
     def place(component: Component) -> int:
         return int(min(round(n * grid.step * component.harmonic / component.time), n // 2))
@@ -162,7 +165,7 @@ def _cycles(z: Array, regression: Regression) -> Iterator[_Proposal]:
     # Feedback that barely fades makes a narrow hill, whose top is less far above its own slopes.
     best, near = sharp[:, peak].argmax(), np.abs(np.arange(power.shape[1]) - peak)
     slopes = np.median(power[best, (near >= _NEAR) & (near <= 3 * _NEAR)]) / np.log(2)
-    if power[best, peak] < min(_LINE, sharp[best, peak] * 2 / 3) * slopes:
+    if power[best, peak] < min(_LINE, _LINE_SHARE * sharp[best, peak]) * slopes:
         return
     frequency = _refined(z[sharp[:, peak] > _SHARP], peak / n, 1 / n)
     # The peak may be a harmonic of a slower line.

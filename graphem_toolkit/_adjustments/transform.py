@@ -25,6 +25,8 @@ _LEAST_GAIN_WITHOUT_SKEW = 0.12
 _TAIL, _LEAST_RATIO = 0.02, 1.5
 # A zero stands for the values up to this quantile of the positive ones, which is 1 for counts.
 _SMALL = 0.1
+# The width of the shocks is at least this share of their mean size, which ties cannot shrink.
+_LEAST_WIDTH = 0.5
 # Counts that have come within this many of zero may well reach it in new data.
 _NEAR_ZERO = 3.5
 
@@ -172,8 +174,7 @@ def _log_likelihood(transform: Transform, y: Array, rows: Rows) -> Array:
     z -= mean(z)
     weights = ar.huber_weights(ar.Autoregression.fit(z, np.ones(z.shape), rows).shocks)
     shocks = ar.Autoregression.fit(z, weights * rows.lagged(weights, 1), rows).shocks
-    # Ties, as among counts, would let a quantile shrink to nothing.
-    width = np.maximum(ar.robust_sd(shocks), mean(np.abs(shocks)) / 2) + 1e-9
+    width = np.maximum(ar.robust_sd(shocks), _LEAST_WIDTH * mean(np.abs(shocks))) + 1e-9
     densities = (
         transform.log_slopes(y, _SMALL) - np.log(unit * width) - ar.student_loss(shocks / width)
     )

@@ -18,12 +18,24 @@ _NARROW = 0.1
 SLOW = 0.2
 # A memory is seen to fade, and so rivals a walk, if a run holds this many of its time constants.
 _FADINGS = 30
+# Many short runs must still rule out a memory of this many steps.
+_LONG_MEMORY = 25
 # The evidence that some series must have, beyond the logarithm of their number.
 _SURE = 3.5
 # Once one series wanders, so does each other with more than this.
 _PLAUSIBLE = -3
+# If no series is sure, so many of the best are once their evidence adds up to twice as much.
+_POOLED = 4
+# A drift that crosses above this is large. If half of the series have one, all are filtered.
+_LARGE = 0.04
+# A walk that gains less than this over a flat spectrum crosses it nowhere.
+_FLAT = 2
+# A long memory in more than this share of the series is slow feedback, and in fewer their history.
+_FEEDBACK = 0.25
 # A hidden driver shows as swings over this many steps that hold this share of all the series'.
 _SWING, _SHARED = 8, 0.2
+# A series that crosses above this without that driver is a walk, and has leaked into the others.
+_LEAKING = 0.8
 # For a walk, K (1 - correlation) has about this mean and this deviation (Dickey and Fuller 1979).
 _RETURNS, _RETURNS_SD = 5.4, 4.5
 # The grids of the likelihood: crossings, rival memories, and bins of frequencies.
@@ -47,27 +59,25 @@ def find_unit_roots(u: Array, rows: Rows) -> UnitRoots:
     if np.median(crossings) <= SLOW and (rest := _without_driver(x, rows)) is not None:
         # A hidden driver covers the drifts, but the fit will see through it.
         clearer, higher, _ = _low_spectrum(rest, rows)
-        if not (higher[clearer > least] > 2 * _LOW).any():  # a walk leaks into all the others
+        if not (higher[clearer > least] > _LEAKING).any():
             crossings = np.where(clearer > evidence, np.minimum(higher, SLOW), crossings)
             evidence = np.maximum(evidence, clearer)
     sure = evidence > least
     if not sure.any():
-        # Four series that drift need half the evidence each.
-        best = np.argsort(-evidence)[:4]
+        best = np.argsort(-evidence)[:_POOLED]
         sure[best] = (evidence[best].sum() > 2 * least) & (crossings[best] <= SLOW)
     drifts, walks = sure, np.zeros(N, bool)
     if sure.any() and np.median(crossings[sure]) <= SLOW:
         drifts = (evidence > _PLAUSIBLE) & (crossings > np.pi / rows.lengths.max())
         # Series that are filtered alike keep their links, so the few follow the many.
-        drifts = x.any(1) if np.mean(drifts & (crossings > SLOW / 5)) >= 0.5 else drifts
+        drifts = x.any(1) if np.mean(drifts & (crossings > _LARGE)) >= 0.5 else drifts
     elif sure.any():
         returns = rows.lengths.mean() * (1 - memory[:, 0])
         walks = (evidence > _PLAUSIBLE) & (crossings > SLOW / 2)
         drifts = sure & ~walks
         # Together, series tell a root of 0.98 from one of 1.
         if np.median(returns[walks]) > _RETURNS + 3 * _RETURNS_SD / np.sqrt(walks.sum()):
-            # In many series that is slow feedback. In a few it is their own history.
-            drifts, walks = sure & (np.mean(crossings > SLOW) < 1 / 4), np.zeros(N, bool)
+            drifts, walks = sure & (np.mean(crossings > SLOW) < _FEEDBACK), np.zeros(N, bool)
     return UnitRoots(drifts, walks, crossings, variances)
 
 
@@ -101,9 +111,8 @@ def _low_spectrum(x: Array, rows: Rows) -> Array:
         power += (fft.dct(x[:, where], norm="ortho")[..., low] ** 2).sum(1) @ bins
         counts, sums = counts + len(where) * bins.sum(0), sums + len(where) * w[low] @ bins
     w = np.where(counts > 0, ratio(sums, counts), _LOW)
-    rates = np.r_[
-        0, np.geomspace(np.clip(_FADINGS / longest, _LOW / 80, _LOW / 10), 0.6, _N_RIVALS)
-    ]
+    memory = max(longest / _FADINGS, _LONG_MEMORY)
+    rates = np.r_[0, np.geomspace(1 / memory, _LOW + SLOW, _N_RIVALS)]
     shapes = 1 + _CROSSINGS[:, None] ** 2 / (w**2 + rates[:, None, None] ** 2)
     found = []
     # A slow hidden driver bends the spectrum too, and only below that bend does a drift show.
@@ -113,8 +122,7 @@ def _low_spectrum(x: Array, rows: Rows) -> Array:
         fits = -(n * np.log(heights) + np.log(shapes) @ (counts * band)) / 2
         walk, best = fits[:, 0].max(1), fits[:, 0].argmax(1)
         variances = heights[np.arange(len(x)), 0, best] * _CROSSINGS[best] ** 2
-        # A walk that does no better than a flat spectrum crosses it nowhere.
-        crossings = _CROSSINGS[best] * (walk - fits[:, -1, 0] > 2)
+        crossings = _CROSSINGS[best] * (walk - fits[:, -1, 0] > _FLAT)
         found.append(np.array([walk - fits[:, 1:].max((1, 2)), crossings, variances]))
     wide, narrow = found
     return np.where((narrow[0] > wide[0]) & (narrow[1] < _NARROW) & (n >= ar.FEWEST), narrow, wide)

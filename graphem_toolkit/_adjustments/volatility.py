@@ -25,8 +25,9 @@ from graphem_toolkit._adjustments.rows import (
     zeroed,
 )
 
-_WIDTHS = 3 ** np.arange(5)
-# Var(r) / E(r)^2 for Gaussian shocks: sqrt(2 pi) / (2^0.5 Gamma(3 / 4)^2) - 1.
+# The grids of the likelihood: the widths of a local mean, and the powers of a row weight.
+_WIDTHS, _POWERS = 3 ** np.arange(5), np.linspace(0, -2, 11)
+# Var(r) / E(r)^2 for Gaussian shocks: sqrt(pi) / Gamma(3 / 4)^2 - 1.
 _DISPERSION = 0.18
 # In shorter runs the large early moves are the response to an experiment.
 _SHORTEST_RUN = 30
@@ -203,7 +204,7 @@ def _row_weights(shocks: Array, scale: Array) -> Array:
         ~np.isnan(shocks[used]),
         np.log(scale[used].mean(0)),
     )
-    weights = np.exp(np.outer(np.linspace(0, -2, 11), logs))
+    weights = np.exp(np.outer(_POWERS, logs))
     losses = np.log(weights @ squares.T) @ seen.sum(1) - np.log(weights) @ seen.sum(0)
     best = weights[losses.argmin()]
     return np.asarray(best / best.mean())
