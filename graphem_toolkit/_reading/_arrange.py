@@ -1,26 +1,25 @@
 """From a table with names, of a file or a DataFrame, to runs of series in time order."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import attrs
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from graphem_core import InputError
+from graphem_core._checks import Mask
 from graphem_toolkit._common.words import count, quote, some
 from graphem_toolkit._reading._calendar import Integers, place_rows
-from graphem_toolkit._reading._columns import look_up
-from graphem_toolkit._reading._dates import holds_dates
+from graphem_toolkit._reading._column import SAMPLE, Column
 from graphem_toolkit._reading._labels import Groups, label_texts
-from graphem_toolkit._reading._log import Log, blaming
-from graphem_toolkit._reading._numbers import floats
+from graphem_toolkit._reading._log import Log, blaming, quoted
+from graphem_toolkit._reading._names import look_up
 from graphem_toolkit._reading._options import Options
 from graphem_toolkit._reading._roles import find_roles
 from graphem_toolkit._reading._shapes import spread, stack
 from graphem_toolkit._reading._values import to_series, warn_of_oddities
-from graphem_toolkit._reading._vocabulary import Columns, names_time
+from graphem_toolkit._reading._vocabulary import names_time
 
 _MAX_CODE_ROWS = 6
 
@@ -45,20 +44,20 @@ class Arranged:
 
 
 def arrange(
-    frame: pd.DataFrame, levels: Columns, known: Columns, options: Options, log: Log
+    frame: pd.DataFrame, n_levels: int, known: Sequence[Hashable], options: Options, log: Log
 ) -> list[Arranged]:
     """Find the shape, the roles of the columns and the time.
 
-    The columns ``levels`` came from an index, and are never series. The ``known`` ones always are.
+    The first ``n_levels`` columns came from an index, and are never series. The ``known`` ones are.
     """
     upright = set(known) & set(frame.columns) and not options.across
     stacked = None if upright else stack(frame, options, log)
     if stacked:
-        (frame, options), levels, known = stacked, [], []
+        (frame, options), n_levels, known = stacked, 0, []
     blank = frame.isna().to_numpy().all(axis=1)
     keep = ~(blank | _code_rows(frame, options, log)) | blank.all()
     table = frame if keep.all() else frame[keep]
-    roles = find_roles(table, levels, known, options, log)
+    roles = find_roles(table, n_levels, known, options, log)
     is_plain = roles.times is None and not (roles.runs or roles.names)
     if is_plain and blank.any() and _are_gaps(frame.index[blank], options, log):
         table = frame[keep := keep | blank]
@@ -79,7 +78,7 @@ def arrange(
     if not roles.runs and times is not None and options.run != "none":
         runs = _restarts(runs, times, log)
     elif roles.runs:
-        several, names = runs.nunique().max() > 1, some(map(quote, roles.runs))
+        several, names = runs.nunique().max() > 1, quoted(roles.runs)
         only = f"Set aside {names}: the label of the only run."
         log.notes.append(f"The runs are told apart by {names}." if several else only)
     if runs.shape[1]:
@@ -87,7 +86,7 @@ def arrange(
     return [one_run(series, times, source, log)]
 
 
-def _code_rows(frame: pd.DataFrame, options: Options, log: Log) -> NDArray[np.bool_]:
+def _code_rows(frame: pd.DataFrame, options: Options, log: Log) -> Mask:
     """The first rows, if they have a word like "Transform:" in a column of times."""
     texts = [name for name, kind in frame.dtypes.items() if kind.kind == "O"]
     texts = [name for name in texts if name == frame.columns[0] or names_time(name)]
@@ -95,11 +94,11 @@ def _code_rows(frame: pd.DataFrame, options: Options, log: Log) -> NDArray[np.bo
         return np.zeros(len(frame), bool)
     column = frame[texts[0]]
     n = np.argmax([bool(re.search(r"\d", str(cell))) for cell in column.head(_MAX_CODE_ROWS + 1)])
-    words, below = column.iloc[:n].dropna(), column.iloc[n : n + 50]
-    counted = texts[0] == frame.columns[0] and names_time(texts[0]) and not floats(below).hasnans
-    if words.empty or not (counted or holds_dates(below)):
+    words, below = column.iloc[:n].dropna(), Column(column.iloc[n : n + SAMPLE])
+    counted = texts[0] == frame.columns[0] and names_time(texts[0]) and not below.numbers.hasnans
+    if words.empty or not (counted or below.is_dated):
         return np.zeros(len(frame), bool)
-    found = some(map(quote, words))
+    found = quoted(words)
     log.notes.append(f"Set aside {count(int(n), 'row')} of codes under the header: {found}.")
     return np.arange(len(frame)) < n
 
@@ -136,10 +135,8 @@ def _split(
     log: Log,
 ) -> list[Arranged]:
     """Part the rows into runs by their labels, in order of first appearance."""
-    for name in labels.columns[labels.isna().any()]:
-        place = log.place(labels[name].isna().idxmax(), name)
-        raise InputError(f"{place}: the run is missing; every row needs one.")
-    codes = Groups.of(labels, labels.columns).codes
+    log.refuse(labels.isna(), ": the run is missing; every row needs one.")
+    codes = Groups.of(labels).codes
     groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     if len(groups) == len(labels) > 1:
         raise InputError(f"{quote(labels.columns[0])} differs in every row; a run needs several.")

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from graphem_core import InputError
 from graphem_toolkit._common.words import quote, some
-from graphem_toolkit._reading._log import Log
+from graphem_toolkit._reading._log import Log, quoted
 from graphem_toolkit._reading._options import Options, check_size
 from graphem_toolkit._reading._vocabulary import names_time
 
@@ -76,8 +76,8 @@ def read_matlab(stream: BinaryIO, options: Options, log: Log) -> pd.DataFrame:
     others = [n for n in numbers if n not in used]
     rivals = not options.variable and any(n not in vectors for n in others)
     (log.warnings if rivals else log.notes).append(
-        f"Read {some(map(quote, used))}"
-        + (f", and not {some(map(quote, others))}" if others else "")
+        f"Read {quoted(used)}"
+        + (f", and not {quoted(others)}" if others else "")
         + (log.unless_given("variable", "; --variable chooses another") if others else "")
         + "."
     )

@@ -1,4 +1,4 @@
-"""Dates and times of day, as people spell them."""
+"""Read a column of text as dates or as times of day."""
 
 import re
 
@@ -8,30 +8,9 @@ import pandas as pd
 from graphem_core import InputError
 from graphem_toolkit._common.words import quote
 from graphem_toolkit._reading._calendar import find_calendar
+from graphem_toolkit._reading._column import Column
 from graphem_toolkit._reading._log import Log
-
-MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-# Means of three months, each of which stands for the month in its middle.
-SEASONS = tuple("djfmamjjasondj"[i : i + 3] for i in range(12))
-
-_MONTH = rf"(?:{'|'.join(MONTHS)})(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
-_CLOCK = r"(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?"
-_OFFSET = r"(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)"
-_WEEKDAY = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? "
-_DAYS = [
-    r"\d{1,4}[-/.] ?\d\d?[-/.] ?\d{1,4}",
-    rf"(?:\d{{1,4}}(?:st|nd|rd|th)?[-/. ]*)?{_MONTH}[-/. ]*\d{{1,4}}(?:(?:\w\w)?[-/, ]+\d{{2,4}})?",
-    rf"\d{{4}}[-/ ]?(?:q[1-4]|{_MONTH})|q[1-4][-/ ]?\d{{4}}|\d{{4}}[-/m]\d\d?|\d\d?[-/]\d{{4}}",
-]
-DATE = re.compile(
-    rf"(?:{_WEEKDAY})?(?:{'|'.join(_DAYS)})"
-    rf"(?:(?:t|,? +)(?:{_CLOCK}|\d\d?\.\d\d\.\d\d) ?{_OFFSET}?)?",
-    re.IGNORECASE,
-)
-CLOCK = re.compile(_CLOCK, re.IGNORECASE)
-MONTH = re.compile(_MONTH, re.IGNORECASE)
-SEASON = re.compile("|".join(SEASONS), re.IGNORECASE)
-_DOTTED = r"([01]?\d|2[0-4])\.([0-5]\d)\.([0-5]\d)"
+from graphem_toolkit._reading._spelling import CLOCK, DOTTED, MONTHS, OFFSET, WEEKDAY
 
 _ORDERS = {
     "dmy": ("%d-%m-%Y", "%d-%m-%y"),
@@ -42,42 +21,15 @@ _NAMED_DAYS = ("%d-%b-%Y", "%b-%d-%Y", "%Y-%b-%d", "%d-%b-%y", "%b-%d-%y")
 _WHOLE_MONTHS = ("%Y-%m", "%Y-m-%m", "%m-%Y", "%b-%Y", "%Y-%b", "%b-%y")
 
 
-def _sample(column: pd.Series) -> list[str]:
-    cells = column.dropna().iloc[:50] if column.dtype.kind in "OU" else []
-    return [str(cell).strip() for cell in cells]
-
-
-def holds_dates(column: pd.Series) -> bool:
-    """Whether a column has dates, as such or as text."""
-    if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
-        return True
-    cells = _sample(column)
-    return 2 * sum(bool(DATE.fullmatch(c)) for c in cells) > len(cells) and not _dotted(cells)
-
-
-def holds_clock(column: pd.Series) -> bool:
-    """Whether a column has times of day, or durations."""
-    cells = _sample(column)
-    spelt = 2 * sum(bool(CLOCK.fullmatch(cell)) for cell in cells) > len(cells)
-    return column.dtype.kind == "m" or spelt or _dotted(cells)
-
-
-def _dotted(cells: list[str]) -> bool:
-    """Whether cells like 18.00.00 are a clock: as dates, many would have no month."""
-    minutes = [int(match[2]) for cell in cells if (match := re.fullmatch(_DOTTED, cell))]
-    no_month = sum(not 1 <= minute <= 12 for minute in minutes)
-    return len(minutes) > 0.9 * len(cells) and no_month > 0.1 * len(cells)
-
-
-def parse_dates(column: pd.Series, order: str | None, log: Log) -> pd.Index:
+def parse_dates(column: Column, order: str | None, log: Log) -> pd.Index:
     """Read a column of text with no gaps as dates, or as whole months or quarters."""
-    text = column.astype(str)
-    if re.search(rf"[ T]{_DOTTED}$", text.iloc[0]):
-        text = text.str.replace(rf"(?<=[ T]){_DOTTED}$", r"\1:\2:\3", regex=True)
+    text = column.cells.astype(str)
+    if re.search(rf"[ T]{DOTTED.pattern}$", text.iloc[0]):
+        text = text.str.replace(rf"(?<=[ T]){DOTTED.pattern}$", r"\1:\2:\3", regex=True)
     if re.match(r"\d{4}-\d\d-\d\d", text.iloc[0]) and (stamps := _iso(text)) is not None:
         return stamps
-    text = text.str.lower().str.replace(f"^{_WEEKDAY}", "", regex=True)
-    clock = rf"(?:t|,? +){_CLOCK} ?{_OFFSET}?$"
+    text = text.str.lower().str.replace(f"^{WEEKDAY}", "", regex=True)
+    clock = rf"(?:t|,? +){CLOCK.pattern} ?{OFFSET}?$"
     codes, days = pd.factorize(text.str.replace(clock, "", regex=True))
     readings = {name: index[codes] for name, index in _readings(days, order).items()}
     name = _choose(readings, column, log)
@@ -86,31 +38,27 @@ def parse_dates(column: pd.Series, order: str | None, log: Log) -> pd.Index:
         return readings[name]
     clocks = _time_of_day(text).fillna(pd.Timedelta(0))
     # As in `_iso`, only rows that are faster than daily follow a change of the offset.
-    zoned = re.search(f":.*{_OFFSET}$", text.iloc[0]) and clocks.nunique() > 1
+    zoned = re.search(f":.*{OFFSET}$", text.iloc[0]) and clocks.nunique() > 1
     if zoned and (offsets := _offsets(text)).nunique() > 1:
         return (readings[name] + clocks - offsets).tz_localize("UTC")
     return readings[name] + clocks
 
 
-def time_of_day(column: pd.Series) -> pd.TimedeltaIndex:
+def time_of_day(column: Column) -> pd.TimedeltaIndex:
     """A column of clocks or durations, with NaT for what is neither."""
-    if column.dtype.kind == "m":
-        return pd.TimedeltaIndex(column)
-    text = column.astype(str).str.lower()
-    return _time_of_day(text.str.replace(f"^{_DOTTED}$", r"\1:\2:\3", regex=True))
+    if column.cells.dtype.kind == "m":
+        return pd.TimedeltaIndex(column.cells)
+    text = column.cells.astype(str).str.lower()
+    return _time_of_day(text.str.replace(f"^{DOTTED.pattern}$", r"\1:\2:\3", regex=True))
 
 
-def check_read(times: pd.Index, column: pd.Series, expected: str, log: Log) -> None:
+def check_read(times: pd.Index | pd.Series, column: Column, expected: str, log: Log) -> None:
     """Refuse the first cell of ``column`` that gave no time."""
-    if times.hasnans:
-        i = times.isna().argmax()
-        if str(column.iloc[i]) == column.name:
-            place = log.place(column.index[i], column.name)
+    for row, cell in column.cells[pd.isna(times)].items():
+        place = log.place(row, column)
+        if str(cell) == column.name:
             raise InputError(f"{place}: the header starts again; give each table its own file.")
-        raise InputError(
-            f"{log.place(column.index[i], column.name)}: {quote(column.iloc[i])} is not "
-            f"{expected}; correct it or remove the row."
-        )
+        raise InputError(f"{place}: {quote(cell)} is not {expected}; correct it or remove the row.")
 
 
 def with_century(years: pd.Series) -> pd.Series:
@@ -123,7 +71,7 @@ def _iso(text: pd.Series) -> pd.DatetimeIndex | None:
     stamps = pd.DatetimeIndex(pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True))
     if stamps.hasnans:
         return None
-    if not re.search(rf":\d\d(?:\.\d+)? ?{_OFFSET}$", text.iloc[0], re.IGNORECASE):
+    if not re.search(rf":\d\d(?:\.\d+)? ?{OFFSET}$", text.iloc[0], re.IGNORECASE):
         return stamps.tz_localize(None)
     # Daily rows keep to the wall clock when the offset changes in summer; faster ones keep to UTC.
     daily = text.str[11:16].nunique() == 1 and text.str[:10].nunique() > 1
@@ -131,7 +79,7 @@ def _iso(text: pd.Series) -> pd.DatetimeIndex | None:
 
 
 def _time_of_day(text: pd.Series) -> pd.TimedeltaIndex:
-    parts = text.str.extract(_CLOCK)
+    parts = text.str.extract(CLOCK.pattern)
     hours, minutes = parts[0].astype(float), parts[1].astype(float)
     hours = hours.where(parts[3].isna(), hours % 12 + 12 * parts[3].isin(["pm"]))
     seconds = parts[2].fillna("0").str.replace(",", ".").astype(float)
@@ -181,14 +129,14 @@ def from_parts(year: pd.Series, month: object, day: object) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(pd.to_datetime(parts, errors="coerce"))
 
 
-def _choose(readings: dict[str, pd.Index], column: pd.Series, log: Log) -> str:
+def _choose(readings: dict[str, pd.Index], column: Column, log: Log) -> str:
     """Pick the order of day and month: the one that fits, or else the one with even steps."""
     best = min(readings, key=lambda name: readings[name].isna().sum())
     rivals = [name for name, dates in readings.items() if not dates.hasnans]
     if all(readings[name].equals(readings[best]) for name in rivals):
         return best
-    example = column.iloc[np.argmax(readings[rivals[0]] != readings[rivals[1]])]
-    doubt = f"dates like {quote(example)} in column {quote(column.name)} can be read as "
+    example = column.cells.iloc[np.argmax(readings[rivals[0]] != readings[rivals[1]])]
+    doubt = f"dates like {quote(example)} in column {quote(column)} can be read as "
     advice = log.advice(
         flag="pass " + " or ".join(f"--date-order {name}" for name in rivals),
         python="convert the column with pandas.to_datetime and its format",

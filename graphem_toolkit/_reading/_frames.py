@@ -9,8 +9,8 @@ import pandas as pd
 from graphem_core import InputError
 from graphem_toolkit._common.words import quote
 from graphem_toolkit._reading._arrange import Arranged, arrange, one_run
-from graphem_toolkit._reading._columns import flatten
 from graphem_toolkit._reading._log import Log
+from graphem_toolkit._reading._names import flatten
 from graphem_toolkit._reading._options import Options
 from graphem_toolkit._reading._shapes import time_heads
 from graphem_toolkit._reading._time_columns import count_up
@@ -89,7 +89,7 @@ def arrange_frame(frame: pd.DataFrame, known: Sequence[Hashable] = ()) -> list[A
         return [_plain_run(plain, log, timed=dated, as_read=False)]
     table, levels = flatten(frame)
     known = [name for name in [*known, *settled] if name not in levels]
-    runs = arrange(table, levels, known, _OPTIONS, log)
+    runs = arrange(table, len(levels), known, _OPTIONS, log)
     for run in runs:  # a time gets back the name of its level, and rows with no time their index
         own = run.frame.index
         if own.name in levels:

@@ -9,7 +9,7 @@ from graphem_core import InputError
 from graphem_toolkit._common.words import count
 from graphem_toolkit._reading._lines import Grid, split
 from graphem_toolkit._reading._log import Log
-from graphem_toolkit._reading._numbers import is_number
+from graphem_toolkit._reading._spelling import is_number
 from graphem_toolkit._reading._vocabulary import kind_of, names_time, role_of
 
 # Units, and the codes of type and width that a gauge writes in their place: 15s, 20d, 14n.

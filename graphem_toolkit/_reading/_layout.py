@@ -6,13 +6,12 @@ import attrs
 import numpy as np
 
 from graphem_toolkit._common.words import count, quote
-from graphem_toolkit._reading._dates import DATE
 from graphem_toolkit._reading._header import best_heading, fit_names, join_names, refuse_names
-from graphem_toolkit._reading._lines import Grid, is_value
+from graphem_toolkit._reading._lines import Grid
 from graphem_toolkit._reading._log import Log
-from graphem_toolkit._reading._numbers import parse_number
 from graphem_toolkit._reading._options import Options
 from graphem_toolkit._reading._shapes import time_heads
+from graphem_toolkit._reading._spelling import DATE, is_value, parse_number
 from graphem_toolkit._reading._vocabulary import kind_of, role_of
 
 _MAX_PREAMBLE = 1000

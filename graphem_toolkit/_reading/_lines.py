@@ -10,10 +10,9 @@ from typing import BinaryIO
 import attrs
 
 from graphem_core import InputError
-from graphem_toolkit._reading._dates import CLOCK, DATE
 from graphem_toolkit._reading._log import Log
-from graphem_toolkit._reading._numbers import is_number
 from graphem_toolkit._reading._options import MAX_ROWS, check_size
+from graphem_toolkit._reading._spelling import DATE, is_number, is_value
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _UNICODE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
@@ -106,11 +105,6 @@ def find_separator(sample: list[str]) -> str:
 def _run_together(cell: str) -> bool:
     several = re.search(r"\d[ \t,]", cell) and not cell.strip("+-.eE0123456789 \t,")
     return bool(several) and not (is_number(cell) or DATE.fullmatch(cell))
-
-
-def is_value(cell: str) -> bool:
-    """Whether a cell is a number or a time."""
-    return bool(is_number(cell) or DATE.fullmatch(cell) or CLOCK.fullmatch(cell))
 
 
 @attrs.frozen

@@ -1,13 +1,20 @@
 """What a read has to tell, in words that suit the command line or Python."""
 
 import re
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 import attrs
+import numpy as np
+import pandas as pd
 
 from graphem_core import InputError
-from graphem_toolkit._common.words import quote
+from graphem_toolkit._common.words import quote, some
+
+
+def quoted(names: Iterable[object], limit: int = 6) -> str:
+    """List the first few names or cells, each in quotes."""
+    return some(map(quote, names), limit)
 
 
 @contextmanager
@@ -38,6 +45,16 @@ class Log:
     def place(self, row: Hashable, column: Hashable) -> str:
         """Name a cell."""
         return f"{self.unit} {row}, column {quote(column)}"
+
+    def refuse(self, faulty: pd.DataFrame, fault: str) -> None:
+        """Refuse the first cell that is ``faulty``, if any is. ``fault`` follows its place."""
+        for row, column in np.argwhere(faulty):
+            raise InputError(self.place(faulty.index[row], faulty.columns[column]) + fault)
+
+    def set_aside(self, columns: Sequence[object], reason: str) -> None:
+        """Note the columns that are not used, if there are any."""
+        if columns:
+            self.notes.append(f"Set aside {quoted(columns)}: {reason}.")
 
     def advice(self, *, flag: str, python: str) -> str:
         """Choose the remedy that the reader of the message can act on."""

@@ -8,8 +8,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from graphem_core import InputError
-from graphem_toolkit._reading._columns import named_frame
 from graphem_toolkit._reading._log import Log, blaming
+from graphem_toolkit._reading._names import named_frame
 from graphem_toolkit._reading._options import Options
 from graphem_toolkit._reading._sources import Source, name_of, read_cells
 from graphem_toolkit._reading._values import to_series
@@ -53,10 +53,7 @@ def read_matrix(path: Source) -> Matrix:
             # In a matrix of text, "0 1" is likelier a row than the header of one.
             matrix.loc[0] = [float(name) for name in cells.names]
             matrix = matrix.sort_index()
-        gaps = np.argwhere(matrix.isna())
-        if gaps.size:
-            place = log.place(matrix.index[gaps[0, 0]], matrix.columns[gaps[0, 1]])
-            raise InputError(f"{place} is missing; a matrix needs every entry.")
+        log.refuse(matrix.isna(), " is missing; a matrix needs every entry.")
     rows = frame.iloc[:, 0] if frame.shape[1] > matrix.shape[1] else []
     columns = matrix.columns if cells.names and len(frame) == len(matrix) else []
     return Matrix(np.array(matrix, dtype=np.float64), [str(row) for row in rows], list(columns))

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from graphem_core import InputError
-from graphem_toolkit._common.words import count, quote, some
+from graphem_toolkit._common.words import count, some
 from graphem_toolkit._reading._arrange import Arranged, arrange
 from graphem_toolkit._reading._calendar import PROMPT, Integers, show
-from graphem_toolkit._reading._columns import has_columns, listed_in, look_up, named_frame
 from graphem_toolkit._reading._frames import settle
-from graphem_toolkit._reading._log import Log, blaming
+from graphem_toolkit._reading._log import Log, blaming, quoted
+from graphem_toolkit._reading._names import has_columns, listed_in, look_up, named_frame
 from graphem_toolkit._reading._options import Names, Options
 from graphem_toolkit._reading._sources import Source, name_of, read_cells
 
@@ -125,7 +125,7 @@ def _read_file(source: Source, options: Options, log: Log) -> list[Arranged]:
         kept = known if has_columns(options.columns, frame) else listed_in(options.keep, frame)
         wanted = [*listed_in(options.columns, frame), *map(str, kept)]
         options = attrs.evolve(options, columns=wanted)
-    return arrange(frame, list(frame.columns[: cells.n_levels]), known, options, log)
+    return arrange(frame, cells.n_levels, known, options, log)
 
 
 def _joining(
@@ -136,7 +136,7 @@ def _joining(
     wanted = (earlier[0] if earlier else run).frame.columns
     if len(odd := wanted.symmetric_difference(run.frame.columns, sort=False)):
         raise InputError(
-            f"its series differ from those of the first file in {some(map(quote, odd))}. Files "
+            f"its series differ from those of the first file in {quoted(odd)}. Files "
             "are runs of the same series; choose those that all have with --columns."
         )
     return attrs.evolve(run, name=name, frame=run.frame[wanted])

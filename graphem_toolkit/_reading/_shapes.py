@@ -15,16 +15,15 @@ import pandas as pd
 from graphem_core import InputError
 from graphem_toolkit._common.words import count, quote, some
 from graphem_toolkit._reading._calendar import Integers, show
-from graphem_toolkit._reading._columns import has_columns, tidy_name, unique_names
-from graphem_toolkit._reading._dates import CLOCK, DATE, MONTH, SEASON
+from graphem_toolkit._reading._column import Column, Columns, columns_of, names_of, without
 from graphem_toolkit._reading._labels import Groups, label_texts
-from graphem_toolkit._reading._log import Log
-from graphem_toolkit._reading._numbers import floats, is_text
+from graphem_toolkit._reading._log import Log, quoted
+from graphem_toolkit._reading._names import has_columns, tidy_name, unique_names
 from graphem_toolkit._reading._options import Options, check_size
+from graphem_toolkit._reading._spelling import CLOCK, DATE, MONTH, SEASON
 from graphem_toolkit._reading._time_columns import named_time
-from graphem_toolkit._reading._times import read_part
 from graphem_toolkit._reading._values import to_series
-from graphem_toolkit._reading._vocabulary import Columns, kind_of, names_time, role_of
+from graphem_toolkit._reading._vocabulary import kind_of, names_time, role_of
 
 _MINUTES = {"s": 1 / 60, "sec": 1 / 60, "min": 1, "mins": 1, "h": 60, "hr": 60, "hrs": 60}
 _MINUTES |= {"hpi": 60, "hours": 60, "d": 1440, "day": 1440, "days": 1440}
@@ -47,7 +46,7 @@ class Heads(NamedTuple):
     runs: dict[Hashable, str] | None = None
 
 
-def time_heads(names: Columns) -> Heads | None:
+def time_heads(names: list[Hashable]) -> Heads | None:
     """Read the names of most columns as times."""
     enough = max(3, len(names) / 2 - 2)
     texts = {name: re.sub(r"^X(?=\d)", "", str(name)) for name in names}
@@ -75,21 +74,21 @@ def time_heads(names: Columns) -> Heads | None:
     return Heads(times, "year" if years else "time", bool(years or units or timed), replicates)
 
 
-def _runs_across(frame: pd.DataFrame, heads: Heads, down: Columns) -> bool:
+def _runs_across(rows: Groups, others: Columns, heads: Heads, down: Columns) -> bool:
     """Whether names that may be times are: each row then has a label, and no time of its own."""
     first = str(next(iter(heads.times)))
     bare = first.lstrip("X-")[:1].isdigit()
     if down:  # but a year may have its months across, and a day its hours
         months = bare and list(heads.times.values()) == list(range(1, 13))
-        if [role_of(name) for name in down] == ["year"]:
+        if [column.role for column in down] == ["year"]:
             return months or heads.role in ("month", "quarter")
         return bool(CLOCK.fullmatch(first)) and len(down) == 1
-    labels = [n for n in frame if n not in heads.times and (kind_of(n) or is_text(frame[n]))]
+    labels = [column for column in others if column.kind or column.is_text]
     if heads.role in ("date", "year"):
-        return bool(labels) or heads.role == "date" or len(heads.times) > len(frame)
-    named = any(kind_of(n) in ("variable", "item") or role_of(n) == "time" for n in labels)
+        return bool(labels) or heads.role == "date" or len(heads.times) > len(rows.codes)
+    named = any(label.kind in ("variable", "item") or label.role == "time" for label in labels)
     # A flag or a subject beside hundreds of rows labels no series.
-    if not labels or Groups.of(frame, labels).repeats >= (0.8 if named else 0.1):
+    if not labels or rows.by(labels).repeats >= (0.8 if named else 0.1):
         return False
     if heads.sure:  # Q1 to Q4 are likelier questions
         return heads.role != "quarter"
@@ -105,12 +104,12 @@ def _warn_if_sideways(frame: pd.DataFrame, down: Columns, log: Log) -> None:
     numbers = [int(m[0]) for name in frame.columns[1:] if (m := re.search(r"\d+", str(name)))]
     if len(numbers) < max(4, frame.shape[1] - 3):
         return
-    first = frame.iloc[:, 0]
+    first = Column(frame.iloc[:, 0])
     if down:
         doubtful = log.from_file and _CYCLE.fullmatch(str(frame.columns[-1])) and len(numbers) > 23
     else:
-        doubtful = (np.diff(numbers) != 1).any() and is_text(first) and first.is_unique
-    if doubtful and (down or not named_time(Groups.of(frame), list(frame))):
+        doubtful = (np.diff(numbers) != 1).any() and first.is_text and first.cells.is_unique
+    if doubtful and (down or not named_time(Groups.of(frame[[]]), columns_of(frame))):
         advice = log.advice(flag="pass --across", python="transpose the table")
         log.warnings.append(
             f"The columns {some(frame.columns[-len(numbers) :], 3)} were read as series, and the "
@@ -120,17 +119,18 @@ def _warn_if_sideways(frame: pd.DataFrame, down: Columns, log: Log) -> None:
 
 def stack(frame: pd.DataFrame, options: Options, log: Log) -> tuple[pd.DataFrame, Options] | None:
     """If time runs across the columns, return a long table and the options that read it."""
-    down_given = options.time or (options.columns and has_columns(options.columns, frame))
+    down_given = options.time or has_columns(options.columns, frame)
     if options.across is False or (down_given and not options.across):
         return None
-    heads, down = time_heads(list(frame)), []
+    heads, rows, down = time_heads(list(frame)), Groups.of(frame[[]]), []
     if options.across and not heads:
-        numbers = [n for n in frame if not (is_text(frame[n]) or kind_of(n) or role_of(n))]
+        numbers = [c.name for c in columns_of(frame) if not (c.is_text or c.kind or c.role)]
         heads = Heads({name: i + 1 for i, name in enumerate(numbers)}, "step", True)
     if heads:
-        down = named_time(Groups.of(frame), [name for name in frame if name not in heads.times])
-        down = down if len(Groups.of(frame, down)) > 1 else []
-    if not heads or not (options.across or _runs_across(frame, heads, down)):
+        others = columns_of(frame.drop(columns=list(heads.times)))
+        down = named_time(rows, others)
+        down = down if len(rows.by(down)) > 1 else []
+    if not heads or not (options.across or _runs_across(rows, others, heads, down)):
         _warn_if_sideways(frame, down, log)
         return None
     down = [] if heads.role in ("year", "date") else down
@@ -142,59 +142,58 @@ def stack(frame: pd.DataFrame, options: Options, log: Log) -> tuple[pd.DataFrame
         raise InputError("every value in it is missing.")
     if not filled.all():
         log.notes.append(f"Set aside {count(int((~filled).sum()), 'row')} with no values.")
-    rows = _row_labels(frame[filled].drop(columns=list(heads.times)), down, options, log)
+    labels = _row_labels(frame.loc[filled, names_of(others)], names_of(down), options, log)
     # Month names with no year count in the order in which they stand.
     counted = heads.role in ("month", "quarter") and not down
     times = pd.Index([i if counted else heads.times[n] for i, n in enumerate(cells.columns, 1)])
-    row, column = np.indices((len(rows), len(times))).reshape(2, -1)
+    row, column = np.indices((len(labels), len(times))).reshape(2, -1)
     values = cells.to_numpy()[filled].ravel()
-    long = rows.iloc[row].assign(**{heads.role: times[column]}, value=values)
+    long = labels.iloc[row].assign(**{heads.role: times[column]}, value=values)
     if heads.runs:
         long["replicate"] = np.array([heads.runs[name] for name in cells.columns])[column]
-    # A water year goes on past December.
-    if heads.role == "month" and list(map(role_of, down)) == ["year"]:
-        wraps = read_part(pd.Series(times), "month").diff() == -11
-        long[down[0]] = floats(long[down[0]]) + wraps.cumsum().to_numpy()[column]
-    long = long.dropna(subset="value") if down else long  # not every month has a 31st
-    names, first = options.names, rows.columns[0]
-    if not (names or options.run or down) and 1 in rows.shape and kind_of(first) != "run":
-        names = [first]
     time = [*map(str, down), heads.role]
+    # A water year goes on past December.
+    if list(map(role_of, time)) == ["year", "month"]:
+        wraps = Column(pd.Series(times)).part("month").diff() == -11
+        long[time[0]] = Column(long[time[0]]).numbers + wraps.cumsum().to_numpy()[column]
+    long = long.dropna(subset="value") if down else long  # not every month has a 31st
+    names, first = options.names, labels.columns[0]
+    if not (names or options.run or down) and 1 in labels.shape and kind_of(first) != "run":
+        names = [first]
     return long, attrs.evolve(options, time=time, names=names, values=None, across=True)
 
 
-def _row_labels(rows: pd.DataFrame, down: Columns, options: Options, log: Log) -> pd.DataFrame:
+def _row_labels(
+    rows: pd.DataFrame, down: list[Hashable], options: Options, log: Log
+) -> pd.DataFrame:
     """The columns that say what each row is. No two rows are left with the same labels."""
-    keep = [n for n in rows.columns if n in down or is_text(rows[n]) or kind_of(n)]
-    if not keep and rows.shape[1] and rows.iloc[:, 0].is_unique:
-        keep = list(rows.columns[:1])
-    keep = list(rows.columns) if options.names or options.run else keep
-    if aside := [name for name in rows.columns if name not in keep]:
-        log.notes.append(f"Set aside {some(map(quote, aside))}: neither a time nor a label.")
+    columns, all_named = columns_of(rows), options.names or options.run
+    keep = [c for c in columns if all_named or c.name in down or c.is_text or c.kind]
+    keep = keep or [c for c in columns[:1] if c.cells.is_unique]
+    log.set_aside(without(columns, keep), "neither a time nor a label")
     if not keep:
         return pd.DataFrame({"series": [f"x{i + 1}" for i in range(len(rows))]}, rows.index)
-    labels, first = rows[keep].rename(columns=str), str(keep[0])
+    labels, first = rows[names_of(keep)].rename(columns=str), str(keep[0])
     if not down and labels.duplicated().any():
         labels[first] = unique_names(label_texts(labels[[first]], ""), log)
     # A corner that says "time" is about the header, not about the labels under it.
-    is_corner = keep[0] not in down and (role_of(first) or kind_of(first) == "value")
-    if is_corner and "series" not in keep and not options.names:
+    is_corner = keep[0].name not in down and (keep[0].role or keep[0].kind == "value")
+    if is_corner and "series" not in labels and not options.names:
         return labels.rename(columns={first: "series"})
     return labels
 
 
 def _series_of_rows(names: pd.DataFrame, log: Log) -> tuple[Integers, list[str]]:
     """The number of each row's series, and the names of the series."""
-    if (nameless := names.isna().all(axis=1)).any():
-        place = log.place(nameless.idxmax(), names.columns[0])
-        raise InputError(f"{place}: the name of the series is missing; every row needs one.")
-    spellings = Groups.of(names, names.columns).codes
+    nameless = names.isna().all(axis=1).to_frame(names.columns[0])
+    log.refuse(nameless, ": the name of the series is missing; every row needs one.")
+    spellings = Groups.of(names).codes
     texts = label_texts(names.iloc[np.unique(spellings, return_index=True)[1]], " ")
     numbers, heads = pd.factorize(pd.Index(map(tidy_name, texts)))
     alike = heads.str.normalize("NFKC").str.casefold().str.rstrip(".").duplicated(keep=False)
     if alike.any():
         log.warnings.append(
-            f"{some(map(quote, heads[alike]))} were read as separate series; check them for a slip."
+            f"{quoted(heads[alike])} were read as separate series; check them for a slip."
         )
     return numbers[spellings], list(heads)
 
@@ -205,7 +204,7 @@ def spread(
     """Give each name its columns. Return the series, and the run and the time of each new row."""
     column, heads = _series_of_rows(names, log)
     order = np.zeros(len(values), int) if times is None else times.factorize(sort=True)[0]
-    cell = pd.DataFrame({"run": Groups.of(runs, runs.columns).codes, "time": order})
+    cell = pd.DataFrame({"run": Groups.of(runs).codes, "time": order})
     cell["turn"] = cell.groupby(["run", "time", column]).cumcount()
     row = cell.groupby(["run", "time", "turn"]).ngroup().to_numpy()
     first, width = np.unique(row, return_index=True)[1], np.bincount(row)
@@ -227,7 +226,7 @@ def spread(
     check_size(len(first), len(heads) * values.shape[1])
     wide = np.full((len(first), values.shape[1], len(heads)), np.nan)
     wide[row, :, column] = values.to_numpy()
-    log.notes.append(f"The series are named in {some(map(quote, names.columns))}.")
+    log.notes.append(f"The series are named in {quoted(names.columns)}.")
     if values.shape[1] > 1:
         heads = [f"{value} {head}" for value in values.columns for head in heads]
     series = pd.DataFrame(wide.reshape(len(first), -1), values.index[first], heads)

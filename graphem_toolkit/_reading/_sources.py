@@ -12,11 +12,10 @@ import pandas as pd
 
 from graphem_core import GraphEMError, InputError
 from graphem_core._checks import import_extra
-from graphem_toolkit._common.words import quote, some
 from graphem_toolkit._reading._arrays import read_matlab, read_npy
-from graphem_toolkit._reading._columns import Cells, flatten
 from graphem_toolkit._reading._lines import read_lines
 from graphem_toolkit._reading._log import Log
+from graphem_toolkit._reading._names import Cells, flatten
 from graphem_toolkit._reading._options import MAX_BYTES, MAX_WORKBOOK_BYTES, Options, check_size
 from graphem_toolkit._reading._text import read_text
 from graphem_toolkit._reading._workbook import read_workbook
@@ -93,8 +92,8 @@ def _read_parquet(stream: BinaryIO, log: Log) -> pd.DataFrame:
     file = parquet.ParquetFile(stream)
     check_size(file.metadata.num_rows, file.metadata.num_columns)
     table = file.read()
-    if nested := [field.name for field in table.schema if pyarrow.types.is_nested(field.type)]:
-        log.notes.append(f"Set aside {some(map(quote, nested))}: each cell holds several values.")
+    nested = [field.name for field in table.schema if pyarrow.types.is_nested(field.type)]
+    log.set_aside(nested, "each cell holds several values")
     return table.drop_columns(nested).to_pandas()
 
 

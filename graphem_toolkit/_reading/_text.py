@@ -9,12 +9,12 @@ import pandas as pd
 
 from graphem_core import InputError
 from graphem_toolkit._common.words import count
-from graphem_toolkit._reading._columns import Cells
 from graphem_toolkit._reading._layout import Layout, find_layout
 from graphem_toolkit._reading._lines import Grid, find_separator, opens_quote, part_touching, split
 from graphem_toolkit._reading._log import Log
-from graphem_toolkit._reading._numbers import MISSING, find_decimal
+from graphem_toolkit._reading._names import Cells
 from graphem_toolkit._reading._options import Options, check_size
+from graphem_toolkit._reading._spelling import MISSING, find_decimal
 
 # Comments, code fences and rules. A spreadsheet's errors, like #N/A, are cells.
 _COMMENT = re.compile(

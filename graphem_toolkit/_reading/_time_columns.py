@@ -1,49 +1,47 @@
 """Find the columns that hold the time: by their names, or else by how they count."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from graphem_core._checks import Array
+from graphem_core._checks import Array, Mask
 from graphem_toolkit._common.words import quote
-from graphem_toolkit._reading._calendar import show
-from graphem_toolkit._reading._dates import holds_clock, holds_dates, time_of_day
+from graphem_toolkit._reading._calendar import MAX_REPEATS, show
+from graphem_toolkit._reading._column import NEARLY_ALL, PARTS, YEARS, Column, Columns, without
+from graphem_toolkit._reading._dates import time_of_day
 from graphem_toolkit._reading._labels import SLIPS, Groups, find_keys
 from graphem_toolkit._reading._log import Log
-from graphem_toolkit._reading._numbers import floats, is_numeric, is_text, is_whole, mostly_numbers
-from graphem_toolkit._reading._times import (
-    DATE_FORMS,
-    HOURS,
-    PARTS,
-    coded_dates,
-    is_hours,
-    read_part,
-)
-from graphem_toolkit._reading._vocabulary import Columns, kind_of, names_time, role_of
+from graphem_toolkit._reading._times import DATE_FORMS, HOURS, coded_dates
+from graphem_toolkit._reading._vocabulary import names_time
 
 # In fewer rows than this, measurements may count up by chance.
 FEWEST_ROWS = 12
+# A decimal year is rounded, which makes its steps differ by up to this share.
+ROUNDING = 0.02
+# With fewer prompts a day than this, a column with the name of a prompt divides no days.
+_PROMPTS_A_DAY = 1.3
 
 
-def find_time(runs: Groups, names: Columns, levels: Columns, chosen: Columns, log: Log) -> Columns:
-    """Find the time among ``names``: in ``levels`` first. ``chosen`` ones need a time's name."""
-    indexed = [name for name in levels if name in names]
-    if diary := _day_and_prompt(runs, names):
+def find_time(
+    runs: Groups, columns: Columns, levels: Columns, chosen: Columns, log: Log
+) -> Columns:
+    """Find the time among ``columns``: in ``levels`` first. ``chosen`` ones need a time's name."""
+    indexed = [column for column in levels if column in columns]
+    if diary := _day_and_prompt(runs, columns):
         return diary
-    used = named_time(runs, indexed, indexed=True) or named_time(runs, names)
-    used = used and _with_time_of_day(runs, used, names)
+    used = named_time(runs, indexed, indexed=True) or named_time(runs, columns)
+    used = used and _with_time_of_day(runs, used, columns)
     if used and runs.by(used).repeats <= SLIPS:
         return used
     if not used and (len(levels) > 1 or len(runs) > 1):
-        used = _time_level(runs.frame[indexed], log)
-    tried = [name for name in names if name not in chosen]
-    for time in (time for time in _odometers(runs, tried) if set(used) <= set(time)):
+        used = _time_level(indexed, log)
+    tried = without(columns, chosen)
+    for time in _odometers(runs, tried):
         keys = find_keys(runs.by(time), tried)
-        if runs.by(time + keys).repeats > SLIPS:
+        if without(used, time) or runs.by(time + keys).repeats > SLIPS:
             continue
-        if keys and len(time) == 1 and not (used or any(map(kind_of, keys))):
+        if keys and len(time) == 1 and not (used or any(key.kind for key in keys)):
             advice = log.advice(flag="pass --time none", python="pass the values as an array")
             log.warnings.append(
                 f"{quote(time[0])} starts again where {quote(keys[0])} changes, so they were taken "
@@ -53,159 +51,151 @@ def find_time(runs: Groups, names: Columns, levels: Columns, chosen: Columns, lo
     return used or _crossing_column(runs, tried)
 
 
-def named_time(runs: Groups, names: Columns, *, indexed: bool = False) -> Columns:
+def named_time(runs: Groups, columns: Columns, *, indexed: bool = False) -> Columns:
     """A column of dates, a year with its parts, a clock, or a counter with a time's name."""
-    frame, dates = runs.frame, _dates(runs.frame, names)
+    dates = _dates(columns)
     # A date that is fixed in each run is a birthday, or the day that a clock beside it runs on.
-    if moving := next((form for form in dates if len(runs.by(form)) > len(runs)), None):
-        return moving
-    clocks = [[n] for n in names if holds_clock(frame[n]) and (indexed or _ticks(frame[n], runs))]
-    forms = dates + clocks if clocks else _counters(runs, names) + dates
+    moving = [form for form in dates if len(runs.by(form)) > len(runs)]
+    clocks = [[c] for c in columns if c.is_clock and (indexed or _ticks(c, runs))]
+    forms = moving or (dates + clocks if clocks else _counters(runs, columns) + dates)
     return forms[0] if forms else []
 
 
-def _dates(frame: pd.DataFrame, names: Columns) -> list[Columns]:
+def _dates(columns: Columns) -> list[Columns]:
     """The ways to tell the date, best first: one column, or a year that repeats and its parts."""
-    dates = [name for name in names if holds_dates(frame[name])]
-    dates.sort(key=lambda name: (frame[name].hasnans, role_of(name) is None))
-    coded = [name for name in names if coded_dates(frame[name]) is not None]
-    dates += [name for name in coded if role_of(name) or frame[name].nunique() >= FEWEST_ROWS]
-    parts = _parts(frame, names)
-    forms = [("year", *form) for form in DATE_FORMS if {"year", *form} <= set(parts)]
-    divided = forms[:1] if forms and not frame[parts["year"]].is_unique else []
-    return [[name] for name in dates] + [[parts[role] for role in form] for form in divided]
+    dates = sorted((c for c in columns if c.is_dated), key=lambda c: (c.cells.hasnans, not c.role))
+    coded = [c for c in columns if coded_dates(c) is not None]
+    dates += [c for c in coded if c.role or c.cells.nunique() >= FEWEST_ROWS]
+    parts = _parts(columns)
+    forms = [[parts[role] for role in form] for form in DATE_FORMS if set(form) <= set(parts)]
+    return [[c] for c in dates] + (forms[:1] if forms and not parts["year"].cells.is_unique else [])
 
 
-def _parts(frame: pd.DataFrame, names: Columns) -> dict[str, Hashable]:
+def _parts(columns: Columns) -> dict[str, Column]:
     """The first column that has the name and the range of each part of a date."""
-    named = ((str(role_of(name)), name) for name in reversed(names) if role_of(name) in PARTS)
-    return {role: name for role, name in named if read_part(frame[name], role).notna().mean() > 0.9}
+    return {
+        c.role: c
+        for c in reversed(columns)
+        if c.role in PARTS and c.part(c.role).notna().mean() > NEARLY_ALL
+    }
 
 
-def _counters(runs: Groups, names: Columns) -> list[Columns]:
+def _counters(runs: Groups, columns: Columns) -> list[Columns]:
     """The columns of numbers whose name and values both say that they are the time, best first."""
-    found = []
-    for role in ("date", "time", "step", *PARTS, "prompt"):
-        for name in (name for name in names if role_of(name) == role):
-            column = mostly_numbers(runs.frame[name])
-            # A rising "T" is likelier a temperature.
-            may_be_uneven = role not in ("step", "prompt") and name != "T"
-            steady = is_numeric(column) and (counts(column) or (may_be_uneven and one_way(column)))
-            found += [[name]] if steady and not _cycles(column, runs) else []
-    return found
+
+    def is_steady(column: Column) -> bool:
+        # A rising "T" is likelier a temperature.
+        may_be_uneven = column.role not in ("step", "prompt") and column.name != "T"
+        return counts(column.numbers) or (may_be_uneven and one_way(column.numbers))
+
+    roles = ("date", "time", "step", *PARTS, "prompt")
+    named = [c for role in roles for c in columns if c.role == role and c.mostly_numbers]
+    return [[c] for c in named if is_steady(c) and not _cycles(c, runs)]
 
 
-def _with_time_of_day(runs: Groups, used: Columns, names: Columns) -> Columns:
+def _with_time_of_day(runs: Groups, used: Columns, columns: Columns) -> Columns:
     """Add a clock, or an hour and a minute, where the days repeat."""
-    frame, days, first = runs.frame, runs.by(used), runs.frame[used[0]]
-    is_count = role_of(used[0]) in (*HOURS, "time", "step") and is_numeric(first)
-    if is_count or not days.repeats or holds_clock(first):
+    days, first, others = runs.by(used), used[0], without(columns, used)
+    is_count = first.role in (*HOURS, "time", "step") and first.is_numeric
+    if is_count or not days.repeats or first.is_clock:
         return used
-    others = [name for name in names if name not in used]
-    named = [name for name in others if role_of(name) in ("time", "hour")]
+    named = [c for c in others if c.role in ("time", "hour") and (c.is_clock or c.is_hours)]
     # A name is enough only if no label explains the repeats: a runner has a "time" too.
-    clocks = [
-        name
-        for name in dict.fromkeys(named + others)
-        if holds_clock(frame[name]) or (name in named and is_hours(frame[name]))
-        if _ticks(frame[name], days) or (name in named and not find_keys(days, others))
-    ]
-    parts = _parts(frame, others)
-    roles = HOURS if not clocks else () if holds_clock(frame[clocks[0]]) else HOURS[1:]
-    for name in clocks[:1] + [parts[role] for role in roles if role in parts]:
-        if len(finer := days.by([name])) > len(days):
-            used, days = [*used, name], finer
+    clocks = [c for c in named if _ticks(c, days) or not find_keys(days, others)]
+    clocks += [c for c in others if c.is_clock and _ticks(c, days)]
+    parts = _parts(others)
+    roles = HOURS if not clocks else () if clocks[0].is_clock else HOURS[1:]
+    for column in clocks[:1] + [parts[role] for role in roles if role in parts]:
+        if len(finer := days.by([column])) > len(days):
+            used, days = [*used, column], finer
     return used
 
 
-def _day_and_prompt(runs: Groups, names: Columns) -> Columns:
+def _day_and_prompt(runs: Groups, columns: Columns) -> Columns:
     """The day and the prompt of a diary. Its clock is not used, since prompts come at random."""
-    frame = runs.frame
-    prompt = next((n for n in names if role_of(n) == "prompt" and is_whole(frame[n])), None)
-    if prompt is None or frame[prompt].min() > 1:
+    prompt = next((c for c in columns if c.role == "prompt" and c.is_whole), None)
+    if prompt is None or prompt.cells.min() > 1:
         return []
     # A date is better than the number of a day, which may start again with the month or the year.
-    numbers = [[name] for name in names if role_of(name) == "day" and is_whole(frame[name])]
-    dates = _dates(frame, names)
-    for day in dates + numbers:
+    dates = _dates(columns)
+    for day in dates + [[c] for c in columns if c.role == "day" and c.is_whole]:
         days = runs.by(day)
-        if len(runs) < len(days) < len(steps := days.by([prompt])) / 1.3:
-            return [*day, prompt] if steps.by(find_keys(steps, names)).repeats < 0.1 else []
+        if len(runs) < len(days) < len(steps := days.by([prompt])) / _PROMPTS_A_DAY:
+            return (
+                [*day, prompt] if steps.by(find_keys(steps, columns)).repeats < MAX_REPEATS else []
+            )
     # Time stamps tell the day too, but a prompt after midnight then goes to the wrong one.
-    stamps = [day for day in dates if ":" in show(frame[day[0]].iloc[0])]
-    return [*stamps[0], prompt] if stamps and np.mean(frame[prompt].diff() == 1) > 0.4 else []
+    stamps = [day for day in dates if ":" in show(day[0].cells.iloc[0])]
+    return [*stamps[0], prompt] if stamps and np.mean(prompt.cells.diff() == 1) > 0.4 else []
 
 
-def _time_level(levels: pd.DataFrame, log: Log) -> Columns:
+def _time_level(levels: Columns, log: Log) -> Columns:
     """The level of a MultiIndex that counts the steps, where no name and no date says which."""
-    names = [name for name in levels if is_numeric(levels[name]) and not kind_of(name)]
-    names = [name for name in names if role_of(name)] or names
-    sizes = [levels[name].nunique() for name in names]
-    if len(names) > 1 and sizes[-2] > sizes[-1]:
+    levels = [level for level in levels if level.is_numeric and not level.kind]
+    levels = [level for level in levels if level.role] or levels
+    sizes = [level.cells.nunique() for level in levels]
+    if len(levels) > 1 and sizes[-2] > sizes[-1]:
         # pandas.concat puts the runs first, but runs so short are likelier the other level.
-        names = names[:-1] if sizes[-2] >= 5 * sizes[-1] else names
+        levels = levels[:-1] if sizes[-2] >= 5 * sizes[-1] else levels
         log.warnings.append(
-            f"{quote(names[-1])} of the index was taken as the time. To be sure, name the level "
+            f"{quote(levels[-1])} of the index was taken as the time. To be sure, name the level "
             "of the time 'time'."
         )
-    return names[-1:]
+    return levels[-1:]
 
 
-def _odometers(runs: Groups, names: Columns) -> Iterator[Columns]:
+def _odometers(runs: Groups, columns: Columns) -> Iterator[Columns]:
     """Columns that count up, and start again with each run or where another column changes.
 
     The other is a day or a year, and so a part of the time, or else it is a label.
     """
-    frame = runs.frame
-    inners = [n for n in names if is_whole(frame[n]) and (role_of(n) or not kind_of(n))]
-    values = {name: frame[name].to_numpy(float) for name in inners}
-    falls = {name: np.diff(each) <= 0 for name, each in values.items() if count_up(each)}
-    for inner, restarts in sorted(falls.items(), key=lambda pair: -np.count_nonzero(pair[1])):
+    inners = [c for c in columns if c.is_whole and (c.role or not c.kind)]
+    falls = {c: np.diff(c.numbers) <= 0 for c in inners if count_up(c.numbers.to_numpy())}
+    for inner, restarts in sorted(falls.items(), key=lambda pair: -pair[1].sum()):
         if not restarts.any():
             return
-        if np.diff(runs.codes)[restarts].all():
+        if runs.changes[restarts].all():
             yield [inner]
-        for outer in names:
-            changes = np.diff(runs.by([outer]).codes) != 0
-            if changes.mean() > 0.5 or changes[restarts].mean() <= 0.9:
+        for outer in columns:
+            changes = runs.by([outer]).changes
+            if changes.mean() > 0.5 or changes[restarts].mean() <= NEARLY_ALL:
                 continue
-            if _divides(frame[inner], frame[outer][np.r_[True, changes]], len(runs) > 1):
+            if _divides(inner, Column(outer.cells[np.r_[True, changes]]), len(runs) > 1):
                 yield [outer, inner]
-            elif not (names_time(outer) or holds_dates(frame[outer])):
+            elif not (names_time(outer.name) or outer.is_dated):
                 # Beside hours or months, a series too may change only where they start again.
-                yield from [[inner]] if role_of(inner) not in PARTS or counts(frame[outer]) else []
+                yield from [[inner]] if inner.role not in PARTS or counts(outer.numbers) else []
 
 
-def _divides(inner: pd.Series, outer: pd.Series, has_runs: bool) -> bool:
+def _divides(inner: Column, outer: Column, has_runs: bool) -> bool:
     """Whether ``inner`` counts the parts of years or days. ``outer`` has each of those once."""
-    role = role_of(outer.name)
-    steady = is_whole(outer) and not kind_of(outer.name) and np.mean(np.diff(outer) == 1) >= 0.5
-    if steady and outer.between(1000, 2200).all():
-        return inner.min() == 1 and inner.max() in (4, 12, 52, 53, 365, 366)
-    dated, is_prompt = holds_dates(outer), role_of(inner.name) == "prompt"
-    is_day = role == "day" or dated or (steady and not role)
+    steady = outer.is_whole and not outer.kind and np.mean(np.diff(outer.cells) == 1) >= 0.5
+    if steady and outer.cells.between(*YEARS).all():
+        return inner.cells.min() == 1 and inner.cells.max() in (4, 12, 52, 53, 365, 366)
+    is_day = outer.role == "day" or outer.is_dated or (steady and not outer.role)
     # Alone, a number may as well count runs, and a date have a row for each of some shops.
-    is_diary = has_runs or not outer.is_unique or role == "day" or is_prompt
-    may_count = is_prompt or role_of(inner.name) in (None, "counter")
-    return is_day and may_count and (is_diary or (dated and is_hours(inner)))
+    is_diary = (
+        has_runs or not outer.cells.is_unique or outer.role == "day" or inner.role == "prompt"
+    )
+    may_count = inner.role in (None, "counter", "prompt")
+    return is_day and may_count and (is_diary or (outer.is_dated and inner.is_hours))
 
 
-def _crossing_column(runs: Groups, names: Columns) -> Columns:
+def _crossing_column(runs: Groups, columns: Columns) -> Columns:
     """Find a time in rows of any order: nearly every label has each of its values, once."""
-    frame = runs.frame
-    labels = [name for name in names if kind_of(name) or is_text(frame[name])]
-    numbers = [name for name in names if is_numeric(frame[name]) and name not in labels]
-    for name in sorted(numbers, key=lambda n: not role_of(n)) if labels or len(runs) > 1 else []:
-        enough = 3 if role_of(name) else FEWEST_ROWS / 2
-        if not frame[name].hasnans and enough <= frame[name].nunique() <= 0.7 * len(frame):
-            groups = runs.by(find_keys(runs.by([name]), labels))
-            once = groups.by([name]).repeats <= SLIPS and groups.crosses([name])
-            if once and not _cycles(frame[name], groups):
-                return [name]
+    labels = [c for c in columns if c.kind or c.is_text]
+    numbers = [c for c in without(columns, labels) if c.is_numeric and not c.cells.hasnans]
+    for column in sorted(numbers, key=lambda c: not c.role) if labels or len(runs) > 1 else []:
+        enough = 3 if column.role else FEWEST_ROWS / 2
+        if enough <= column.cells.nunique() <= 0.7 * len(column.cells):
+            groups = runs.by(find_keys(runs.by([column]), labels))
+            once = groups.by([column]).repeats <= SLIPS and groups.crosses([column])
+            if once and not _cycles(column, groups):
+                return [column]
     return []
 
 
-def count_up(values: Array) -> NDArray[np.bool_]:
+def count_up(values: Array) -> Mask:
     """Which columns rise by one and the same step in at least half of their first rows."""
     if len(values) < FEWEST_ROWS:
         return np.zeros(values.shape[1:], bool)
@@ -215,46 +205,40 @@ def count_up(values: Array) -> NDArray[np.bool_]:
     return np.asarray((step > 0) & (np.mean(moves == step, axis=0) >= 0.5))
 
 
-def _finite(column: pd.Series) -> Array:
-    values = floats(column).to_numpy()
-    return np.asarray(values[np.isfinite(values)])
-
-
-def counts(column: pd.Series) -> bool:
+def counts(numbers: pd.Series) -> bool:
     """Whether numbers move by one step nearly always, or are row numbers in any order."""
-    values = _finite(column)
+    values = numbers[np.isfinite(numbers)]
     moves = np.diff(values)[np.diff(values) != 0]
     if moves.size < 2:
         return False
     step = np.median(moves)
-    if np.mean(np.abs(moves - step) <= 0.02 * abs(step)) >= 0.7:
+    if np.mean(np.abs(moves - step) <= ROUNDING * abs(step)) >= 0.7:
         return True
-    distinct = np.unique(values).size == values.size and not (values % 1).any()
-    return bool(distinct and np.ptp(values) < 2 * values.size)
+    return bool(values.is_unique and not (values % 1).any() and np.ptp(values) < 2 * values.size)
 
 
-def one_way(column: pd.Series) -> bool:
+def one_way(numbers: pd.Series) -> bool:
     """Whether numbers only rise or only fall, apart from jumps back to where a run starts."""
-    values = _finite(column)
+    values = numbers[np.isfinite(numbers)].to_numpy()
     moves = np.sign(np.diff(values))
     moves = moves[(moves != 0) & (values[1:] != values[:1])]
-    return bool(moves.size > 1 and abs(moves.mean()) > 0.9)
+    return bool(moves.size > 1 and abs(moves.mean()) > NEARLY_ALL)
 
 
-def _cycles(column: pd.Series, runs: Groups) -> bool:
+def _cycles(column: Column, runs: Groups) -> bool:
     """Months 1 to 12, over and over, do not say which comes first."""
-    role = role_of(column.name)
-    if role not in PARTS or role == "year" or column.min() > 1 or column.is_unique:
+    role, values = column.role, column.numbers
+    if role not in PARTS or role == "year" or values.min() > 1 or values.is_unique:
         return False
-    wraps = (column.groupby(runs.codes).diff() < 0).any()
-    return bool(wraps and 0 <= PARTS[role][1] - column.max() <= 1)
+    wraps = (values.groupby(runs.codes).diff() < 0).any()
+    return bool(wraps and 0 <= PARTS[role][1] - values.max() <= 1)
 
 
-def _ticks(column: pd.Series, days: Groups) -> bool:
+def _ticks(column: Column, days: Groups) -> bool:
     """Whether times of day are a clock, in order or evenly spaced, and not measured durations."""
-    values = column if is_numeric(column) else pd.Series(time_of_day(column).total_seconds())
+    values = column.numbers if column.is_numeric else pd.Series(time_of_day(column).total_seconds())
     grid = np.diff(np.unique(values.dropna()))
     if one_way(values) or (grid.size > 1 and np.mean(grid == grid.min()) > 0.8):
         return True
-    moves = np.sign(np.diff(values))[np.diff(days.codes) == 0]
-    return bool(abs(np.nansum(moves)) > 0.9 * np.count_nonzero(moves))
+    moves = np.sign(np.diff(values))[~days.changes]
+    return bool(abs(np.nansum(moves)) > NEARLY_ALL * np.count_nonzero(moves))

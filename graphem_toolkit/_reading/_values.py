@@ -11,10 +11,10 @@ import pandas as pd
 from graphem_core import InputError
 from graphem_core._checks import Array
 from graphem_toolkit._common.words import count, quote, some
-from graphem_toolkit._reading._dates import CLOCK, DATE, MONTH
-from graphem_toolkit._reading._log import Log
-from graphem_toolkit._reading._numbers import is_number, parse_number
+from graphem_toolkit._reading._log import Log, quoted
 from graphem_toolkit._reading._options import Options
+from graphem_toolkit._reading._spelling import CLOCK, DATE, MONTH, is_number, parse_number
+from graphem_toolkit._reading._time_columns import ROUNDING
 from graphem_toolkit._reading._vocabulary import role_of
 
 _UNIT = re.compile(r"(.*\d) ([^\W\d][^\s]*|°\w)")
@@ -40,11 +40,10 @@ def to_series(frame: pd.DataFrame, options: Options, log: Log, *, chosen: bool) 
             # The tolerance is for codes that were stored in single precision.
             near = np.isinf(values) if np.isinf(code) else np.isclose(values, code, 6e-8, 0)
             values[near] = np.nan
-    for row, column in np.argwhere(np.isinf(values)):
-        advice = log.advice(flag="pass --missing inf", python="replace it with NaN")
-        place = log.place(frame.index[row], frame.columns[column])
-        raise InputError(f"{place} is infinite; correct it, or {advice} to make it a gap.")
-    return pd.DataFrame(values, frame.index, frame.columns, copy=False)
+    series = pd.DataFrame(values, frame.index, frame.columns, copy=False)
+    advice = log.advice(flag="pass --missing inf", python="replace it with NaN")
+    log.refuse(np.isinf(series), f" is infinite; correct it, or {advice} to make it a gap.")
+    return series
 
 
 def _converted(
@@ -125,8 +124,8 @@ def _describe_strays(strays: list[pd.Series], log: Log) -> str:
     words = list(dict.fromkeys(str(word) for cells in strays for word in cells))
     found += " is not a number"
     if n_more := sum(map(len, strays)) - 1:
-        found += f", nor are {count(n_more, 'more cell')}: {some(map(quote, words), 20)} in "
-        found += some((quote(cells.name) for cells in strays), 12)
+        found += f", nor are {count(n_more, 'more cell')}: {quoted(words, 20)} in "
+        found += quoted((cells.name for cells in strays), 12)
     # A cell like "<0.5" or "3.2*" is a measurement, which --missing would throw away.
     codes = [word for word in words if not re.search(r"\d", word) or word[0] == "#"]
     flags = " ".join(f"--missing {shlex.quote(word)}" for word in codes[:20])
@@ -150,11 +149,13 @@ def warn_of_oddities(series: pd.DataFrame, log: Log) -> None:
             f"counts as a number unless it is taken for an outlier. If it is a code, {advice}."
         )
     moves = np.diff(values[:200], axis=0)
-    # A decimal year is rounded, which makes its steps differ by a per cent.
-    if len(moves) >= 5 and (even := (abs(moves - moves[0]) < 0.02 * abs(moves[0])).all(0)).any():
+    if (
+        len(moves) >= 5
+        and (even := (abs(moves - moves[0]) < ROUNDING * abs(moves[0])).all(0)).any()
+    ):
         advice = log.advice(flag="name it with --time", python="make it the index")
         log.warnings.append(
-            f"{some(map(quote, series.columns[even]))} moves in equal steps, but was kept as a "
+            f"{quoted(series.columns[even])} moves in equal steps, but was kept as a "
             "series." + log.unless_given("time", f" If it is the time, {advice}.")
         )
 

@@ -4,8 +4,6 @@ import functools
 import re
 from collections.abc import Hashable
 
-Columns = list[Hashable]
-
 _TIMES = {
     "year": "year yr yyyy yy jahr annee année año ano anno",
     "quarter": "quarter qtr q quartal trimestre",

@@ -8,10 +8,10 @@ import attrs
 
 from graphem_core import InputError
 from graphem_toolkit._common.words import count, quote, some
-from graphem_toolkit._reading._columns import Cells
 from graphem_toolkit._reading._log import Log
-from graphem_toolkit._reading._numbers import find_decimal
+from graphem_toolkit._reading._names import Cells
 from graphem_toolkit._reading._options import Options, check_size
+from graphem_toolkit._reading._spelling import find_decimal
 from graphem_toolkit._reading._text import read_text
 
 
@@ -101,6 +101,6 @@ def _line(row: list[Any], decimal: str) -> str:
         return texts[0] + "\n"
     for j, (cell, text) in enumerate(zip(row, texts, strict=True)):
         text = text.replace(".", decimal) if isinstance(cell, float) else text
-        quoted = "," in text or (text and isinstance(cell, str) and text.strip("-=+|: "))
-        texts[j] = '"' + text.replace('"', '""') + '"' if quoted else text
+        in_quotes = "," in text or (text and isinstance(cell, str) and text.strip("-=+|: "))
+        texts[j] = '"' + text.replace('"', '""') + '"' if in_quotes else text
     return ",".join(texts) + "\n"

@@ -1,7 +1,7 @@
 """Give the columns of a table plain types and names of their own, and find them by name."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from difflib import get_close_matches
 from itertools import count
 
@@ -12,12 +12,11 @@ import pandas as pd
 from graphem_core import InputError
 from graphem_toolkit._common.words import quote, some
 from graphem_toolkit._reading._calendar import MAX_REPEATS
-from graphem_toolkit._reading._dates import MONTH, MONTHS, holds_dates
-from graphem_toolkit._reading._log import Log
-from graphem_toolkit._reading._numbers import MISSING, is_numeric, is_text
-from graphem_toolkit._reading._options import Options
-from graphem_toolkit._reading._times import coded_dates, read_part
-from graphem_toolkit._reading._vocabulary import Columns
+from graphem_toolkit._reading._column import YEARS, Column
+from graphem_toolkit._reading._log import Log, quoted
+from graphem_toolkit._reading._options import Names, Options
+from graphem_toolkit._reading._spelling import MISSING, MONTH, MONTHS
+from graphem_toolkit._reading._times import coded_dates
 
 _UNNAMED_PARTS = [["quarter"], ["month"], ["week"], ["day_of_year"], ["month", "day"]]
 _UNNAMED_PARTS += [["day_of_year", "hour"], ["month", "day", "hour"]]
@@ -35,7 +34,7 @@ class Cells:
     turned: bool = False  # time is known to run down the rows
 
 
-def flatten(frame: pd.DataFrame) -> tuple[pd.DataFrame, Columns]:
+def flatten(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[Hashable]]:
     """Give a DataFrame NumPy's types, and its index as its first columns. Return their names too.
 
     Plain row numbers stay out.
@@ -45,7 +44,7 @@ def flatten(frame: pd.DataFrame) -> tuple[pd.DataFrame, Columns]:
     rows = pd.RangeIndex(len(index)) if unlabelled else index.set_names([None] * index.nlevels)
     table = frame.set_axis(columns, axis=1).set_axis(rows)
     table.attrs = {}
-    levels: Columns = []
+    levels: list[Hashable] = []
     for i, name in enumerate(index.names if index.name or index.dtype.kind not in "iuf" else []):
         values = pd.Series(index.get_level_values(i), table.index)
         if name in columns and name not in levels and values.equals(table[name]):
@@ -92,7 +91,7 @@ def named_frame(cells: Cells, options: Options, log: Log) -> pd.DataFrame:
 def _trimmed(column: pd.Series, missing: frozenset[str]) -> pd.Series:
     codes, cells = pd.factorize(column)
     tidy = [cell.strip() if isinstance(cell, str) else cell for cell in cells.tolist()]
-    if "Na" in tidy and is_text(column):  # among names, it is sodium
+    if "Na" in tidy and Column(column).is_text:  # among names, it is sodium
         missing = missing - {"na"}
     tidy = [np.nan if isinstance(c, str) and c.lower() in missing else c for c in tidy]
     return pd.Series(np.array([*tidy, np.nan], dtype=object)[codes], column.index, dtype=object)
@@ -104,7 +103,7 @@ def tidy_name(name: str) -> str:
 
 
 def _are_years(column: pd.Series) -> bool:
-    return bool(column.isin(range(1000, 2200)).all() and (abs(np.diff(column)) <= 1).all())
+    return bool(column.isin(range(*YEARS)).all() and (abs(np.diff(column)) <= 1).all())
 
 
 def _unnamed_time(frame: pd.DataFrame) -> list[str]:
@@ -112,17 +111,17 @@ def _unnamed_time(frame: pd.DataFrame) -> list[str]:
     frame = frame.iloc[:, : min(4, frame.shape[1] - 1)].dropna(how="all")
     if frame.shape[1] == 0 or len(first := frame.iloc[:, 0].dropna()) < 4:
         return []
-    if not is_numeric(first):
-        return ["date"] if holds_dates(first) else []
+    if not (column := Column(first)).is_numeric:
+        return ["date"] if column.is_dated else []
     moves = np.diff(first)
     if moves[0] and np.allclose(moves, moves[0], rtol=1e-3, atol=0):
         return ["time"]
-    if (moves.min() > 0 or moves.max() < 0) and coded_dates(first) is not None:
+    if (moves.min() > 0 or moves.max() < 0) and coded_dates(column) is not None:
         return ["date"]
     # A year that repeats is followed by ever smaller parts, until the rows differ.
     for form in _UNNAMED_PARTS if _are_years(first) and not first.is_unique else []:
         parts = frame.iloc[:, : len(form) + 1].set_axis(["year", *form][: frame.shape[1]], axis=1)
-        fits = all(role in parts and read_part(parts[role], role).notna().all() for role in form)
+        fits = all(role in parts and Column(parts[role]).part(role).notna().all() for role in form)
         if fits and parts.duplicated().mean() < MAX_REPEATS:
             return ["year", *form]
     return []
@@ -160,7 +159,7 @@ def listed_in(wanted: str | Sequence[str], frame: pd.DataFrame) -> list[str]:
     return [tidy_name(str(name)) for name in wanted]
 
 
-def look_up(wanted: str | Sequence[str], frame: pd.DataFrame, flag: str = "") -> Columns:
+def look_up(wanted: str | Sequence[str], frame: pd.DataFrame, flag: str = "") -> list[Hashable]:
     """Find columns by name; case may differ. One that is not there is refused, given a ``flag``."""
     known, found = list(frame.columns), []
     for name in listed_in(wanted, frame):
@@ -170,12 +169,12 @@ def look_up(wanted: str | Sequence[str], frame: pd.DataFrame, flag: str = "") ->
         elif flag:
             close = get_close_matches(name, map(str, known), 1)
             raise InputError(
-                f"{flag} names {quote(name)}, but the columns are {some(map(quote, known), 30)}."
+                f"{flag} names {quote(name)}, but the columns are {quoted(known, 30)}."
                 + (f" Did you mean {quote(close[0])}?" if close else "")
             )
     return list(dict.fromkeys(found))
 
 
-def has_columns(wanted: str | Sequence[str], frame: pd.DataFrame) -> bool:
+def has_columns(wanted: Names, frame: pd.DataFrame) -> bool:
     """Whether an option names columns as they stand, and not the series of a reshaped table."""
-    return all(look_up([name], frame) for name in listed_in(wanted, frame))
+    return bool(wanted and all(look_up([name], frame) for name in listed_in(wanted, frame)))

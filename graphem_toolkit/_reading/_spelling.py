@@ -1,11 +1,10 @@
-"""Numbers and missing values, as people spell them."""
+"""What one cell of text is: a number, a time or a missing value, as people spell them."""
 
 import re
 import unicodedata
 from collections.abc import Iterable
 
 import numpy as np
-import pandas as pd
 
 from graphem_core import InputError
 from graphem_toolkit._common.words import quote
@@ -14,6 +13,29 @@ MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "nat", "null", "none", "missing", "#n/a"}
     | {".", "..", "...", "-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", "?", ":", "\\n"}
 )
+
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+# Means of three months, each of which stands for the month in its middle.
+SEASONS = tuple("djfmamjjasondj"[i : i + 3] for i in range(12))
+
+_MONTH = rf"(?:{'|'.join(MONTHS)})(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
+_CLOCK = r"(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?"
+OFFSET = r"(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)"
+WEEKDAY = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? "
+_DAYS = [
+    r"\d{1,4}[-/.] ?\d\d?[-/.] ?\d{1,4}",
+    rf"(?:\d{{1,4}}(?:st|nd|rd|th)?[-/. ]*)?{_MONTH}[-/. ]*\d{{1,4}}(?:(?:\w\w)?[-/, ]+\d{{2,4}})?",
+    rf"\d{{4}}[-/ ]?(?:q[1-4]|{_MONTH})|q[1-4][-/ ]?\d{{4}}|\d{{4}}[-/m]\d\d?|\d\d?[-/]\d{{4}}",
+]
+DATE = re.compile(
+    rf"(?:{WEEKDAY})?(?:{'|'.join(_DAYS)})"
+    rf"(?:(?:t|,? +)(?:{_CLOCK}|\d\d?\.\d\d\.\d\d) ?{OFFSET}?)?",
+    re.IGNORECASE,
+)
+CLOCK = re.compile(_CLOCK, re.IGNORECASE)
+MONTH = re.compile(_MONTH, re.IGNORECASE)
+SEASON = re.compile("|".join(SEASONS), re.IGNORECASE)
+DOTTED = re.compile(r"([01]?\d|2[0-4])\.([0-5]\d)\.([0-5]\d)")
 
 _GROUPING = " '\N{RIGHT SINGLE QUOTATION MARK}"
 _SYMBOL = re.compile(r"\s*[$€£¥₹%]\s*")
@@ -69,37 +91,11 @@ def find_decimal(cells: Iterable[str], separator: str) -> str:
     return "," if votes[","] > votes["."] else "."
 
 
-def is_numeric(column: pd.Series) -> bool:
-    """Whether a column has the type of numbers."""
-    return column.dtype.kind in "iuf"
+def is_value(cell: str) -> bool:
+    """Whether a cell is a number or a time."""
+    return bool(is_number(cell) or DATE.fullmatch(cell) or CLOCK.fullmatch(cell))
 
 
-def is_whole(column: pd.Series) -> bool:
-    """Whether a column has some numbers, and all are whole."""
-    values = column.to_numpy(float, na_value=np.nan) if is_numeric(column) else np.empty(0)
-    values = values[~np.isnan(values)]
-    return bool(values.size and np.isfinite(values).all() and (values == values.round()).all())
-
-
-def is_text(column: pd.Series) -> bool:
-    """Whether most cells are words, to judge by some from all over the column."""
-    if column.dtype.kind not in "OU":
-        return False
-    cells = column.dropna()
-    cells = cells.iloc[:: len(cells) // 50 + 1]
-    words = [isinstance(c, str) and not is_number(re.sub(r"^[<>]| \D\S*$", "", c)) for c in cells]
-    return 2 * sum(words) > len(words)
-
-
-def floats(column: pd.Series) -> pd.Series:
-    """A column as floats, with NaN for what is not a number."""
-    readable = column.dtype.kind in "biufOU" and not isinstance(column.dtype, pd.PeriodDtype)
-    return pd.to_numeric(column if readable else column.astype(str), errors="coerce").astype(float)
-
-
-def mostly_numbers(column: pd.Series) -> pd.Series:
-    """The column as floats if it is numbers but for a few cells, so that those can be reported."""
-    if column.dtype.kind not in "OU":
-        return column
-    values = floats(column)
-    return values if values.notna().mean() > 0.5 else column
+def most(facts: Iterable[object]) -> bool:
+    """Whether more than half of some facts are true."""
+    return sum(1 if fact else -1 for fact in facts) > 0
