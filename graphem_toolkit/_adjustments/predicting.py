@@ -50,10 +50,13 @@ class Predictor:
         found, K = self._posterior(run, index, n_steps), len(run)
         return self._undo(found.means[:, K:], (found.signal + found.noise)[:, K:], level)
 
-    def smooth(self, run: Array, index: Any, level: float) -> tuple[Array, ...]:
-        """The series without measurement noise and outliers, and their intervals, each (K, N)."""
+    def smooth(self, run: Array, index: Any, level: float) -> tuple[Any, ...]:
+        """The series without measurement noise and outliers, and their intervals, each (K, N).
+
+        Last come the `StateEstimates` behind them, which end with the model's further states.
+        """
         found = self._posterior(run, index, 0)
-        return self._undo(found.means, found.signal, level)
+        return *self._undo(found.means, found.signal, level), found.states
 
     def impute(self, run: Array, index: Any) -> Array:
         """The run with each gap replaced by its expectation. Readings stay, also outliers."""
@@ -62,16 +65,16 @@ class Predictor:
         expected = self._undo(found.means + shared.T, found.signal + found.noise, 0)[0]
         return np.where(np.isnan(run), expected, run)
 
-    def states(self, run: Array, index: Any) -> StateEstimates:
-        """The adjusted series, then any levels, then the model's further states.
-
-        The residuals are in units of the present volatility.
-        """
-        states = self._posterior(run, index, 0).states
-        if not self.adjustments.volatility.series.any():
-            return states
-        factors = self.adjustments.volatility.factors(_errors(states))
-        return attrs.evolve(states, residuals=(_errors(states) / np.sqrt(factors)).T)
+    def as_fitted(self, run: Array, index: Any) -> Array:
+        """The run on the model's scale: adjusted, and differenced or less its smoothed level."""
+        new, N = self._adjusted(run, index, 0), run.shape[1]
+        x, summed = (new.values - new.baseline).T, new.levels.summed
+        free, levels = np.flatnonzero(new.levels.free), np.zeros(x.shape)
+        if len(free) > summed.sum():
+            # The states after the series are those that have a level, each without it.
+            means = self._posterior(run, index, 0).states.means
+            levels[:, free] = means[:, free] - means[:, N : N + len(free)]
+        return np.where(summed, np.diff(x, axis=0, prepend=np.nan), x - levels)
 
     def log_likelihood(self, run: Array, index: Any) -> tuple[float, int]:
         """That of the run in its own units, and the number of values that it covers.

@@ -1,14 +1,15 @@
 """The estimator that chooses everything."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
+import attrs
 
-from graphem_core import EStep, MStepSolver, Prior, StateSpaceModel, Update
-from graphem_toolkit._estimator.estimator import EdgePriors, Edges, GraphEM
+from graphem_core import Prior
+from graphem_toolkit._estimator.estimator import GraphEM
 
 
+@attrs.define(kw_only=True, slots=False, repr=False, eq=False)
 class AutoGraphEM(GraphEM):
     """Find who drives whom in a table as it comes.
 
@@ -32,39 +33,14 @@ class AutoGraphEM(GraphEM):
 
     _kind = "AutoGraphEM"
 
-    # scikit-learn reads the parameters and their defaults from this signature.
-    def __init__(
-        self,
-        *,
-        lags: int | str = "auto",
-        priors: Sequence[Prior | str] | None = None,
-        penalty: Prior | str | None = "spike-slab",
-        weight: float | None = None,
-        criterion: str = "auto",
-        refit: bool | str = True,
-        min_share: float | str | None = "auto",
-        fdr: float | str | None = None,
-        transform: Any = "auto",
-        baseline: str | float | Sequence[str | float] | None = "auto",
-        outliers: str | bool | None = "auto",
-        volatility: str | bool | None = "auto",
-        hidden: int | str | None = "auto",
-        same_step: bool | str | None = "auto",
-        inputs: Sequence[Hashable] | Hashable | None = None,
-        edge_priors: EdgePriors = None,
-        average: bool | str | None = "auto",
-        terms: Any = "auto",
-        noise: str | Update | Mapping[str, str | Update] = "auto",
-        model: StateSpaceModel | str | None = None,
-        required: Edges = None,
-        forbidden: Edges = None,
-        stable: bool = False,
-        solver: MStepSolver | str = "auto",
-        estep: EStep | str = "auto",
-        tol: float = 1e-3,
-        max_iter: int = 500,
-        n_jobs: int | None = None,
-        random_state: int | np.random.Generator | np.random.RandomState | None = None,
-    ) -> None:
-        given = dict(locals())
-        super().__init__(**{name: given[name] for name in GraphEM._get_param_names()})
+    lags: int | str = "auto"
+    penalty: Prior | str | None = "spike-slab"
+    min_share: float | str | None = "auto"
+    transform: Any = "auto"
+    baseline: str | float | Sequence[str | float] | None = "auto"
+    outliers: str | bool | None = "auto"
+    volatility: str | bool | None = "auto"
+    hidden: int | str | None = "auto"
+    same_step: bool | str | None = "auto"
+    average: bool | str | None = "auto"
+    terms: Any = "auto"

@@ -35,7 +35,6 @@ if TYPE_CHECKING:
     import networkx as nx
 
 Edges = Sequence[tuple[Hashable, Hashable]] | None
-EdgePriors = Mapping[tuple[Any, Any], float] | ArrayLike | None
 # The attributes that not every fit has.
 _OCCASIONAL = ("feature_names_in_", "edge_probabilities_", "expected_false_edges_", "min_share_")
 
@@ -44,6 +43,9 @@ class _NotFittedError(InputError, NotFittedError):  # type: ignore[misc]
     """What both GraphEM's and scikit-learn's callers expect to catch."""
 
 
+# attrs writes the constructor that scikit-learn asks for: each parameter becomes an attribute of
+# its name, unchanged. The repr and the comparison stay scikit-learn's.
+@attrs.define(kw_only=True, slots=False, repr=False, eq=False)
 class GraphEM(BaseEstimator):  # type: ignore[misc]
     """Find which series help to predict which, through a sparse state-space model.
 
@@ -151,43 +153,35 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
 
     _kind = "GraphEM"
 
-    def __init__(
-        self,
-        *,
-        lags: int | str = 1,
-        priors: Sequence[Prior | str] | None = None,
-        penalty: Prior | str | None = "auto",
-        weight: float | None = None,
-        criterion: str = "auto",
-        refit: bool | str = True,
-        min_share: float | str | None = None,
-        fdr: float | str | None = None,
-        transform: Any = None,
-        baseline: str | float | Sequence[str | float] | None = None,
-        outliers: str | bool | None = None,
-        volatility: str | bool | None = None,
-        hidden: int | str | None = None,
-        same_step: bool | str | None = False,
-        inputs: Sequence[Hashable] | Hashable | None = None,
-        edge_priors: EdgePriors = None,
-        average: bool | str | None = False,
-        terms: Any = None,
-        noise: str | Update | Mapping[str, str | Update] = "auto",
-        model: StateSpaceModel | str | None = None,
-        required: Edges = None,
-        forbidden: Edges = None,
-        stable: bool = False,
-        solver: MStepSolver | str = "auto",
-        estep: EStep | str = "auto",
-        tol: float = 1e-3,
-        max_iter: int = 500,
-        n_jobs: int | None = None,
-        random_state: int | np.random.Generator | np.random.RandomState | None = None,
-    ) -> None:
-        # scikit-learn asks for each parameter as an attribute of its name, unchanged.
-        given = dict(locals())
-        for name in GraphEM._get_param_names():
-            setattr(self, name, given[name])
+    lags: int | str = 1
+    priors: Sequence[Prior | str] | None = None
+    penalty: Prior | str | None = "auto"
+    weight: float | None = None
+    criterion: str = "auto"
+    refit: bool | str = True
+    min_share: float | str | None = None
+    fdr: float | str | None = None
+    transform: Any = None
+    baseline: str | float | Sequence[str | float] | None = None
+    outliers: str | bool | None = None
+    volatility: str | bool | None = None
+    hidden: int | str | None = None
+    same_step: bool | str | None = False
+    inputs: Sequence[Hashable] | Hashable | None = None
+    edge_priors: Mapping[tuple[Any, Any], float] | ArrayLike | None = None
+    average: bool | str | None = False
+    terms: Any = None
+    noise: str | Update | Mapping[str, str | Update] = "auto"
+    model: StateSpaceModel | str | None = None
+    required: Edges = None
+    forbidden: Edges = None
+    stable: bool = False
+    solver: MStepSolver | str = "auto"
+    estep: EStep | str = "auto"
+    tol: float = 1e-3
+    max_iter: int = 500
+    n_jobs: int | None = None
+    random_state: int | np.random.Generator | np.random.RandomState | None = None
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -281,10 +275,10 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
             scikit-learn's name for `data`.
         """
         smoother, panel = self._prepare(_given(data, X))
-        total, n_values = smoother.log_likelihood(panel.runs)
+        total, n_values = np.sum([smoother.log_likelihood(run) for run in panel.runs], 0)
         if not n_values:
             raise InputError("data has no observed value to score.")
-        return total / n_values
+        return float(total / n_values)
 
     def forecast(
         self, data: Any, n_steps: int = 1, *, level: float = 0.9, inputs: Any = None

@@ -1,18 +1,16 @@
 """The data beside what the fit says about them, in the user's units."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
-from graphem_core import StateEstimates, StateSpaceModel
 from graphem_core._checks import Array, Mask
 from graphem_toolkit._adjustments.outliers import Outliers
-from graphem_toolkit._adjustments.predicting import Predictor
 from graphem_toolkit._result.fitted import Fitted
+from graphem_toolkit._result.prediction import smoothing
 from graphem_toolkit._result.smoother import Smoother
 from graphem_toolkit._runs.panel import Panel, Run
 from graphem_toolkit._task.task import MANY_PASSES
@@ -96,37 +94,18 @@ def _recorded(fitted: Fitted, run: Run, i: int | None) -> Course:
 
 
 def _smoothed(fitted: Fitted, smoother: Smoother, run: Run, course: Course) -> Course:
-    predictor, sizes = smoother.predictor(run), course.sizes
-    states, *parts = _adjusted(predictor, run) if predictor else _plain(fitted, smoother, run)
-    (mean, lower, upper), residuals = parts, states.residuals
-    if predictor and (volatility := predictor.adjustments.volatility).series.any():
+    model, K = fitted.model, len(run.values)
+    mean, lower, upper, states = smoothing(smoother, run, LEVEL, direct=not fitted.known)
+    if fitted.known and fitted.names == fitted.columns:  # each state is drawn as its column has it
+        gain = np.atleast_2d(np.diagonal(model.observation, 0, -2, -1))[:K]
+        parts = gain * [mean, lower, upper] + np.atleast_2d(model.observation_offset)[:K]
+        lower, mean, upper = np.sort(parts, 0)
+    sizes, residuals = course.sizes, states.residuals
+    if (done := fitted.adjustments) and done.volatility.series.any():
         # From both sides, as in the fit: the first shock of a volatile stretch is no fault.
-        sizes = np.sqrt(volatility.factors(residuals.T, len(mean)).T)
+        sizes = np.sqrt(done.volatility.factors(residuals.T, K).T)
         residuals = residuals / sizes
     hidden = states.means[:, states.means.shape[1] - len(fitted.drivers) :]
     return course._replace(
         mean=mean, lower=lower, upper=upper, sizes=sizes, hidden=hidden, residuals=residuals
     )
-
-
-def _plain(fitted: Fitted, smoother: Smoother, run: Run) -> tuple[Any, ...]:
-    """The smoothing, and from it the nodes' means and the ends of their intervals."""
-    model, (K, N), states = fitted.model, (len(run.values), len(fitted.names)), smoother.states(run)
-    mean, margin = states.means[:, :N], ndtri((1 + LEVEL) / 2) * np.sqrt(states.variances[:, :N])
-    if fitted.names == fitted.columns:
-        gain = np.atleast_2d(np.diagonal(model.observation, 0, -2, -1))[:K]
-        mean = gain * mean + np.atleast_2d(model.observation_offset)[:K]
-        margin = np.abs(gain) * margin
-    return states, mean, mean - margin, mean + margin
-
-
-def _adjusted(predictor: Predictor, run: Run) -> tuple[Any, ...]:
-    """The same. The predictor's smoothing is kept on its way, so that one is enough."""
-    kept: list[StateEstimates] = []
-
-    def keep(model: StateSpaceModel, y: Array) -> StateEstimates:
-        kept.append(predictor.smoother(model, y))
-        return kept[0]
-
-    parts = attrs.evolve(predictor, smoother=keep).smooth(run.values, run.times, LEVEL)
-    return kept[0], *parts

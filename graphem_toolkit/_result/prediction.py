@@ -52,22 +52,29 @@ def with_intervals(edges: pd.DataFrame, level: float) -> pd.DataFrame:
     return table
 
 
+def smoothing(smoother: Smoother, run: Run, level: float, *, direct: bool) -> tuple[Any, ...]:
+    """The states and the ends of their intervals, and then the `StateEstimates` behind them.
+
+    Where the first states are the series themselves, `direct` takes those, with their means.
+    """
+    if predictor := smoother.predictor(run):
+        return predictor.smooth(run.values, run.times, check_level(level))
+    states, model = smoother.states(run), smoother.model
+    N, offset = (model.n_obs, model.observation_offset) if direct else (model.n_states, 0)
+    return *_with_interval(states.means[:, :N] + offset, states.variances[:, :N], level), states
+
+
 def drivers_run(smoother: Smoother, run: Run, names: Sequence[Hashable]) -> Any:
     """The expected course of the hidden drivers, which are the last states."""
-    means = smoother.states(run).means
-    return run.label(means[:, means.shape[1] - len(names) :], names)
+    *_, states = smoothing(smoother, run, level=0.5, direct=False)  # any level will do
+    return run.label(states.means[:, states.means.shape[1] - len(names) :], names)
 
 
 def smooth_run(
     smoother: Smoother, run: Run, names: Sequence[Hashable], level: float, *, direct: bool
 ) -> Estimate:
-    """The states. Where they are the series themselves, `direct` puts the means back."""
-    if predictor := smoother.predictor(run):
-        parts = predictor.smooth(run.values, run.times, check_level(level))
-    else:
-        posterior, N = smoother.states(run), len(names)
-        offset = smoother.model.observation_offset if direct else 0
-        parts = _with_interval(posterior.means[:, :N] + offset, posterior.variances[:, :N], level)
+    """The `smoothing`, with the labels of the run."""
+    *parts, _ = smoothing(smoother, run, level, direct=direct)
     return Estimate(*(run.label(part, names) for part in parts))
 
 

@@ -7,8 +7,8 @@ from typing import Self
 import attrs
 import numpy as np
 
-from graphem_core import EStep, InputError, StateEstimates, StateSpaceModel, create, e_step, smooth
-from graphem_core._checks import Array, Mask
+from graphem_core import EStep, InputError, StateEstimates, StateSpaceModel, create, smooth
+from graphem_core._checks import Array
 from graphem_toolkit._adjustments.adjustments import Adjustments
 from graphem_toolkit._adjustments.predicting import Predictor
 from graphem_toolkit._adjustments.standardising import rescaled
@@ -26,8 +26,6 @@ _AXES = {
     "observation_offset": 1,
     "transition_offset": 1,
 }
-# A copy of a state has this share of its variance as its own, which keeps the covariance regular.
-_JITTER = 1e-9
 
 
 @attrs.frozen(eq=False)
@@ -79,34 +77,16 @@ class Smoother:
         model = self._with_inputs(run, future)
         if self.nonlinear is None:
             return model, None
-        y, summed = self._as_fitted(run)
+        y, summed = run.values, np.zeros(model.n_obs, bool)
+        if done := self.adjustments:
+            linear = Predictor(done, self._with_inputs(run, None), self.names, self._states)
+            y, summed = linear.as_fitted(y, run.times), done.differencing.series
         if as_fitted:
             pushes, variances = self.nonlinear.observed(y), None
         else:
             y = np.pad(y, [(0, n_ahead), (0, 0)], constant_values=np.nan)
             pushes, variances = self.nonlinear.expected(model, y, self._states, summed)
         return model.replace(transition_offset=model.transition_offset + pushes), variances
-
-    def _as_fitted(self, run: Run) -> tuple[Array, Mask]:
-        """The series on the scale of the model, and those among them that are changes.
-
-        Smoothing the adjusted series gives each with its level. A copy of its state has none.
-        """
-        N, seen = run.values.shape[1], []
-        if self.adjustments is None:
-            return run.values, np.zeros(N, bool)
-
-        def keep(model: StateSpaceModel, y: Array) -> StateEstimates:
-            seen.append(y)
-            return self._states(model, y)
-
-        summed = self.adjustments.differencing.series
-        model = _with_copies(self._with_inputs(run, None))
-        means = (
-            Predictor(self.adjustments, model, self.names, keep).states(run.values, run.times).means
-        )
-        y = seen[0] - (means[:, :N] - means[:, -N:])
-        return np.where(summed, np.diff(seen[0], axis=0, prepend=np.nan), y), summed
 
     def _with_inputs(self, run: Run, future: Array | None) -> StateSpaceModel:
         model, means = self.model, self.inputs.means
@@ -138,31 +118,16 @@ class Smoother:
         return Predictor(self.adjustments, model, self.names, states)
 
     def states(self, run: Run) -> StateEstimates:
-        """Smooth one run. If it is adjusted, only the residuals and hidden drivers are its own."""
-        if predictor := self.predictor(run):
-            return predictor.states(run.values, run.times)
+        """Smooth one run of a model that needs no `predictor`."""
         model, variances = self.driven(run)
         return self._widened(variances, model, run.values)
 
-    def log_likelihood(self, runs: Sequence[Run]) -> tuple[float, int]:
-        """That of all the runs, and the number of values that it covers."""
-        values = [run.values for run in runs]
-        if self.adjustments is None and self.nonlinear is None and not self.inputs.names:
-            return self._log_likelihood(values), sum(int(np.sum(~np.isnan(y))) for y in values)
-        parts = []
-        for run in runs:
-            if predictor := self.predictor(run, as_fitted=True):
-                parts.append(predictor.log_likelihood(run.values, run.times))
-            else:
-                states = self._states(self.driven(run, as_fitted=True)[0], run.values)
-                parts.append((states.log_likelihood, int(np.sum(~np.isnan(run.values)))))
-        return float(sum(total for total, _ in parts)), sum(n for _, n in parts)
-
-    def _log_likelihood(self, runs: Sequence[Array]) -> float:
-        if (scales := self.scales) is None:
-            return float(e_step(self.model, runs, self.estep, n_jobs=1).log_likelihood)
-        stats = e_step(*_standardised(self.model, scales, runs), self.estep, n_jobs=1)
-        return float(stats.log_likelihood - stats.n_observed @ np.log(scales))
+    def log_likelihood(self, run: Run) -> tuple[float, int]:
+        """That of one run, and the number of values that it covers."""
+        if predictor := self.predictor(run, as_fitted=True):
+            return predictor.log_likelihood(run.values, run.times)
+        states = self._states(self.driven(run, as_fitted=True)[0], run.values)
+        return states.log_likelihood, int(np.sum(~np.isnan(run.values)))
 
     def _widened(self, extra: Array | None, model: StateSpaceModel, y: Array) -> StateEstimates:
         states = self._states(model, y)
@@ -176,8 +141,8 @@ class Smoother:
         """The run may be shorter than a model that varies with time."""
         if (scales := self.scales) is None:
             return self._smooth(_first_steps(model, len(y)), y)
-        model, (y,) = _standardised(model, scales, [y])
-        found = self._smooth(model, y)
+        mean = model.observation_offset
+        found = self._smooth(rescaled(model, 1 / scales, 0 * mean), (y - mean) / scales)
         states = np.r_[scales, np.ones(model.n_states - len(scales))]
         stacked = np.tile(states, model.n_lags)
         factors = {
@@ -196,30 +161,6 @@ class Smoother:
     def _smooth(self, model: StateSpaceModel, y: Array) -> StateEstimates:
         states: StateEstimates = smooth(model, y, estep=self.estep, covariances=False)
         return states
-
-
-def _standardised(
-    model: StateSpaceModel, scales: Array, runs: Sequence[Array]
-) -> tuple[StateSpaceModel, list[Array]]:
-    mean = model.observation_offset
-    return rescaled(model, 1 / scales, 0 * mean), [(y - mean) / scales for y in runs]
-
-
-def _with_copies(model: StateSpaceModel) -> StateSpaceModel:
-    """The same model, with a copy of each series among its last states."""
-    n, N, lags = model.n_states, model.n_obs, np.eye(model.n_lags)
-    lift, back = np.vstack([np.eye(n), np.eye(N, n)]), np.eye(n, n + N)
-    Q, stacked = lift @ model.transition_covariance @ lift.T, np.kron(lags, lift)
-    return StateSpaceModel(
-        transition=lift @ model.transition @ np.kron(lags, back),
-        transition_covariance=Q + _JITTER * np.diag(np.diagonal(Q) * (np.arange(n + N) >= n)),
-        transition_offset=model.transition_offset @ lift.T,
-        observation=model.observation @ back,
-        observation_covariance=model.observation_covariance,
-        observation_offset=model.observation_offset,
-        initial_mean=stacked @ model.initial_mean,
-        initial_covariance=stacked @ model.initial_covariance @ stacked.T,
-    )
 
 
 def _first_steps(model: StateSpaceModel, n_steps: int) -> StateSpaceModel:
