@@ -18,9 +18,9 @@ from graphem_toolkit._estimator.estimator import GraphEM, result_of
 from graphem_toolkit._report import _charts, _graph, _residuals, _series, render_report
 from graphem_toolkit._report._axes import draw, size_in_points
 from graphem_toolkit._report._course import follow
-from graphem_toolkit._report._network import Network
 from graphem_toolkit._report._picture import Size
 from graphem_toolkit._report._style import labels, shorten, text_width
+from graphem_toolkit._result.network import Network
 from graphem_toolkit._result.responses import impulse_responses
 
 __all__ = [
@@ -68,9 +68,9 @@ def plot_matrix(estimator: GraphEM, *, lag: int | None = None, ax: Axes | None =
     if lag is not None and check_count("lag", lag, 0) > estimator.lags_:
         raise InputError(f"lag is {lag} but the fit has lags={estimator.lags_}; pass at most that.")
     side = _charts.matrix_side(len(rows := _charts.matrix_rows(network))) + 60
-    room = 30 + 7 * max(map(text_width, labels(network.names)))
+    room = 30 + 7 * max(map(text_width, labels(estimator.names_)))
     ax = _axes(ax, (side + room + 75, side + room))
-    lags = slice(None) if lag is None else slice(lag, lag + 1)
+    lags = range(estimator.lags_ + 1) if lag is None else range(lag, lag + 1)
     return draw(ax, _charts.matrix(network, rows, lags, 0.75 * min(size_in_points(ax))))
 
 

@@ -14,6 +14,7 @@ from graphem_toolkit._common.words import count, some
 from graphem_toolkit._reading import Table
 from graphem_toolkit._result import words
 from graphem_toolkit._result.fitted import CLEAR, Fitted
+from graphem_toolkit._result.network import Network
 from graphem_toolkit._result.prediction import with_intervals
 from graphem_toolkit._result.rivals import Disagreement
 from graphem_toolkit._task.noise import describe_noise
@@ -146,11 +147,10 @@ def _show_edges(outcome: Outcome) -> None:
 def _listed_edges(outcome: Outcome) -> pd.DataFrame:
     """The edges between series, with any intervals. A link without direction is there once."""
     fitted = outcome.fitted
-    if (bootstrap := outcome.tables.get(tables.BOOTSTRAP)) is not None:
-        edges = bootstrap[bootstrap["weight"] != 0]
-    else:
+    if (edges := outcome.tables.get(tables.BOOTSTRAP)) is None:
         edges = with_intervals(fitted.edge_table(), outcome.level)
-    return fitted.with_forms(fitted.between(edges))
+    listed = fitted.named(Network.of(fitted).edges)
+    return edges.merge(listed[["source", "target", "lag", "form", "form_z"]])
 
 
 def _show_rivals(fitted: Fitted) -> None:

@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from graphem_toolkit._report._network import Indices, Network
 from graphem_toolkit._report._picture import Axis, Band, Cells, Line, Mark, Picture, Text
 from graphem_toolkit._report._style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, labels
 from graphem_toolkit._result.fitted import Fitted
+from graphem_toolkit._result.network import PAIR, Network
+from graphem_toolkit._selection.whittle import Indices
+from graphem_toolkit._terms.fitted import LINEAR
 
 _MOST_ROWS, _ROOMY = 100, 50
 # Lines that a key names differ in their markers too, for readers who cannot tell the colours.
@@ -20,7 +22,7 @@ NAMED = [
 
 def matrix_rows(network: Network) -> Indices:
     """The series in the heat map: all if they are few, and else those with most edges."""
-    linked = len(np.unique(network.edges()[:, 1:]))
+    linked = len(np.unique(network.edges[PAIR]))
     return np.sort(network.ranking()[: min(max(linked, _ROOMY), _MOST_ROWS)])
 
 
@@ -29,23 +31,22 @@ def matrix_side(n_rows: int) -> float:
     return min(max(50 + 20 * n_rows, 120), 440 if n_rows <= 40 else 600)
 
 
-def matrix(network: Network, kept: Indices, lags: slice, side: float, title: str = "") -> Picture:
+def matrix(network: Network, kept: Indices, lags: range, side: float, title: str = "") -> Picture:
     """Each pair of the `kept` series, at its strongest of these lags."""
-    strengths, n = network.strengths[:, kept[:, None], kept], len(kept)
-    top, cell = np.abs(network.strengths[:, :, : len(network.names)]).max() or 1, side / n
-    best = np.arange(len(strengths))[lags][np.abs(strengths[lags]).argmax(0)]
-    values = np.take_along_axis(strengths, best[None], 0)[0]
+    rows, n = network.rows[network.rows["kind"] == "series"], len(kept)
+    top, cell = np.abs(rows["strength"].to_numpy()).max(initial=0) or 1, side / n
+    rows = rows[rows["lag"].isin(lags)].drop_duplicates(PAIR)
     # An edge that is no straight line has no sign to colour, so a dot stands for it.
-    cells = np.argwhere(values)
-    dotted = cells[[(best[i, j], kept[i], kept[j]) in network.forms for i, j in cells]]
-    values[*dotted.T] = 0
+    straight, terms = rows["form"] == LINEAR, network.fitted.terms
+    values = terms.dense(rows[straight], "strength").sum(1)[kept][:, kept]
+    dotted = np.argwhere(terms.pairs(rows[~straight])[kept][:, kept])
     marks: list[Mark] = [Cells(values, top, "strength")]
     if len(dotted):
         marks.append(Line(dotted[:, 1], dotted[:, 0], INK, 0, marker="o", size=min(cell / 2, 10)))
     for i, j in np.argwhere(values) if cell >= 17 else []:
         colour = "white" if abs(values[i, j]) > 0.75 * top else INK
         marks.append(Text(j, i, f"{values[i, j]:z.2f}", min(9, cell / 2.9), colour))
-    every, font = labels(network.names), min(9.5, 0.85 * cell)
+    every, font = labels(network.fitted.names), min(9.5, 0.85 * cell)
     names, slant = [every[j] for j in kept], 45 if n <= 25 else 90
     axes = (
         Axis("source", (-0.5, n - 0.5), names=names, font=font, rotation=slant),

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import attrs
 import numpy as np
+import pandas as pd
 
 from graphem_core._checks import Array
 from graphem_toolkit._report._layout import Map, Ring, lay_out
-from graphem_toolkit._report._network import Indices, Network
 from graphem_toolkit._report._picture import (
     DASHED,
     DOTTED,
@@ -33,8 +33,11 @@ from graphem_toolkit._report._style import (
     percent,
     text_width,
 )
+from graphem_toolkit._result.network import PAIR, Network, among_strongest
+from graphem_toolkit._selection.whittle import Indices
+from graphem_toolkit._terms.fitted import LINEAR
 
-MOST_EDGES, _MOST_NODES = 200, 100
+MOST_EDGES, _MOST_NODES, _MOST_EFFECTS = 200, 100, 8
 # In a larger graph than this, the series with no edge give their room to the others.
 _ROOMY = 30
 _SIZES = [
@@ -65,10 +68,10 @@ _NODES = {
 
 
 class Shown(NamedTuple):
-    """What a picture holds: nodes, and rows of `Network.edges`."""
+    """What a picture holds: nodes, and rows of the network."""
 
     nodes: Indices
-    edges: Indices
+    edges: pd.DataFrame
     omissions: str
 
 
@@ -77,46 +80,44 @@ def choose(network: Network, max_edges: int = MOST_EDGES) -> Shown:
 
     The effects of inputs and hidden drivers come after those between series.
     """
-    every, N, noun = network.edges(), len(network.names), "edges"
-    if network.probabilities is not None:  # they are a pair's, so a pair has one arrow
-        # Later lags mostly take back part of an effect, so the first large one shows its sign.
-        sizes = np.abs(network.between)
-        plain, sizes[0] = network.undirected * sizes[0] > 0, sizes[0] * ~network.undirected
-        lags, targets, sources = every.T
-        large = sizes >= sizes.max(0) / 2
-        for place in network.forms:  # no other lag may give such a pair a sign
-            large[:, *place[1:]] = [(lag, *place[1:]) in network.forms for lag in range(len(large))]
-        first = large.argmax(0)[targets, sources]
-        every, noun = every[(lags == first) | (lags == 0) & plain[targets, sources]], "links"
-    edges = every[:max_edges]
-    ends, first = np.unique(edges[:, 1:], return_index=True)
+    every, N, noun = network.edges, len(network.fitted.names), "edges"
+    if network.fitted.terms.probabilities is not None:  # they are a pair's, so a pair has one arrow
+        # Later lags mostly take back part of an effect, so the first large one shows its sign. If
+        # any lag is no straight line, no other may give the pair a sign.
+        arrows = every[every["directed"]]
+        arrows = arrows.assign(
+            signed=arrows["form"] == LINEAR, small=~among_strongest(arrows, PAIR)
+        )
+        others = arrows.sort_values(["signed", "small", "lag"]).duplicated(PAIR)
+        every, noun = every.drop(others.index[others]), "links"
+    edges = every.head(max_edges)
+    ends, first = np.unique(edges[PAIR], return_index=True)
     if len(ends) > _MOST_NODES:
-        edges = edges[: np.sort(first)[_MOST_NODES] // 2]
-    series = np.arange(N) if N <= _ROOMY else np.unique(edges[:, 1:])
-    effects = network.effects()
-    if len(series):
-        effects = effects[np.isin(effects[:, 1], series)]
-    # A driver of everything would bury a large graph, so each keeps only its strongest effects.
-    ranks = np.cumsum(effects[:, 2:] == np.arange(len(network.nodes)), 0)
-    effects = effects[ranks[range(len(effects)), effects[:, 2]] <= (N if N <= _ROOMY else 8)]
-    effects = effects[:max_edges]
-    idle = np.arange(N, len(network.nodes) if N <= _ROOMY else N)
-    nodes = np.union1d(np.r_[series, idle], effects[:, 1:])
+        edges = edges.head(np.sort(first)[_MOST_NODES] // 2)
+    effects, nodes = network.effects, np.arange(len(network.kinds))
+    if N > _ROOMY:
+        if len(edges):
+            effects = effects[effects["target"].isin(np.unique(edges[PAIR]))]
+        # A driver of everything would bury a large graph, so each keeps its strongest effects.
+        effects = effects.groupby("source").head(_MOST_EFFECTS)
+    drawn = pd.concat([edges, effects := effects.head(max_edges)])
+    if N > _ROOMY:
+        nodes = np.unique(drawn[PAIR])
     n_series, omissions = np.sum(nodes < N), []
     if len(edges) < len(every):
         among = f", among {n_series} of {N:,} series" * int(n_series < N)
         omissions.append(f"The {len(edges):,} strongest of {len(every):,} {noun}{among}")
     elif 0 < n_series < N:
         omissions.append(f"Not shown: {N - n_series:,} series with no edge")
-    if len(effects) < len(network.effects()):
-        omissions.append(f"{len(effects)} of the {len(network.effects()):,} effects of drivers")
-    return Shown(nodes, np.vstack([edges, effects]), "; ".join(omissions))
+    if len(effects) < len(network.effects):
+        omissions.append(f"{len(effects)} of the {len(network.effects):,} effects of drivers")
+    return Shown(nodes, drawn, "; ".join(omissions))
 
 
 def graph_size(network: Network, shown: Shown) -> Size:
     """Room for the graph: more for more nodes, and for longer names."""
     width, height = next(size for most, size in _SIZES if len(shown.nodes) <= most)
-    longest = max(map(text_width, labels(network.nodes)))
+    longest = max(map(text_width, labels(network.fitted.nodes)))
     return max(width, min(height + 20 * longest, 720)), height
 
 
@@ -127,55 +128,59 @@ def graph(network: Network, shown: Shown, size: Size) -> Picture:
     """
     if not len(shown.nodes):
         return Picture.saying("No edges between series")
-    width, height, N = size[0], max(size[1] - _KEY_HEIGHT, 1), len(network.names)
-    strengths, lags = network.strengths[tuple(shown.edges.T)], shown.edges[:, 0]
-    ends, between = np.searchsorted(shown.nodes, shown.edges[:, [2, 1]]), shown.edges[:, 2] < N
-    names = labels(network.nodes)
+    width, height, edges = size[0], max(size[1] - _KEY_HEIGHT, 1), shown.edges
+    ends, names = np.searchsorted(shown.nodes, edges[PAIR]), labels(network.fitted.nodes)
     layout, routes = lay_out(ends, [names[j] for j in shown.nodes], width, height)
-    top = np.abs(strengths).max(initial=0)
-    widest = float(np.clip(min(width, height) / 15 / np.sqrt(len(lags) + 1), 3, 4.5))
+    top, between = edges["strength"].abs().max(), edges[edges["kind"] == "series"]
+    widest = float(np.clip(min(width, height) / 15 / np.sqrt(len(edges) + 1), 3, 4.5))
+    probable = len(between) and network.fitted.terms.probabilities is not None
 
     arrows: list[Mark] = []
-    figures: dict[tuple[int, int], Text] = {}
-    for k in np.lexsort([np.abs(strengths), between]):
-        (lag, target, source), gid = shown.edges[k], "edge-{}-{}".format(*ends[k])
-        style = _LAGS[min(lag, 3)] if between[k] else Line()
-        thickness = max(widest * abs(strengths[k]) / top, 0.6)
-        form = network.forms.get((lag, target, source))
-        colour = INK if form else BLUE if strengths[k] > 0 else ORANGE
+    figures: dict[str, Text] = {}
+    # The last rows are the weakest, and go behind the others.
+    for edge, places, route in reversed([*zip(edges.itertuples(), ends, routes, strict=True)]):
+        gid, route = "edge-{}-{}".format(*places), route + np.array([0, _KEY_HEIGHT / 2])
+        signed, of_series = edge.form == LINEAR, edge.kind == "series"
+        style = _LAGS[min(edge.lag, 3)] if of_series else Line()
+        thickness = max(widest * abs(edge.strength) / top, 0.6)
         shaft = attrs.evolve(
-            style, colour=colour, gid=f"{gid}-lag{lag}",
+            style,
+            colour=(BLUE if edge.strength > 0 else ORANGE) if signed else INK,
+            gid=f"{gid}-lag{edge.lag}",
             width=0.8 * thickness + 2 if style.double else thickness,
-            opacity=0.9 if between[k] else 0.35,
-        )  # fmt: skip
-        directed = lag > 0 or not between[k] or not network.undirected[target, source]
-        hint = f"{names[source]} {'→' if directed else '—'} {names[target]}, lag {lag}: "
-        hint += f"{form}, strength {strengths[k]:.2f}" if form else f"strength {strengths[k]:+.2f}"
-        route = routes[k] + [0, _KEY_HEIGHT / 2]
-        if between[k] and network.probabilities is not None:
-            hint += f", probability {percent(chance := network.probabilities[target, source])}"
-            if chance <= SURE:
+            opacity=0.9 if of_series else 0.35,
+        )
+        hint = f"{names[edge.source]} {'→' if edge.directed else '—'} {names[edge.target]}, "
+        hint += f"lag {edge.lag}: " + ("strength " if signed else f"{edge.form}, strength ")
+        hint += format(edge.strength, "+.2f" if signed else ".2f")
+        if of_series and probable:
+            hint += f", probability {(chance := percent(edge.probability))}"
+            if edge.probability <= SURE:
                 x, y = route[len(route) * 2 // 5]
-                figures[source, target] = Text(
-                    x, y, percent(chance), 8.5, halo=True, gid=f"{gid}-p"
-                )
-        arrows.append(_arrow(route, shaft, hint, directed=directed))
+                figures[gid] = Text(x, y, chance, 8.5, halo=True, gid=f"{gid}-p")
+        arrows.append(_arrow(route, shaft, hint, directed=edge.directed))
 
     marks = [*arrows, *figures.values()]
     for place, j in enumerate(shown.nodes):
         marks += _node(layout, place, names[j], network.kinds[j], linked=place in ends)
-    notes = [shown.omissions if between.any() else "No edges between series"]
-    if between.any() and network.probabilities is not None:
+    notes = [shown.omissions if len(between) else "No edges between series"]
+    if probable:
         sure = f"a probability above {SURE:.0%}"
         notes.append(f"{'Pairs with no figure have' if figures else 'Each pair has'} {sure}")
     note = ". ".join(filter(None, notes))
     font = min(9, width / max(text_width(note), 1) / 0.85)
     marks.append(Text(0, 6 - size[1] / 2, note, font, GREY))
-    kinds = dict.fromkeys(network.kinds[j] for j in shown.nodes if j >= N)
-    key = _key(top, widest, lags[between]) + [_NODES[kind][0] for kind in kinds]
-    if any(tuple(edge) in network.forms for edge in shown.edges):
-        key.insert(2, Line(colour=INK, width=2.5, label="not straight"))
-    return Picture(marks, key=key if len(lags) else [])
+    key = [
+        Line(colour=BLUE, width=2.5, label="positive"),
+        Line(colour=ORANGE, width=2.5, label="negative"),
+        *[Line(colour=INK, width=2.5, label="not straight")] * any(edges["form"] != LINEAR),
+        Line(width=widest, label=f"strength {top:.2f}"),
+        Line(width=widest / 3, label=f"{top / 3:.2f}"),
+    ]
+    if any(between["lag"] != 1):
+        key += [_LAGS[lag] for lag in np.unique(np.minimum(between["lag"], 3))]
+    key += [_NODES[kind][0] for kind in ("input", "hidden") if kind in network.kinds[shown.nodes]]
+    return Picture(marks, key=key if len(edges) else [])
 
 
 def _node(layout: Map | Ring, j: int, text: str, kind: str, *, linked: bool) -> list[Mark]:
@@ -204,13 +209,3 @@ def _arrow(points: Array, shaft: Line, hint: str, *, directed: bool) -> Arrow:
     wing = 0.4 * (tip - base)[::-1] * [1, -1]
     head = np.array([tip, base + wing, base - wing]) if directed else None
     return Arrow(attrs.evolve(shaft, x=x, y=y), head, hint)
-
-
-def _key(top: float, widest: float, lags: Indices) -> list[Line]:
-    return [
-        Line(colour=BLUE, width=2.5, label="positive"),
-        Line(colour=ORANGE, width=2.5, label="negative"),
-        Line(width=widest, label=f"strength {top:.2f}"),
-        Line(width=widest / 3, label=f"{top / 3:.2f}"),
-        *(_LAGS[lag] for lag in np.unique(np.minimum(lags, 3)) if (lags != 1).any()),
-    ]

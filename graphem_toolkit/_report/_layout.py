@@ -13,8 +13,8 @@ import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
 from graphem_core._checks import Array, Mask
-from graphem_toolkit._report._network import Indices
 from graphem_toolkit._report._style import text_width
+from graphem_toolkit._selection.whittle import Indices
 
 _LINKS_PER_NODE, _CELLS_PER_NODE = 1.9, 1.6
 _SMALLEST_FONT, _LARGEST_FONT, _SHORTEST_ARROW = 7.5, 11.0, 20

@@ -19,13 +19,13 @@ from graphem_toolkit._report import _series as series
 from graphem_toolkit._report import _words as words
 from graphem_toolkit._report._course import LEVEL, Course, follow
 from graphem_toolkit._report._graph import choose, graph, graph_size
-from graphem_toolkit._report._network import Network
 from graphem_toolkit._report._picture import Picture
 from graphem_toolkit._report._style import labels, percent, printable, shorten
 from graphem_toolkit._report._svg import svg
 from graphem_toolkit._report._tables import tables
 from graphem_toolkit._result import words as shared
 from graphem_toolkit._result.fitted import CLEAR, Fitted
+from graphem_toolkit._result.network import PAIR, Network
 from graphem_toolkit._result.responses import impulse_responses, response_notes
 from graphem_toolkit._runs.panel import Panel
 from graphem_toolkit._task.noise import describe_noise
@@ -65,7 +65,7 @@ def render_report(
         "fitted": fitted,
         "shared": shared,
         "data": words.describe_data(panel),
-        "headline": words.headline(fitted, network),
+        "headline": words.headline(network),
         "noise": describe_noise,
         "untrusted": _each_once(untrusted),
         "warnings": _each_once([text for text in warnings if text not in untrusted]),
@@ -77,7 +77,7 @@ def render_report(
         "level": LEVEL,
         "clear": CLEAR,
         "radius": fitted.model.spectral_radius,
-        **tables(fitted, network, bootstrap),
+        **tables(network, bootstrap),
         **_pictures(fitted, network),
         **_responses(fitted, network),
         **_diagnostics(fitted, network, panel),
@@ -133,14 +133,15 @@ def _settings(fitted: Fitted) -> dict[str, str]:
 
 
 def _pictures(fitted: Fitted, network: Network) -> dict[str, Any]:
-    shown, rows, links = choose(network), charts.matrix_rows(network), network.between[0] != 0
-    size, maps = graph_size(network, shown), [(rows, slice(None), "")]
-    if links.any():
-        linked = rows[(links.any(0) | links.any(1))[rows]]
-        cut = f", for {len(rows)} of {len(links):,} series" * (len(rows) < len(links))
+    shown, rows, N = choose(network), charts.matrix_rows(network), len(fitted.names)
+    size, lags = graph_size(network, shown), range(fitted.model.n_lags + 1)
+    maps = [(rows, lags, "")]
+    if len(links := network.edges[network.edges["lag"] == 0]):
+        linked = np.intersect1d(rows, links[PAIR])
+        cut = f", for {len(rows)} of {N:,} series" * (len(rows) < N)
         maps = [
-            (linked if len(rows) > 12 and len(linked) else rows, slice(1), "Lag 0: the same step"),
-            (rows, slice(1, None), f"Later steps{cut}"),
+            (linked if len(rows) > 12 and len(linked) else rows, lags[:1], "Lag 0: the same step"),
+            (rows, lags[1:], f"Later steps{cut}"),
         ]
     sides = [charts.matrix_side(len(kept)) for kept, _, _ in maps]
     return {
@@ -152,13 +153,13 @@ def _pictures(fitted: Fitted, network: Network) -> dict[str, Any]:
         ],
         "path": svg(charts.path(fitted), _CHART) if fitted.path else "",
         "convergence": svg(charts.convergence(fitted), _CHART)
-        if network.probabilities is None
+        if fitted.terms.probabilities is None
         else "",
     }
 
 
 def _responses(fitted: Fitted, network: Network) -> dict[str, Any]:
-    if not network.between.any():
+    if network.edges.empty:
         return {"responses": [], "response_notes": ["With no edges, no shock spreads."]}
     affordable = int(_RESPONSE_WORK / len(fitted.names) / np.count_nonzero(fitted.weights))
     if not (shocks := [fitted.names[j] for j in network.shocks(min(affordable, _MOST_SHOCKS))]):

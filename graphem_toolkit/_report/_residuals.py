@@ -10,10 +10,10 @@ from scipy.special import chdtrc, ndtr, ndtri
 
 from graphem_core._checks import Array
 from graphem_toolkit._report._charts import NAMED
-from graphem_toolkit._report._network import Indices
 from graphem_toolkit._report._picture import DASHED, Axis, Band, Line, Mark, Picture
 from graphem_toolkit._report._style import GREY, INK, PALE, labels
 from graphem_toolkit._result.fitted import Fitted
+from graphem_toolkit._selection.whittle import Indices
 
 _MOST_LAGS, _FEWEST_ERRORS, _FEWEST_PAIRS = 12, 30, 10
 _MOST_CURVES, _MOST_NAMED = 30, 3

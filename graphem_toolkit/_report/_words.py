@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from graphem_toolkit._common.words import count
-from graphem_toolkit._report._network import Indices, Network
 from graphem_toolkit._report._residuals import Residuals
 from graphem_toolkit._report._style import shorten
 from graphem_toolkit._result.fitted import Fitted
+from graphem_toolkit._result.network import Network
 from graphem_toolkit._runs.panel import Panel
+from graphem_toolkit._selection.whittle import Indices
 
 
 def some(names: Sequence[Hashable], chosen: Indices, most: int = 4) -> str:
@@ -34,24 +35,24 @@ def describe_data(panel: Panel) -> str:
     return f"{count(len(panel.names), 'series')} · {steps} · {gaps}"
 
 
-def headline(fitted: Fitted, network: Network) -> str:
+def headline(network: Network) -> str:
     """How many edges there are, and which series has most going out."""
-    edges, N = network.edges(), len(network.names)
+    fitted, edges, N = network.fitted, network.edges, len(network.fitted.names)
     kind = "series" if fitted.names == fitted.columns else "state"
     if N == 1:
         return f"There is only one {kind}, so there are no edges to find."
     if not len(edges):
         return f"The fit kept no edge between the {count(N, kind)}."
     kept = f"{len(edges):,} of {N * (N - 1) * fitted.model.n_lags:,} possible edges"
-    if network.probabilities is not None:
+    if fitted.terms.probabilities is not None:
         kept, pairs = count(len(edges), "edge"), int(fitted.pairs.sum())
         kept += f", which link {count(pairs, 'pair')}," * (pairs < len(edges))
     sentence = f"The fit kept {kept} among {count(N, kind)}."
-    reach = ((network.between[0] != 0) & ~network.undirected | network.between[1:].any(0)).sum(0)
+    reach = fitted.terms.pairs(edges[edges["directed"]]).sum(0)
     leaders = np.flatnonzero(reach == reach.max())
     if reach.max() > 1 and len(leaders) <= 2:
         form = "source is {}, which helps" if len(leaders) == 1 else "sources are {}; each helps"
-        who = form.format(some(network.names, leaders))
+        who = form.format(some(fitted.names, leaders))
         sentence += f" The most connected {who} to predict {reach.max()} others."
     return sentence
 

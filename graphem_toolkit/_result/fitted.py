@@ -17,7 +17,7 @@ from graphem_toolkit._selection import Choice, Point
 from graphem_toolkit._task.noise import KNOWN
 from graphem_toolkit._task.settings import ADJUSTING, Settings
 from graphem_toolkit._task.start import check_sizes
-from graphem_toolkit._terms.fitted import LINEAR, NO_PARTNER, PLACE
+from graphem_toolkit._terms.fitted import NO_PARTNER, PLACE
 
 # An input has a weight on every series. Its effect is clear if its z is beyond this.
 CLEAR = 3
@@ -141,10 +141,10 @@ class Fitted(Choice):
     def term_table(self) -> pd.DataFrame:
         """Each term of the graph. Those of the series come first, in the order of their edges."""
         rows = self.terms.shown
-        ranks = np.where(rows["source"] < len(self.names), self._scores(rows), -np.inf)
+        ranks = np.where(rows["source"] < len(self.names), self.scores(rows), -np.inf)
         rows = rows.assign(rank=-ranks).sort_values(["rank", *PLACE])
         partners = [None if j == NO_PARTNER else self.nodes[j] for j in rows["partner"]]
-        table = self._named(rows)[["source", "target", "lag", "form", "weight", "z", "probability"]]
+        table = self.named(rows)[["source", "target", "lag", "form", "weight", "z", "probability"]]
         table.insert(1, "partner", pd.Series(partners, dtype=object))
         return table
 
@@ -159,49 +159,25 @@ class Fitted(Choice):
             places = pd.DataFrame(np.argwhere(chosen), columns=PLACE)
             rows = places.merge(rows, "left").fillna({"weight": 0.0, "z": 0.0})
         target, lag, source = at = tuple(rows[PLACE].to_numpy().T)
-        shown = {"weight": rows["weight"], "score": self._scores(rows)}
+        shown = {"weight": rows["weight"], "score": self.scores(rows)}
         if terms.probabilities is not None:
             shown["probability"], shown["z"] = terms.probabilities[target, source], rows["z"]
             shown["directed"] = (lag > 0) | ~terms.undirected[target, source]
         shown |= {name: array[at] for name, array in columns.items()}
-        return self._named(rows[["source", "target", "lag"]].assign(**shown), shown["score"])
+        return self.named(rows[["source", "target", "lag"]].assign(**shown), shown["score"])
 
-    def with_forms(self, edges: pd.DataFrame) -> pd.DataFrame:
-        """A table of edges with the `form` of each, and `form_z`, the largest z of its forms."""
-        forms: dict[tuple[Any, ...], list[Any]] = {}
-        for row in self.terms.nonlinear.itertuples():
-            place = self.names[row.source], self.names[row.target], row.lag
-            forms.setdefault(place, []).append(row)
-        found = [
-            forms.get(place, [])
-            for place in zip(edges["source"], edges["target"], edges["lag"], strict=True)
-        ]
-        return edges.assign(
-            form=[" + ".join(row.form for row in rows) or LINEAR for rows in found],
-            form_z=[max((row.z for row in rows), default=0.0) for rows in found],
-        )
-
-    def _scores(self, rows: pd.DataFrame) -> Array:
-        """Those of rows whose source is a series."""
+    def scores(self, rows: pd.DataFrame) -> Array:
+        """The scores of rows of terms whose source is a series."""
         scores, (target, lag, source) = self.terms.scores, rows[PLACE].to_numpy().T
         return np.asarray(scores[target, (lag - 1) % scores.shape[1], source % len(scores)])
 
-    def _named(self, rows: pd.DataFrame, ranks: Any = None) -> pd.DataFrame:
+    def named(self, rows: pd.DataFrame, ranks: Any = None) -> pd.DataFrame:
         """Rows of terms with names in place of positions, by falling rank if that is given."""
         if ranks is not None:
             rows = rows.iloc[np.argsort(-np.asarray(ranks), kind="stable")]
         nodes = self.nodes
         ends = {end: [nodes[j] for j in rows[end]] for end in ("source", "target")}
         return rows.reset_index(drop=True).assign(**ends)
-
-    def between(self, edges: pd.DataFrame) -> pd.DataFrame:
-        """The rows of a table of edges that join different series.
-
-        A link without direction has a row each way. The one from the earlier column is kept.
-        """
-        places = {name: j for j, name in enumerate(self.names)}
-        source, target = (np.array([places[x] for x in edges[end]]) for end in ("source", "target"))
-        return edges[(source < target) | ((source > target) & edges.get("directed", True))]
 
     def loading_table(self) -> pd.DataFrame:
         """driver, target, lag, weight and z of each effect of a hidden driver, surest first."""
@@ -214,12 +190,12 @@ class Fitted(Choice):
     def _effects(self, kind: str, first: int, n_sources: int) -> pd.DataFrame:
         rows = self.terms.slopes[["source", "target", "lag", "weight", "z"]]
         rows = rows[rows["source"].isin(range(first, first + n_sources))]
-        return self._named(rows, rows["z"].abs()).rename(columns={"source": kind})
+        return self.named(rows, rows["z"].abs()).rename(columns={"source": kind})
 
     def weak_table(self) -> pd.DataFrame:
         """The probable pairs that are no edges, and why not, by falling share."""
         rows = self.terms.left_out.rename(columns={"status": "reason"})
-        return self._named(rows, rows["share"])[
+        return self.named(rows, rows["share"])[
             ["source", "target", "probability", "share", "reason"]
         ]
 
