@@ -126,10 +126,12 @@ def _outliers(u: Array, errors: ar.Autoregression, scale: Array, rows: Rows) -> 
 
 def _bad_readings(u: Array, errors: ar.Autoregression, scale: Array, rows: Rows) -> Mask:
     found, shocks = np.zeros(u.shape, bool), errors.shocks_of(u, rows) / scale
-    if not (large := np.abs(ar.standardised(shocks)) > _SUSPECT).any():
+    z = np.abs(ar.standardised(shocks))
+    # The largest of n Gaussian shocks stays below about sqrt(2 log n).
+    if not (z > max(_SUSPECT, np.sqrt(2 * np.log(z.size)))).any():
         return found
     limit = np.maximum(_SUSPECT * ar.robust_sd(shocks) * scale, _FLICKER * _spread(u))
-    series, times, off = _suspects(u, large, limit, rows)
+    series, times, off = _suspects(u, z > _SUSPECT, limit, rows)
     if not len(series):
         return found
     cells, masked = (series, times), u.copy()

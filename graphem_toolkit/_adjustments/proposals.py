@@ -211,4 +211,6 @@ def _slow_components(u: Array, regression: Regression) -> Iterator[_Proposal]:
         yield _Proposal(found.copy(), promise, grid.size ** len(found))
     if "trend" in sought and grid.trend not in regression.components:
         time = times - ratio(counts @ times, counts.sum())
-        yield _Proposal([grid.trend], ratio((sums @ time) ** 2, total))
+        shares = ratio((sums @ time) ** 2, total * (counts @ time**2))
+        if shares.max() > _LEAST_SHARE / 4:
+            yield _Proposal([grid.trend], shares)

@@ -71,11 +71,14 @@ class Volatility(Adjustment):
     def revise(cls, search: Search) -> None:
         regression, asked = search.regression, search.options.volatility
         shocks, levels = regression.fit.errors.shocks, ar.standard(regression.observed)[0]
-        regression.update(weights=local_scale(shocks, levels, search.rows, asked) ** -2)
+        _, scale, search.volatility_probability = _estimate(shocks, levels, search.rows, asked, 0.5)
+        regression.update(weights=scale**-2)
 
     @classmethod
     def find(cls, search: Search) -> "Volatility":
         regression, asked = search.regression, search.options.volatility
+        if search.volatility_probability < _POSSIBLE and asked == "auto":
+            return cls(*np.zeros((3, len(search.names))))
         shocks, levels = regression.fit.errors.shocks, ar.standard(regression.observed)[0]
         found, scale, probability = _estimate(shocks, levels, search.rows, asked, _POSSIBLE)
         if found.series.any():
