@@ -1,4 +1,4 @@
-"""Read arrays of numbers: npy, and the variables of a MATLAB file."""
+"""Read the formats that store types: Parquet, npy, and the variables of a MATLAB file."""
 
 import math
 from collections.abc import Iterator
@@ -9,13 +9,40 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from graphem_core import InputError
+from graphem_core._checks import import_extra
 from graphem_toolkit._common.words import quote, some
 from graphem_toolkit._reading._log import Log, quoted
+from graphem_toolkit._reading._names import Cells, flatten
 from graphem_toolkit._reading._options import Options, check_size
 from graphem_toolkit._reading._vocabulary import names_time
 
 
-def read_npy(stream: BinaryIO, options: Options, log: Log) -> pd.DataFrame:
+def _cells(frame: pd.DataFrame, *, array: bool) -> Cells:
+    if frame.empty:
+        raise InputError("there is no data in it.")
+    numbered = array and isinstance(frame.columns, pd.RangeIndex)
+    heads = (name if isinstance(name, tuple) else [name] for name in frame.columns)
+    names = [f"x{j + 1}" if numbered else " ".join(map(str, head)) for j, head in enumerate(heads)]
+    frame, levels = flatten(frame.set_axis(names, axis=1))
+    header = None if numbered and not levels else [str(name) for name in frame.columns]
+    frame = frame.set_axis(range(1, len(frame) + 1))
+    return Cells(frame, header, typed=True, n_levels=len(levels), turned=array)
+
+
+def read_parquet(stream: BinaryIO, options: Options, log: Log) -> Cells:
+    """Read a Parquet file, with the index that pandas may have saved in it."""
+    pyarrow = import_extra("pyarrow", "parquet", "Reading Parquet")
+    from pyarrow import parquet
+
+    file = parquet.ParquetFile(stream)
+    check_size(file.metadata.num_rows, file.metadata.num_columns)
+    table = file.read()
+    nested = [field.name for field in table.schema if pyarrow.types.is_nested(field.type)]
+    log.set_aside(nested, "each cell holds several values")
+    return _cells(table.drop_columns(nested).to_pandas(), array=False)
+
+
+def read_npy(stream: BinaryIO, options: Options, log: Log) -> Cells:
     """Read an npy file, never running the pickles that one may hold."""
     array = np.load(stream, allow_pickle=False)
     array = array.astype(array.dtype.newbyteorder("="), copy=False)
@@ -24,25 +51,27 @@ def read_npy(stream: BinaryIO, options: Options, log: Log) -> pd.DataFrame:
             f"the array has shape {array.shape} and type {array.dtype}; save real numbers with "
             "shape (steps, series) or (runs, steps, series)."
         )
-    if array.ndim == 3:
-        return _stacked(list(array.swapaxes(1, 2) if options.across else array), None, log)
-    check_size(len(array), array[:1].size)
-    return pd.DataFrame(array.T if options.across else array)
-
-
-def _stacked(runs: list[NDArray[Any]], times: pd.Index | None, log: Log) -> pd.DataFrame:
-    """Runs of shape (steps, series), one below the other."""
-    check_size(sum(map(len, runs)), runs[0].shape[1])
-    if len(runs[0]) < runs[0].shape[1] and "across" not in log.given:
+    if options.across and array.ndim > 1:
+        array = array.mT
+    if array.ndim < 3:
+        check_size(len(array), array[:1].size)
+        return _cells(pd.DataFrame(array), array=True)
+    if array.shape[1] < array.shape[2] and options.across is None:
         log.warnings.append(
-            f"Each run was read as {len(runs[0])} steps of {runs[0].shape[1]} series. If time is "
+            f"Each run was read as {array.shape[1]} steps of {array.shape[2]} series. If time is "
             "the last axis, pass --across."
         )
+    return _cells(_stacked(list(array), None), array=True)
+
+
+def _stacked(runs: list[NDArray[Any]], times: pd.Index | None) -> pd.DataFrame:
+    """Runs of shape (steps, series), one below the other."""
+    check_size(sum(map(len, runs)), runs[0].shape[1])
     frames = {i + 1: pd.DataFrame(run, index=times) for i, run in enumerate(runs)}
-    return pd.concat(frames, names=["run", "step" if times is None else times.name])
+    return pd.concat(frames, names=["run", "step" if times is None else "time"])
 
 
-def read_matlab(stream: BinaryIO, options: Options, log: Log) -> pd.DataFrame:
+def read_matlab(stream: BinaryIO, options: Options, log: Log) -> Cells:
     """Read the largest matrix, with its time and its names if the file has them; or the vectors."""
     from scipy.io import loadmat, whosmat
 
@@ -75,13 +104,8 @@ def read_matlab(stream: BinaryIO, options: Options, log: Log) -> pd.DataFrame:
         frame = _matrix(runs, times, words, options, log)
     others = [n for n in numbers if n not in used]
     rivals = not options.variable and any(n not in vectors for n in others)
-    (log.warnings if rivals else log.notes).append(
-        f"Read {quoted(used)}"
-        + (f", and not {quoted(others)}" if others else "")
-        + (log.unless_given("variable", "; --variable chooses another") if others else "")
-        + "."
-    )
-    return frame
+    log.tell_choice(quoted(used), others, "variable", doubtful=rivals)
+    return _cells(frame, array=True)
 
 
 def _variables(fields: dict[str, Any], prefix: str) -> Iterator[tuple[str, list[NDArray[Any]]]]:
@@ -131,6 +155,6 @@ def _matrix(
     )
     if times is not None and any(len(run) != len(times) for run in runs):
         times = None
-    frame = _stacked(runs, times, log.fresh()) if len(runs) > 1 else pd.DataFrame(runs[0], times)
+    frame = _stacked(runs, times) if len(runs) > 1 else pd.DataFrame(runs[0], times)
     names = next((names for names in words if len(names) == frame.shape[1]), None)
     return frame if names is None else frame.set_axis(names.tolist(), axis=1)

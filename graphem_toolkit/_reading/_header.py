@@ -7,9 +7,9 @@ import numpy as np
 
 from graphem_core import InputError
 from graphem_toolkit._common.words import count
-from graphem_toolkit._reading._lines import Grid, split
+from graphem_toolkit._reading._lines import Grid, Line, split
 from graphem_toolkit._reading._log import Log
-from graphem_toolkit._reading._spelling import is_number
+from graphem_toolkit._reading._spelling import is_number, most
 from graphem_toolkit._reading._vocabulary import kind_of, names_time, role_of
 
 # Units, and the codes of type and width that a gauge writes in their place: 15s, 20d, 14n.
@@ -18,33 +18,38 @@ _UNIT = re.compile(
 )
 
 
-def best_heading(grid: Grid, headings: list[int]) -> int:
+def best_heading(grid: Grid, headings: list[Line]) -> Line:
     """Of a row of groups, a row of names and a row of units, pick the names."""
 
-    def merit(i: int) -> tuple[int, ...]:
-        cells = [cell for cell in grid.cells(i) if cell]
-        units = 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > len(cells)
-        adjacent = grid.numbers[headings[-1]] - grid.numbers[i] == headings[-1] - i
-        fits = grid.separator != " " or len(cells) == grid.width or i == headings[-1]
+    def merit(line: Line) -> tuple[int, ...]:
+        cells, last = line.filled, headings[-1]
+        is_full = len(cells) == grid.width
+        fits = line.block == last.block and (is_full or line is last or not grid.is_spaced)
+        units = most(map(_UNIT.fullmatch, cells))
         # Of the rows that name the time, the lower ones give its format.
-        timed = any(role_of(cell) in ("date", "time") and len(cell) > 2 for cell in cells)
-        rank = len(grid.lines) * 2 - i if timed and len(cells) == grid.width else i
-        return adjacent and fits, not units, min(len(set(cells)), grid.width), rank
+        timed = is_full and any(
+            role_of(cell) in ("date", "time") and len(cell) > 2 for cell in cells
+        )
+        return (
+            fits,
+            not units,
+            min(len(set(cells)), grid.width),
+            timed,
+            -line.at if timed else line.at,
+        )
 
     return max(headings, key=merit)
 
 
 def join_names(
-    grid: Grid, names: list[str], at: int, lines: list[int]
-) -> tuple[list[str], list[int]]:
-    """Complete the ``names`` of line ``at`` from other ``lines``. Return those that were used too.
+    grid: Grid, names: list[str], heading: Line, near: list[Line]
+) -> tuple[list[str], list[Line]]:
+    """Complete the ``names`` of a heading from lines ``near`` it. Return the lines used too.
 
     Lines are joined only where names repeat: "Close" above "AAA" gives "Close AAA".
     """
-    n = len(names)
-    rows = {i: grid.cells(i) for i in lines}
-    if grid.separator != " ":
-        rows = {i: row + [""] * (n - len(row)) for i, row in rows.items()}
+    n, at, pad = len(names), heading.at, [] if grid.is_spaced else [""]
+    rows = {x.at: x.cells + pad * (n - len(x.cells)) for x in near if x.block == heading.block}
     rows = {i: row for i, row in rows.items() if len(row) == n} | {at: names}
     series = [j for j in grid.value_columns if 0 < j < n or n == len(grid.value_columns)]
 
@@ -64,7 +69,7 @@ def join_names(
         alone = (i > at and not any(row[len(leading) :])) or not any(joined[: len(leading)])
         if leading and (i in used or alone) and row.count(leading[-1]) == 1:
             joined[: len(leading)], used = leading, [*used, i]
-    return joined, used
+    return joined, [grid[i] for i in used]
 
 
 def _joined(rows: list[list[str]]) -> list[str]:
@@ -79,35 +84,36 @@ def _joined(rows: list[list[str]]) -> list[str]:
 
 def fit_names(grid: Grid, line: str, start: int) -> list[str] | None:
     """Match the cells of a line to the columns; None if they do not match."""
-    names = split(line, grid.separator)
-    rows = range(start, min(start + 5, len(grid.lines)))
-    if len(names) == grid.width or (len(names) > grid.width and grid.separator != " "):
-        return names
-    if len(names) > grid.width:
-        return _names_by_position(line, [grid.lines[i] for i in rows], grid.width)
-    if grid.separator != " " and not any(any(grid.cells(i)[len(names) :]) for i in rows):
+    names, rows = split(line, grid.separator), grid.rows_from(start)
+    if len(names) > grid.width and grid.is_spaced:
+        return _names_by_position(line, rows, grid.width)
+    if len(names) >= grid.width or not (
+        grid.is_spaced or any(any(row.cells[len(names) :]) for row in rows)
+    ):
         return names + [""] * (grid.width - len(names))
     # R gives no name to its column of row names, and tables of months none to their years.
-    labels = [grid.cells(i)[0] for i in rows]
-    counted = all(map(str.isdecimal, labels)) and (np.diff([*map(int, labels)]) == 1).all()
-    counted = counted and (len(labels) > 2 or labels[:1] in (["0"], ["1"]))
+    labels = [row.cells[0] for row in rows]
+    counted = counts_by_one(labels) and (len(labels) > 2 or labels[:1] in (["0"], ["1"]))
     labelled = (counted and not _maybe_one_column(grid, start)) or not any(map(is_number, labels))
-    if len(names) == grid.width - 1 and labelled:
-        return ["", *names]
-    return None
+    return ["", *names] if len(names) == grid.width - 1 and labelled else None
+
+
+def counts_by_one(cells: list[str]) -> bool:
+    """Whether cells are whole numbers, each one more than the last."""
+    return all(map(str.isdecimal, cells)) and bool((np.diff([*map(int, cells)]) == 1).all())
 
 
 def _maybe_one_column(grid: Grid, i: int) -> bool:
     """Whether a line like "1,5" may be one number with a decimal comma."""
-    return grid.separator == "," and bool(re.fullmatch(r"-?\d+,\d+", grid.lines[i].strip()))
+    return grid.separator == "," and bool(re.fullmatch(r"-?\d+,\d+", grid[i].text.strip()))
 
 
-def _names_by_position(line: str, rows: list[str], width: int) -> list[str] | None:
+def _names_by_position(line: str, rows: list[Line], width: int) -> list[str] | None:
     """Read names with spaces in them: they are two spaces apart, or stand above their column."""
     names = re.split(r"\s{2,}|\t", line.strip())
     if len(names) == width:
         return names
-    cells = [list(re.finditer(r"-?[^\s-]+|-", row)) for row in rows]
+    cells = [list(re.finditer(r"-?[^\s-]+|-", row.text)) for row in rows]
     cells = [row for row in cells if len(row) == width]
     if not cells:
         return None
@@ -119,14 +125,14 @@ def _names_by_position(line: str, rows: list[str], width: int) -> list[str] | No
     return [" ".join(name) for name in words] if fits else None
 
 
-def refuse_names(grid: Grid, at: int, log: Log) -> None:
+def refuse_names(grid: Grid, heading: Line, log: Log) -> None:
     """Stop at names that do not match the columns, unless they are plainly a title."""
-    n_names = sum(map(bool, grid.cells(at)))
-    adjacent = grid.numbers[at + 1] == grid.numbers[at] + 1 and not grid.is_stub(at)
-    if adjacent and (n_names > 1 or _maybe_one_column(grid, at + 1)):
+    n_names, below = len(heading.filled), heading.at + 1
+    adjacent = grid[below].block == heading.block and not heading.is_stub
+    if adjacent and (n_names > 1 or _maybe_one_column(grid, below)):
         raise InputError(
-            f"{log.unit} {grid.numbers[at]} has {count(n_names, 'name')}, but the rows below have "
-            f"{grid.width} cells. Correct it"
+            f"{heading.place} has {count(n_names, 'name')}, but the rows below have {grid.width} "
+            "cells. Correct it"
             + log.unless_given("separator", ", or check --separator and --decimal")
             + log.unless_given("header", ", or pass --no-header if it is a title")
             + "."

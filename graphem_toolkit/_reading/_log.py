@@ -56,6 +56,12 @@ class Log:
         if columns:
             self.notes.append(f"Set aside {quoted(columns)}: {reason}.")
 
+    def tell_choice(self, read: str, others: list[str], option: str, *, doubtful: bool) -> None:
+        """Say which part of a file was read, and which option chooses among the ``others``."""
+        advice = self.unless_given(option, f"; --{option} chooses another")
+        rest = f", and not {quoted(others)}{advice}" if others else ""
+        (self.warnings if doubtful else self.notes).append(f"Read {read}{rest}.")
+
     def advice(self, *, flag: str, python: str) -> str:
         """Choose the remedy that the reader of the message can act on."""
         return flag if self.from_file else python

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import attrs
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -31,7 +30,7 @@ def read_labelled(path: Source) -> pd.DataFrame:
         # A table of series may have footnotes, but here such a line is a row with a fault.
         for note in (note for note in log.notes if " the data, from " in note):
             raise InputError(f"{note.partition(', from ')[2]} This row lacks its number.")
-        return named_frame(attrs.evolve(cells, turned=False), Options(across=True), log)
+        return named_frame(cells, Options(across=True), log)
 
 
 def read_matrix(path: Source) -> Matrix:
@@ -41,7 +40,7 @@ def read_matrix(path: Source) -> Matrix:
         cells = read_cells(path, Options(blank_rows="skip"), log)
         if cells.n_levels > 1:
             raise InputError("it has three axes; a matrix has two.")
-        frame = named_frame(attrs.evolve(cells, turned=False), Options(across=True), log)
+        frame = named_frame(cells, Options(across=True), log)
         frame = frame.dropna(how="all")
         unnamed = int(frame.columns[0] == "Unnamed: 0")
         matrix = to_series(

@@ -24,7 +24,7 @@ _UNNAMED_PARTS += [["day_of_year", "hour"], ["month", "day", "hour"]]
 
 @attrs.frozen(eq=False)
 class Cells:
-    """A table as its file has it. Columns are positions, and the index is the place in the file."""
+    """A table as its file has it. The index is the place in the file."""
 
     frame: pd.DataFrame
     names: list[str] | None
@@ -68,15 +68,15 @@ def named_frame(cells: Cells, options: Options, log: Log) -> pd.DataFrame:
     words = MISSING | {word.lower() for word in options.missing}
     for j, kind in enumerate(frame.dtypes):
         if kind.kind in "OU" and not isinstance(kind, pd.PeriodDtype):
-            frame.isetitem(j, _trimmed(frame[j], words))
+            frame.isetitem(j, _trimmed(frame.iloc[:, j], words))
     # A separator at the start or the end of every line makes a column that is not there.
     filled = np.flatnonzero(frame.notna().any())
     if filled.size == 0:
         raise InputError("every cell in it is missing.")
     if cells.names is None:
         frame = frame.iloc[:, filled[0] : filled[-1] + 1]
-        names = [] if options.across and not cells.turned else _unnamed_time(frame)
-        if not (cells.turned or options.given & {"across", "columns", "time"}):
+        names = [] if options.across else _unnamed_time(frame)
+        if not options.given & {"across", "columns", "time"}:
             names = _unnamed_months(frame, log) or names
         names += [f"x{j + 1}" for j in range(frame.shape[1] - len(names))]
         log.notes.append(f"There is no header, so the columns are called {some(names)}.")

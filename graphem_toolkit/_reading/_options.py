@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any
 
 import attrs
 
@@ -17,6 +16,11 @@ MAX_COLUMNS = 20_000
 MAX_CELLS = 100_000_000
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_CHOICES = {
+    "decimal": [".", ","],
+    "date_order": ["dmy", "mdy", "ymd"],
+    "blank_rows": ["gap", "skip"],
+}
 
 
 def check_size(n_rows: int, n_columns: int) -> None:
@@ -26,15 +30,6 @@ def check_size(n_rows: int, n_columns: int) -> None:
             f"the table has at least {n_rows:,} rows and {n_columns:,} columns; the limits are "
             f"{MAX_ROWS:,} rows, {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. Use a part of it."
         )
-
-
-def _one_of(*choices: str) -> Any:
-    def check(_: object, field: "attrs.Attribute[Any]", value: object) -> None:
-        if value is not None and value not in choices:
-            flag = "--" + field.name.replace("_", "-")
-            raise InputError(f"{flag} is {value!r}; pass {' or '.join(map(repr, choices))}.")
-
-    return attrs.field(default=None, validator=check)
 
 
 def _separator(value: str | None) -> str | None:
@@ -65,9 +60,9 @@ class Options:
     missing: tuple[str, ...] = attrs.field(default=(), converter=_codes)
     encoding: str | None = None
     separator: str | None = attrs.field(default=None, converter=_separator)
-    decimal: str | None = _one_of(".", ",")
-    date_order: str | None = _one_of("dmy", "mdy", "ymd")
-    blank_rows: str | None = _one_of("gap", "skip")
+    decimal: str | None = None
+    date_order: str | None = None
+    blank_rows: str | None = None
     header: bool | None = None
     header_rows: int | None = None
     skip: int = 0
@@ -81,6 +76,10 @@ class Options:
         return frozenset(f.name for f in fields if getattr(self, f.name) != f.default)
 
     def __attrs_post_init__(self) -> None:
+        for option in self.given.intersection(_CHOICES):
+            if (value := getattr(self, option)) not in _CHOICES[option]:
+                choices = " or ".join(map(repr, _CHOICES[option]))
+                raise InputError(f"--{option.replace('_', '-')} is {value!r}; pass {choices}.")
         if self.skip < 0:
             raise InputError(f"--skip is {self.skip}; pass a number of lines, 0 or more.")
         if self.header_rows is not None and (self.header_rows < 1 or self.header is False):

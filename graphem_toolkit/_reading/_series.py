@@ -112,13 +112,13 @@ def read_files(paths: Source | Sequence[Source], *, keep: Names = None, **given:
 
 def _read_file(source: Source, options: Options, log: Log) -> list[Arranged]:
     cells = read_cells(source, options, log)
-    frame = named_frame(cells, options, log)
     options = attrs.evolve(
         options,
         decimal=cells.decimal,
         blank_rows="gap" if cells.typed else options.blank_rows,
         across=False if cells.turned else options.across,
     )
+    frame = named_frame(cells, options, log)
     known = look_up(options.keep or (), frame)
     if options.columns and options.keep:
         # In a long table, --columns may name the columns of values or the series.

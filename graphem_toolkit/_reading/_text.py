@@ -4,17 +4,18 @@ import io
 import re
 from collections.abc import Iterator
 
+import attrs
 import numpy as np
 import pandas as pd
 
 from graphem_core import InputError
 from graphem_toolkit._common.words import count
-from graphem_toolkit._reading._layout import Layout, find_layout
-from graphem_toolkit._reading._lines import Grid, find_separator, opens_quote, part_touching, split
+from graphem_toolkit._reading._layout import find_layout
+from graphem_toolkit._reading._lines import Grid, opens_quote, part_touching, split
 from graphem_toolkit._reading._log import Log
 from graphem_toolkit._reading._names import Cells
 from graphem_toolkit._reading._options import Options, check_size
-from graphem_toolkit._reading._spelling import MISSING, find_decimal
+from graphem_toolkit._reading._spelling import find_decimal
 
 # Comments, code fences and rules. A spreadsheet's errors, like #N/A, are cells.
 _COMMENT = re.compile(
@@ -22,7 +23,8 @@ _COMMENT = re.compile(
 )
 _BARE = re.compile(r'[,;|"\s]*')
 _CHUNK_CELLS = 1_000_000
-_SAMPLE_CHARACTERS = 200_000
+# A sample of lines is quick to split, and yet has enough of them to outvote a header.
+_SAMPLE_CHARACTERS, _SAMPLE_LINES = 200_000, (12, 200)
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
@@ -30,21 +32,18 @@ _EXACT = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 def read_text(lines: list[str], options: Options, log: Log) -> Cells:
     """Find the table in the lines of a file, and parse it."""
     numbers, comment, separator = _content(lines, options, log)
-    content = [lines[number - 1] for number in numbers]
-    sample = _without_prose(_sample(content))
-    separator = separator or find_separator(sample)
-    words = [word for word in options.missing if not re.fullmatch(r"[-+\d.,e]*\d", word)]
-    grid = Grid(content, numbers, separator, MISSING | {word.lower() for word in words})
-    grid = grid.measured(sample, log)
-    check_size(len(content) - 1, grid.width)
-    layout = find_layout(grid, options, comment, log)
-    body = (split(line, separator) for line in _sample(content[layout.start : layout.stop]))
-    decimal = options.decimal or find_decimal((cell for row in body for cell in row), separator)
+    texts = [lines[number - 1] for number in numbers]
+    sample = _without_prose(_sample(texts))
+    grid = Grid(texts, numbers, sample, attrs.evolve(options, separator=separator), log)
+    check_size(len(grid) - 1, grid.width)
+    rows, names = find_layout(grid, options, comment, log)
+    body = _sample(texts[rows.start : rows.stop])
+    cells = (cell for line in body for cell in split(line, grid.separator))
+    decimal = options.decimal or find_decimal(cells, grid.separator)
     if decimal == ",":
         log.notes.append("Numbers have a decimal comma.")
-    frame = pd.concat(_parse(grid, layout, decimal, log))
-    frame = _with_blank_lines(frame, lines, separator, options, log)
-    return Cells(frame, layout.names, decimal)
+    frame = pd.concat(_parse(grid, rows, max(grid.width, len(names or ())), decimal, log))
+    return Cells(_with_blank_lines(frame, lines, grid.separator, options, log), names, decimal)
 
 
 def _content(
@@ -75,7 +74,7 @@ def _content(
 
 def _sample(lines: list[str]) -> list[str]:
     """Lines spread over the whole file."""
-    size = np.clip(_SAMPLE_CHARACTERS // len(lines[len(lines) // 2]), 12, 200) if lines else 0
+    size = np.clip(_SAMPLE_CHARACTERS // len(lines[len(lines) // 2]), *_SAMPLE_LINES)
     return [lines[i] for i in np.unique(np.linspace(0, len(lines) - 1, size).astype(int))]
 
 
@@ -85,26 +84,26 @@ def _without_prose(lines: list[str]) -> list[str]:
     return numeric if 5 * len(numeric) > len(lines) else lines
 
 
-def _parse(grid: Grid, layout: Layout, decimal: str, log: Log) -> Iterator[pd.DataFrame]:
+def _parse(grid: Grid, rows: range, width: int, decimal: str, log: Log) -> Iterator[pd.DataFrame]:
     """Parse in chunks, so that the text is never in memory twice."""
-    if layout.start >= len(grid.lines):
-        raise InputError("there are names in it, but no rows of data.")
-    size = max(1, _CHUNK_CELLS // layout.width)
+    size = max(1, _CHUNK_CELLS // width)
     # "Na" is left for later, since it may be sodium.
     spellings = {form for word in grid.missing for form in (word, word.upper(), word.title())}
-    short = []
-    for start in range(layout.start, layout.stop, size):
-        rows = range(start, min(start + size, layout.stop))
-        text, widths = _chunk(grid, rows, layout.width, log)
-        short += [rows[i] for i in np.flatnonzero(np.array(widths) < grid.width)]
-        if short and grid.separator == " ":
-            raise InputError(_ragged(grid, short[0], log) + " Write NA for each missing value.")
+    short: list[int] = []
+    for start in rows[::size]:
+        part = slice(start, min(start + size, rows.stop))
+        lines = list(map(part_touching, grid.texts[part])) if grid.is_spaced else grid.texts[part]
+        widths = [_checked_width(grid, i, line, width, log) for i, line in enumerate(lines, start)]
+        short += [i for i, n in enumerate(widths, start) if n < grid.width]
+        if short and grid.is_spaced:
+            raise InputError(_ragged(grid, short[0]) + " Write NA for each missing value.")
+        text = "".join(lines)
         # The quick parser of older pandas counts leading zeros among its 17 digits.
         exact = _EXACT if f"{decimal}000" in text else {}
         chunk = pd.read_csv(
             io.BytesIO(text.encode()),
-            sep=r"\s+" if grid.separator == " " else grid.separator,
-            names=range(max(layout.width, *widths)),
+            sep=r"\s+" if grid.is_spaced else grid.separator,
+            names=range(max(width, *widths)),
             decimal=decimal,
             na_values=[*spellings - {"Na"}, "NaN"],
             keep_default_na=False,
@@ -113,40 +112,34 @@ def _parse(grid: Grid, layout: Layout, decimal: str, log: Log) -> Iterator[pd.Da
             low_memory=False,
             **exact,
         )
-        yield chunk.iloc[:, : layout.width].set_axis(grid.numbers[rows.start : rows.stop])
+        yield chunk.iloc[:, :width].set_axis(grid.numbers[part])
     if short:
         log.warnings.append(
-            f"{_ragged(grid, short[0], log).capitalize()} The last cells of "
+            f"{_ragged(grid, short[0]).capitalize()} The last cells of "
             f"{count(len(short), 'such row')} were taken as missing."
         )
 
 
-def _chunk(grid: Grid, rows: range, width: int, log: Log) -> tuple[str, list[int]]:
-    """The text of some rows and the width of each, after refusing any that is too wide."""
-    lines = grid.lines[rows.start : rows.stop]
-    if grid.separator == " ":
-        lines = [part_touching(line) for line in lines]
-    widths = []
-    for i, line in zip(rows, lines, strict=True):
-        n = len(line.split()) if grid.separator == " " else line.count(grid.separator) + 1
-        if n != grid.width or '"' in line:
-            cells = grid.cells(i)
-            n = len(cells)
-            if any(cells[width:]):
-                advice = log.unless_given("separator", ", or check --separator")
-                advice += ". A cell with the separator in it needs quotes."
-                raise InputError(f"{_ragged(grid, i, log)} Correct it{advice}")
-            if opens_quote(line):
-                raise InputError(f"{log.unit} {grid.numbers[i]} opens a quote and never closes it.")
-        if "\0" in line:
-            raise InputError(f"{log.unit} {grid.numbers[i]} has a zero byte; the file is damaged.")
-        widths.append(n)
-    return "".join(lines), widths
+def _checked_width(grid: Grid, i: int, line: str, width: int, log: Log) -> int:
+    """The number of cells in a row, after refusing one that is too wide or damaged."""
+    n = len(line.split()) if grid.is_spaced else line.count(grid.separator) + 1
+    if n != grid.width or '"' in line:
+        n = len(cells := split(line, grid.separator))
+        if any(cells[width:]):
+            advice = log.unless_given("separator", ", or check --separator")
+            raise InputError(
+                f"{_ragged(grid, i)} Correct it{advice}. A cell with the separator in it needs "
+                "quotes."
+            )
+        if opens_quote(line):
+            raise InputError(f"{grid[i].place} opens a quote and never closes it.")
+    if "\0" in line:
+        raise InputError(f"{grid[i].place} has a zero byte; the file is damaged.")
+    return n
 
 
-def _ragged(grid: Grid, i: int, log: Log) -> str:
-    found = count(len(grid.cells(i)), "cell")
-    return f"{log.unit} {grid.numbers[i]} has {found}, but most have {grid.width}."
+def _ragged(grid: Grid, i: int) -> str:
+    return f"{grid[i].place} has {count(len(grid[i].cells), 'cell')}, but most have {grid.width}."
 
 
 def _with_blank_lines(

@@ -44,10 +44,8 @@ def _choose_sheet(book: Any, wanted: str | None, log: Log) -> Any:
         return sheets[wanted]
     tables = [name for name, sheet in sheets.items() if _has_numbers(sheet)] or list(sheets)[:1]
     if len(sheets) > 1:
-        others = some(quote(name) for name in sheets if name != tables[0])
-        (log.warnings if len(tables) > 1 else log.notes).append(
-            f"Read sheet {quote(tables[0])}, and not {others}; --sheet chooses another."
-        )
+        others = [name for name in sheets if name != tables[0]]
+        log.tell_choice(f"sheet {quote(tables[0])}", others, "sheet", doubtful=len(tables) > 1)
     return sheets[tables[0]]
 
 
