@@ -39,7 +39,7 @@ _CROWD = 2
 # The log odds of such a cell. Without clear evidence from the next row it is a real shock.
 _COMMON_ODDS = -1.5
 # To lose a real shock is worse than to keep a doubtful reading, so a gap needs this probability.
-_SURE = 2 / 3
+_SURE = 0.6
 # More outliers than this share of a series point to a fault of the sensor.
 _MANY = 0.05
 _EM_STEPS = 20
