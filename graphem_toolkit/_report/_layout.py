@@ -10,13 +10,16 @@ from typing import Any
 
 import attrs
 import numpy as np
-from scipy.sparse.csgraph import shortest_path
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import reverse_cuthill_mckee, shortest_path
 
 from graphem_core._checks import Array, Mask
 from graphem_toolkit._report._style import text_width
 from graphem_toolkit._selection.whittle import Indices
 
 _LINKS_PER_NODE, _CELLS_PER_NODE = 1.9, 1.6
+# In hops: a ring is about as wide as the longest paths of a dense graph, or wider.
+_RING_RADIUS = 4
 _SMALLEST_FONT, _LARGEST_FONT, _SHORTEST_ARROW = 7.5, 11.0, 20
 
 
@@ -31,7 +34,7 @@ def lay_out(
     plan = _fit_map(linked, ems + 0.8, width, height) if sparse else None
     if plan and (routes := _routes(plan, ends)):
         return plan, routes
-    ring = _fit_ring(2 * np.pi * np.argsort(_ring_order(linked)) / n, ems, width, height)
+    ring = _fit_ring(_ring_angles(linked), ems, width, height)
     return ring, _routes(ring, ends)
 
 
@@ -141,42 +144,22 @@ def _grid(n: int, ems: float, width: float, height: float) -> tuple[Array, Array
     return cells * pitches[k], pitches[k], min(fonts[k], _LARGEST_FONT)
 
 
-def _assign(linked: Array, cells: Array) -> Indices:
-    """A cell for each node: near its place in a spring layout, then improved.
+def _assign(linked: Array, spots: Array) -> Indices:
+    """A spot for each node, at a local minimum of the stress (Kamada and Kawai 1989).
 
-    The springs are tried at several turns, since what swaps can mend depends on the start.
+    That is the sum over pairs of (distance - hops)^2 / hops^power, where `hops` counts the edges on
+    the shortest path between the two. Power 0 finds the outline of the graph, and higher ones then
+    bring neighbours together. The start is the order of Cuthill and McKee.
     """
-    n, (hops, springs) = len(linked), _springs(linked)
-    # Edges pull, and other pairs keep out of each other's way.
-    distances, empty = _distances(cells, cells), (0, len(cells) - n)
-    pull = np.pad(linked, empty), distances**2
-    push = np.pad(np.clip(hops - 1, 0, 3), empty), np.exp(-(distances**2) / 1.5)
-    tries = []
-    for turn in np.linspace(0, np.pi, 6 if n <= 30 else 1, endpoint=False):
-        wanted = springs @ [[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]]
-        wanted = (wanted / (wanted.std(0) + 1e-3) * cells.std(0)).round(2)
-        gaps, taken = _distances(wanted + cells.mean(0), cells).round(6), np.empty(n, np.intp)
-        for j in np.argsort(-np.hypot(*wanted.T), kind="stable"):
-            taken[j] = gaps[j].argmin()
-            gaps[:, taken[j]] = np.inf
-        slots = _swap(np.r_[taken, np.setdiff1d(range(len(cells)), taken)], pull, push)
-        cost = sum(np.sum(ties * costs[slots][:, slots]) for ties, costs in (pull, push))
-        tries.append((round(cost, 6), slots[:n].tolist()))
-    return np.array(min(tries)[1])
-
-
-def _springs(linked: Array) -> tuple[Array, Array]:
-    """The hops between nodes, and places about that far apart, by stress majorisation."""
     n, hops = len(linked), shortest_path(linked, "D", unweighted=True)
     hops = np.where(np.isfinite(hops), hops, 1 + 0.5 * hops[np.isfinite(hops)].max())
-    ties = (1 - np.eye(n)) / np.maximum(hops, 1) ** 2
-    undo = np.linalg.inv(np.diag(ties.sum(1)) - ties + 1 / n)
-    # A spiral has no symmetry in which the springs could stick.
-    places = np.sqrt(np.arange(n))[:, None] * np.cos(np.arange(n)[:, None] * 2.4 + [0, np.pi / 2])
-    for _ in range(100):
-        pulls = ties * hops / np.maximum(_distances(places, places), 1e-9)
-        places = undo @ (pulls.sum(1)[:, None] * places - pulls @ places)
-    return hops, places
+    # The spare spots hold nodes that nothing ties.
+    hops, distances = np.pad(hops, (0, len(spots) - n)), _distances(spots, spots)
+    slots = np.r_[np.argsort(reverse_cuthill_mckee(csr_array(linked), True)), n : len(spots)]
+    for power in (0, 2, 4):
+        ties = (hops > 0) / np.maximum(hops, 1) ** power
+        slots = _swap(slots, (ties, distances**2), (-2 * ties * hops, distances))
+    return np.asarray(slots[:n])
 
 
 def _distances(points: Array, others: Array) -> Array:
@@ -197,7 +180,7 @@ def _swap(slots: Indices, *terms: tuple[Array, Array]) -> Indices:
     for _ in range(10 * len(slots)):
         change = np.zeros((len(slots), len(slots)))
         for ties, costs in terms:
-            between = costs[slots][:, slots] * (1 - np.eye(len(slots)))
+            between = costs[slots][:, slots]
             moved = ties @ between  # the cost of node i, were it where j is
             own = np.diagonal(moved)
             change += moved + moved.T - own - own[:, None] + 2 * ties * between
@@ -251,14 +234,14 @@ class Ring:
         return text if x else text | {"ha": "center", "va": "bottom" if y > 0 else "top"}
 
 
-def _ring_order(linked: Array) -> Indices:
-    """The nodes clockwise, in an order that keeps edges short."""
-    n, steps = len(linked), np.arange(len(linked))
-    if n < 4 or not linked.any():
-        return steps
-    slots = np.argsort(np.argsort(np.arctan2(*_springs(linked)[1].T).round(6), kind="stable"))
-    slots = _swap(slots, (linked, np.sin(np.pi * np.abs(steps[:, None] - steps) / n)))
-    return np.argsort((slots - slots[0]) % n)
+def _ring_angles(linked: Array) -> Array:
+    """Each node's angle from the first, in an order that keeps edges short."""
+    angles = np.linspace(0, 2 * np.pi, len(linked), endpoint=False)
+    if len(linked) < 4 or not linked.any():
+        return angles
+    spots = _RING_RADIUS * np.c_[np.sin(angles), np.cos(angles)]
+    slots = _swap(_assign(linked, spots), (linked, _distances(spots, spots)))
+    return np.asarray(angles[slots - slots[0]])
 
 
 def _fit_ring(angles: Array, ems: Array, width: float, height: float) -> Ring:
