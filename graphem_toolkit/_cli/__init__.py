@@ -16,8 +16,7 @@ app = typer.Typer(
     rich_markup_mode="rich",
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in commands.COMMANDS:
-    app.command()(_command)
+commands.add_commands(app)
 app.add_typer(reproduce.app, name="reproduce")
 
 

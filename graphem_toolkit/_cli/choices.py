@@ -1,7 +1,8 @@
 """From the options as they were typed to the settings of a fit."""
 
+import functools
 import re
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any
 
@@ -51,26 +52,19 @@ def make_settings(
     if options.inputs is not None:
         parameters["inputs"] = look_up(input_names(options) or [], runs[0], "--inputs") or None
     series = [name for name in runs[0].columns if name not in (parameters.get("inputs") or [])]
-    if options.lags not in (None, "auto"):
-        parameters["lags"] = _lags(parameters["lags"])
-    if options.priors:
-        parameters["priors"] = [with_matrices(prior, series) for prior in options.priors]
-    if options.penalty is not None:
-        unwanted = options.penalty == "none"
-        parameters["penalty"] = None if unwanted else with_matrices(options.penalty, series)
-    for key in _VALUES.keys() & parameters.keys():
-        parameters[key] = _value(key, parameters[key])
-    if options.transform is not None:
-        parameters["transform"] = _transform(options.transform, runs[0][series], automatic)
-    if options.baseline is not None:
-        parameters["baseline"] = _baseline(options.baseline)
-    if options.terms:
-        parameters["terms"] = _terms(options.terms)
-    if options.edge_priors is not None:
-        parameters["edge_priors"] = read_edge_priors(options.edge_priors)
-    for key, flag in (("required", "--require"), ("forbidden", "--forbid")):
-        if key in parameters:
-            parameters[key] = [_edge(flag, text, series) for text in parameters[key]]
+    readers: dict[str, Callable[[Any], Any]] = {
+        "lags": _lags,
+        "priors": lambda texts: [with_matrices(text, series) for text in texts],
+        "penalty": lambda text: None if text == "none" else with_matrices(text, series),
+        **{key: functools.partial(_value, key) for key in _VALUES},
+        "transform": lambda text: _transform(text, runs[0][series], automatic),
+        "baseline": _baseline,
+        "terms": _terms,
+        "edge_priors": read_edge_priors,
+        "required": lambda texts: [_edge("--require", text, series) for text in texts],
+        "forbidden": lambda texts: [_edge("--forbid", text, series) for text in texts],
+    }
+    parameters |= {key: read(parameters[key]) for key, read in readers.items() if key in parameters}
     parameters["random_state"] = check_count("--seed", seed, minimum=0)
     return Settings(**(AUTO if automatic else {}) | parameters)
 
@@ -115,8 +109,7 @@ def _value(key: str, text: str) -> Any:
             return int(text)
         if float(text) < 1 and (float(text) > 0 or key == "min_share"):
             return float(text)
-    listing = [*words, "off", number] if number else [*words, "off"]
-    *some, last = listing
+    *some, last = filter(None, [*words, "off", number])
     raise InputError(f"--{key.replace('_', '-')} is {text!r}; pass {', '.join(some)} or {last}.")
 
 
@@ -182,7 +175,9 @@ def _terms(texts: list[str]) -> Any:
     return terms
 
 
-def _lags(text: str) -> int:
+def _lags(text: str) -> int | str:
+    if text == "auto":
+        return text
     if not re.fullmatch(r"\d{1,9}", text) or int(text) == 0:
         raise InputError(f"--lags is {text!r}; pass a whole number of at least 1, or auto.")
     return int(text)

@@ -48,40 +48,37 @@ def _loading() -> Iterator[None]:
             gc.enable()
 
 
-@grouped
-def discover(
-    files: Files,
-    *,
-    out: OutFolder = _RESULTS,
-    as_json: Json = False,
-    estimating: Estimating,
-    reading: Reading,
-    preparing: Preparing,
-    resampling: Resampling,
-) -> None:
-    """Find who drives whom in a table of series, and write a report. Start here.
+_DISCOVER = """Find who drives whom in a table of series, and write a report. Start here.
 
-    No option is needed: it finds cycles, trends, outliers, delays, hidden drivers and links within
-    a step, and says what it did.
+No option is needed: it finds cycles, trends, outliers, delays, hidden drivers and links within
+a step, and says what it did.
 
-    \b
-    Examples:
-      graphem discover data.csv
-      graphem discover data.csv --inputs rain,holiday --fdr 0.05
-      graphem discover data.csv --transform flow=log --baseline auto,24
-      graphem discover data.csv --hidden off --no-same-step --min-share off
-      graphem discover data.csv --require rain:flow --forbid flow:rain
-    """
-    with _loading():
-        from graphem_toolkit._cli.fitting import Request, run_fit
+\b
+Examples:
+  graphem discover data.csv
+  graphem discover data.csv --inputs rain,holiday --fdr 0.05
+  graphem discover data.csv --transform flow=log --baseline auto,24
+  graphem discover data.csv --hidden off --no-same-step --min-share off
+  graphem discover data.csv --require rain:flow --forbid flow:rain
+"""
+_FIT = """Fit the paper's model to the series as they are, and write a report.
 
-    with reserved_output(as_json):
-        request = Request(files, reading, preparing, estimating, resampling, automatic=True)
-        run_fit(request, out, as_json=as_json)
+It takes every option of discover, but chooses only the noise model and the penalty.
+
+\b
+Examples:
+  graphem fit data.csv
+  graphem fit indices.txt --missing -99.9 --deseason --lags auto
+  graphem fit mouse1.xlsx mouse2.xlsx --bootstrap 200 --jobs -1
+  graphem fit data.csv --require rain:flow --forbid flow:rain
+  graphem fit data.csv --prior laplace:weight=50 --prior spectral:bound=0.99
+  graphem fit data.csv -Q q.csv -R r.csv --prior support:mask=@mask.csv
+"""
 
 
 @grouped
 def fit(
+    context: typer.Context,
     files: Files,
     *,
     out: OutFolder = _RESULTS,
@@ -91,24 +88,13 @@ def fit(
     preparing: Preparing,
     resampling: Resampling,
 ) -> None:
-    """Fit the paper's model to the series as they are, and write a report.
-
-    It takes every option of discover, but chooses only the noise model and the penalty.
-
-    \b
-    Examples:
-      graphem fit data.csv
-      graphem fit indices.txt --missing -99.9 --deseason --lags auto
-      graphem fit mouse1.xlsx mouse2.xlsx --bootstrap 200 --jobs -1
-      graphem fit data.csv --require rain:flow --forbid flow:rain
-      graphem fit data.csv --prior laplace:weight=50 --prior spectral:bound=0.99
-      graphem fit data.csv -Q q.csv -R r.csv --prior support:mask=@mask.csv
-    """
+    """Both `discover` and `fit`, which differ only in their help and in the library's defaults."""
     with _loading():
         from graphem_toolkit._cli.fitting import Request, run_fit
 
+    automatic = context.command.name == "discover"
     with reserved_output(as_json):
-        request = Request(files, reading, preparing, estimating, resampling, automatic=False)
+        request = Request(files, reading, preparing, estimating, resampling, automatic)
         run_fit(request, out, as_json=as_json)
 
 
@@ -205,11 +191,16 @@ def smooth(
 
 
 def plugins(as_json: Json = False) -> None:
-    """List the priors, solvers, E-steps, updates and models, and the plugins that failed."""
+    """List the plugins of every kind, from priors to transforms, and those that failed."""
     from graphem_toolkit._cli.plugins import show_plugins
 
     with reserved_output(as_json):
         show_plugins(as_json=as_json)
 
 
-COMMANDS = (discover, fit, responses, forecast, smooth, plugins)
+def add_commands(app: typer.Typer) -> None:
+    """In the order of the help."""
+    app.command("discover", help=_DISCOVER)(fit)
+    app.command(help=_FIT)(fit)
+    for command in (responses, forecast, smooth, plugins):
+        app.command()(command)

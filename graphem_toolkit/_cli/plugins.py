@@ -2,13 +2,13 @@
 
 import collections
 import json
-from typing import Any
 
 import attrs
 
-from graphem_core import list_plugins, plugin_failures
+from graphem_core import PluginInfo, list_plugins, plugin_failures
 from graphem_toolkit._cli.terminal import say, write
 
+_KEYS = ("kind", "name", "parameters", "summary", "distribution")
 _HEADINGS = {
     "prior": "Priors (--prior, --penalty)",
     "solver": "Solvers (--solver)",
@@ -22,16 +22,22 @@ _HEADINGS = {
 
 def show_plugins(*, as_json: bool) -> None:
     """Print what is registered, the names that clash, and what failed."""
-    plugins, failures = _described(), plugin_failures()
+    plugins, failures = list_plugins(), plugin_failures()
+    claims = collections.Counter((plugin.kind, plugin.name) for plugin in plugins)
     if as_json:
-        listing = {"plugins": plugins, "failures": [attrs.asdict(each) for each in failures]}
+        rows = [
+            {key: getattr(plugin, key) for key in _KEYS}
+            | {"clash": claims[plugin.kind, plugin.name] > 1}
+            for plugin in plugins
+        ]
+        listing = {"plugins": rows, "failures": [attrs.asdict(each) for each in failures]}
         write(json.dumps(listing, indent=2) + "\n")
         return
     for kind, heading in _HEADINGS.items():
         say(heading)
-        listed = [plugin for plugin in plugins if plugin["kind"] == kind]
+        listed = [plugin for plugin in plugins if plugin.kind == kind]
         for plugin in listed:
-            _show(plugin)
+            _show(plugin, clash=claims[kind, plugin.name] > 1)
         if not listed:
             say("No plugin offers one.", indent="  ")
         say()
@@ -43,30 +49,9 @@ def show_plugins(*, as_json: bool) -> None:
         say(f"{failure.distribution} ({failure.entry_point}): {failure.cause}", indent="  ")
 
 
-def _described() -> list[dict[str, Any]]:
-    plugins = list_plugins()
-    claims = collections.Counter((plugin.kind, plugin.name) for plugin in plugins)
-    return [
-        {
-            "kind": plugin.kind,
-            "name": plugin.name,
-            "parameters": plugin.parameters,
-            "summary": plugin.summary,
-            "distribution": plugin.distribution,
-            "clash": claims[plugin.kind, plugin.name] > 1,
-        }
-        for plugin in plugins
-    ]
-
-
-def _show(plugin: dict[str, Any]) -> None:
-    name, distribution = plugin["name"], plugin["distribution"]
-    parameters = f"({', '.join(plugin['parameters'])})" if plugin["parameters"] else ""
-    say(f"{name}{parameters}  [{distribution}]", indent="  ")
-    if plugin["summary"]:
-        say(plugin["summary"], indent="      ")
-    if plugin["clash"]:
-        say(
-            f"Another plugin has this name; choose this one as {distribution}/{name}.",
-            indent=" " * 6,
-        )
+def _show(plugin: PluginInfo, *, clash: bool) -> None:
+    parameters = f"({', '.join(plugin.parameters)})" if plugin.parameters else ""
+    say(f"{plugin.name}{parameters}  [{plugin.distribution}]", indent="  ")
+    hint = f"Another plugin has this name; choose this one as {plugin.distribution}/{plugin.name}."
+    for line in filter(None, [plugin.summary, hint * clash]):
+        say(line, indent=" " * 6)
