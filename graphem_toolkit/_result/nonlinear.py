@@ -125,7 +125,7 @@ class NonlinearPart:
             return np.asarray(rng.standard_normal((_N_PATHS, len(root))) @ root.T)
 
         start, shock, noise = map(
-            _scaled_root, (covariance, model.transition_covariance, model.observation_covariance)
+            matrix_root, (covariance, model.transition_covariance, model.observation_covariance)
         )
         paths = np.stack([mean + draws(start)] * 2)
         last = paths[0].reshape(_N_PATHS, p, n)[..., :N] + model.observation_offset
@@ -165,13 +165,6 @@ def overflow(model: StateSpaceModel) -> NumericalError:
         f"The forecast overflows, as the spectral radius is {model.spectral_radius:.3g}; "
         "use fewer steps, or fit with stable=True."
     )
-
-
-def _scaled_root(covariance: Array) -> Array:
-    """A square root that keeps its digits however different the series' units are."""
-    sizes = np.sqrt(np.maximum(np.diagonal(covariance), 0))
-    units = np.where(sizes > 0, sizes, 1)
-    return np.asarray(sizes[:, None] * matrix_root(covariance / units / units[:, None]))
 
 
 def _with_plugin(curve: Curve, choices: list[Any]) -> Curve:

@@ -98,8 +98,7 @@ def _sensors(model: StateSpaceModel) -> tuple[Array, Array]:
         return H, R
     signal = np.mean(H @ model.transition_covariance @ H.mT, 0)
     noise = R + 1e-8 * np.diag(np.diagonal(signal + R))
-    values, vectors = np.linalg.eigh(np.mean(H.mT @ np.linalg.solve(noise, H), 0))
-    return (vectors * np.sqrt(np.maximum(values, 0))).T, np.eye(len(values))
+    return matrix_root(np.mean(H.mT @ np.linalg.solve(noise, H), 0)).T, np.eye(model.n_states)
 
 
 class Errors(NamedTuple):
@@ -144,9 +143,14 @@ def errors(system: System) -> Errors:
 
 
 def matrix_root(covariance: Array) -> Array:
-    """A matrix that, times its transpose, gives this one, which may be singular."""
-    values, vectors = np.linalg.eigh(covariance)
-    return np.asarray(vectors * np.sqrt(np.maximum(values, 0)))
+    """A matrix that, times its transpose, gives this one, which may be singular.
+
+    It keeps its digits however different the units are.
+    """
+    sizes = np.sqrt(np.maximum(np.diagonal(covariance), 0))
+    units = np.where(sizes > 0, sizes, 1)
+    values, vectors = np.linalg.eigh(covariance / units / units[:, None])
+    return np.asarray(sizes[:, None] * vectors * np.sqrt(np.maximum(values, 0)))
 
 
 def _shortfall(system: System, kinds: Indices, rows: Indices, information: Array) -> Array:
