@@ -53,9 +53,22 @@ class Node:
             Node(item, f"{self.place}[{i}]", self.short) for i, item in enumerate(self.of(list))
         ]
 
-    def list_of(self, kind: type) -> list[Any]:
-        """A list of one type."""
-        return [entry.of(kind) for entry in self.entries()]
+    def read(self, form: Any) -> Any:
+        """The value, which must have this form.
+
+        A form is a type, where `Hashable` is the name of a series; ``(form, None)`` if it may be
+        null; ``[form]`` for a list; and ``{key: form, ...}``, or ``{str: form}`` for any keys.
+        """
+        if isinstance(form, tuple):
+            return None if self.value is None else self.read(form[0])
+        if isinstance(form, list):
+            return [entry.read(*form) for entry in self.entries()]
+        if isinstance(form, dict):
+            forms = dict.fromkeys(self.of(dict), form[str]) if str in form else form
+            return {key: self[key].read(each) for key, each in forms.items()}
+        if form is Hashable:
+            return self.name()
+        return self.number() if form is float else self.of(form)
 
     def number(self) -> float:
         """A number, which may be infinite."""

@@ -18,12 +18,15 @@ def plugin_name(kind: str, choice: Any) -> str:
 
 def written(kind: str, choice: Any) -> Any:
     """Choices as the command line would spell them where that is known, and else their repr."""
-    if choice is None or isinstance(choice, str):
+    if choice is None or isinstance(choice, str | bool | np.bool_):
         return choice
     if isinstance(choice, list | tuple):
         return [written(kind, each) for each in choice]
     if isinstance(choice, Mapping):
         return {key: written(kind, each) for key, each in choice.items()}
+    # These two need no base class, and one without parameters needs only its name.
+    if kind in ("term", "transform") and getattr(choice, "__dict__", None) == {}:
+        return plugin_name(kind, choice)
     if not (name := _registered(kind, choice)) or not attrs.has(type(choice)):
         return repr(choice)
     values = {f.alias: getattr(choice, f.name) for f in attrs.fields(type(choice)) if f.init}

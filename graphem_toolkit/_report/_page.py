@@ -2,6 +2,7 @@
 
 import functools
 import importlib.metadata
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from graphem_core import GraphEMError
-from graphem_toolkit._common.plugins import plugin_name
+from graphem_toolkit._common.plugins import written
 from graphem_toolkit._common.words import count, some
 from graphem_toolkit._report import _charts as charts
 from graphem_toolkit._report import _residuals as residuals
@@ -38,6 +39,8 @@ _WORK = 2.5e9
 _RESPONSE_WORK = 1.5e7
 _MOST_STEPS, _FEWEST_DRAWN, _FEWEST_CHECKED = 10_000, 1000, 100
 _CHART, _PANEL = (290, 165), (305, 80)
+# A plugin with no repr of its own is shown by its class, as its address differs every time.
+_OBJECT = re.compile(r"<\S*?(\w+) object at 0x\w+>")
 
 
 def render_report(
@@ -121,14 +124,12 @@ def _settings(fitted: Fitted) -> dict[str, str]:
             f"given for {count(int(np.sum(pd.notna(np.asarray(chances)))), 'pair')}"
         )
     if terms := fitted.settings.term_choices:
-        given["terms"] = ", ".join(
-            x if isinstance(x, str) else plugin_name("term", x) for x in terms
-        )
+        given["terms"] = ", ".join(written("term", terms))
     for key, value in given.items():
         if key in chosen and (value is None or is_auto(value)):
             settings[key] = f"{chosen[key]} (chosen automatically)"
         elif key == "penalty" or not (value is None or value is False):
-            settings[key] = shorten(" ".join(str(value).split()), 300)
+            settings[key] = shorten(_OBJECT.sub(r"\1", " ".join(str(value).split())), 300)
     return settings
 
 

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Hashable
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import attrs
 import numpy as np
@@ -17,7 +17,9 @@ from graphem_toolkit._result.fitted import Fitted, measurement_shares, noise_sca
 from graphem_toolkit._saving.extras import decode_inputs, decode_preprocessing
 from graphem_toolkit._saving.layout import (
     ARRAYS,
+    DESCRIPTION,
     ESTIMATORS,
+    FIT,
     FORMAT,
     MODEL_FILE,
     READING,
@@ -80,11 +82,7 @@ def _decode(root: Node) -> tuple[Fitted, Recipe]:
     arrays += guarded(fitted, root.value) if root.short else []
     if root["checksum"].of(str, NULL) not in (None, checksum(arrays, means)):
         raise InputError("its numbers do not match its checksum")
-    options = {
-        key: reading[key].list_of(str) if kind is list else reading[key].of(kind)
-        for key, kind in READING.items()
-        if key in reading.of(dict)
-    }
+    options = reading.read({key: READING[key] for key in READING if key in reading.of(dict)})
     return fitted, Recipe(options, Preparation(preparation["difference"].of(bool), means))
 
 
@@ -94,43 +92,34 @@ def _model(node: Node) -> StateSpaceModel:
 
 
 def _fitted(root: Node, model: StateSpaceModel) -> Fitted:
-    fit = root["fit"]
-    criteria, weight = fit["noise_criteria"], fit["weight"]
-    if not (losses := [entry.number() for entry in fit["loss_history"].entries()]):
+    fit = root["fit"].read(FIT)
+    if not fit["loss_history"]:
         raise InputError("fit.loss_history is empty")
+    fit["loss_history"] = np.array(fit["loss_history"])
+    fit["path"] = [Point(**point) for point in fit["path"]]
     estimator = root["estimator"].of(str) if "estimator" in root.value else ESTIMATORS[0]
     if estimator not in ESTIMATORS:
         raise InputError(f"estimator is not {' or '.join(ESTIMATORS)}")
-    parts = _series(root, model)
+    known = fit["noise"] == KNOWN
+    N = len((series := _series(root, model, known))["names"])
     return Fitted(
-        **parts,
-        **decode_terms(root, len(parts["names"]), model),
-        **_description(fit, model, len(parts["names"])),
+        **fit,
+        **series,
+        **decode_terms(root, N, model),
+        **_description(root["fit"], model, N, known),
         estimator=estimator,
         settings=_settings(root["settings"]),
         model=model,
-        noise=fit["noise"].of(str),
-        noise_criteria={noise: criteria[noise].number() for noise in criteria.of(dict)},
-        weight=None if weight.value is None else weight.number(),
-        criterion=fit["criterion"].of(str),
-        path=[_point(entry) for entry in fit["path"].entries()],
-        loss_history=np.array(losses),
-        converged=fit["converged"].of(bool),
-        message=fit["message"].of(str),
-        n_steps=fit["n_steps"].list_of(int),
-        notes=fit["notes"].list_of(str),
-        warnings=fit["warnings"].list_of(str),
     )
 
 
-def _series(root: Node, model: StateSpaceModel) -> dict[str, Any]:
+def _series(root: Node, model: StateSpaceModel, known: bool) -> dict[str, Any]:
     """The names, and what version 2 adds about them."""
     columns = _names(root["series"], model.n_obs)
     if not root.short:
         return {"columns": columns, "names": _names(root["states"], model.n_states)}
     inputs = decode_inputs(root["inputs"], columns, model)
     preprocessing = decode_preprocessing(root["adjustments"], columns)
-    known = root["fit"]["noise"].of(str) == KNOWN
     N = model.n_states if known else model.n_obs
     learned = model.n_steps is None and np.array_equal(model.observation, np.eye(N, model.n_states))
     plain = not inputs.names and preprocessing.adjustments is None
@@ -144,11 +133,10 @@ def _series(root: Node, model: StateSpaceModel) -> dict[str, Any]:
     }
 
 
-def _description(fit: Node, model: StateSpaceModel, N: int) -> dict[str, Any]:
+def _description(fit: Node, model: StateSpaceModel, N: int, known: bool) -> dict[str, Any]:
     """What a result says beside its model. The first release did not write it down."""
-    known = fit["noise"].of(str) == KNOWN
     if fit.short or "scales" in fit.of(dict):
-        scales, aside = fit["scales"].array((N,)), fit["aside"].list_of(int)
+        scales, aside = fit["scales"].array((N,)), fit["aside"].read([int])
         if scales.min() <= 0 or not set(aside) <= set(range(N)):
             raise InputError("fit.scales or fit.aside does not suit the model")
         shares = None if known else fit["measurement_shares"].array((N,))
@@ -164,28 +152,14 @@ def _description(fit: Node, model: StateSpaceModel, N: int) -> dict[str, Any]:
         aside = np.flatnonzero(unexplained & ~model.transition.any(1)).tolist()
         shares = measurement_shares(model, scales)
     approximate = "approximate" in fit.of(dict) and fit["approximate"].of(bool)
-    return {
-        "scales": scales,
-        "aside": aside,
-        "measurement_shares": shares,
-        "approximate": approximate,
-    }
+    return dict(zip(DESCRIPTION, (scales, aside, shares, approximate), strict=True))
 
 
 def _names(node: Node, size: int) -> list[Hashable]:
-    names = [entry.name() for entry in node.entries()]
+    names: list[Hashable] = node.read([Hashable])
     if not len(names) == len(set(names)) == size:
         raise InputError(f"{node.place} does not hold {size} different names")
     return names
-
-
-def _point(node: Node) -> Point:
-    return Point(
-        weight=node["weight"].number(),
-        n_edges=node["n_edges"].of(int),
-        log_likelihood=node["log_likelihood"].number(),
-        criterion=node["criterion"].number(),
-    )
 
 
 def _settings(node: Node) -> Settings:
@@ -196,14 +170,14 @@ def _settings(node: Node) -> Settings:
         settings["model"] = _model(node["model"])
     for key in ("required", "forbidden"):
         if settings.get(key) is not None:
-            settings[key] = [edge.name() for edge in node[key].entries()]
+            settings[key] = node[key].read([Hashable])
     if isinstance(settings.get("inputs"), list):
-        settings["inputs"] = [entry.name() for entry in node["inputs"].entries()]
+        settings["inputs"] = node["inputs"].read([Hashable])
     if isinstance(settings.get("transform"), list):
-        pairs = [entry.name() for entry in node["transform"].entries()]
+        pairs = node["transform"].read([Hashable])
         if not all(isinstance(pair, tuple) and len(pair) == 2 for pair in pairs):
             raise InputError("settings.transform does not hold pairs")
-        settings["transform"] = dict(cast(Any, pairs))
+        settings["transform"] = dict(pairs)
     if settings.get("edge_priors") is not None:
         settings["edge_priors"] = _edge_priors(node["edge_priors"])
     return Settings(**settings)
@@ -216,8 +190,7 @@ def _edge_priors(node: Node) -> Any:
             raise InputError(f"{node.place} does not hold a source, a target and a probability")
         return {(source.name(), target.name()): chance.number() for source, target, chance in rows}
     targets, sources = (
-        pd.Index([entry.name() for entry in node[key].entries()], tupleize_cols=False)
-        for key in ("targets", "sources")
+        pd.Index(node[key].read([Hashable]), tupleize_cols=False) for key in ("targets", "sources")
     )
     chances = node["probabilities"].array((len(targets), len(sources)))
     return pd.DataFrame(np.where(chances < 0, np.nan, chances), targets, sources)

@@ -12,13 +12,14 @@ import pandas as pd
 
 from graphem_core import StateSpaceModel
 from graphem_toolkit._common.arrays import shortened
-from graphem_toolkit._common.plugins import plugin_name, written
+from graphem_toolkit._common.plugins import written
 from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._saving.extras import encode_extras
 from graphem_toolkit._saving.layout import (
     ARRAYS,
+    DESCRIPTION,
+    FIT,
     FORMAT,
-    POINT,
     VERSION,
     Recipe,
     checksum,
@@ -40,38 +41,25 @@ def model_text(fitted: Fitted, recipe: Recipe) -> str:
     arrays = [*model.values(), *(guarded(fitted, _plain(extras)) if new else [])]
     if fitted.inputs.names:
         model["transition_input"] = fitted.model.transition_input
+    keys = [*FIT, *DESCRIPTION, *["min_share", "n_esteps"] * new]
     document = {
         "format": FORMAT,
         "version": VERSION if new else 1,
         "written_by": f"graphem-ssm {metadata.version('graphem-ssm')}",
         "estimator": fitted.estimator,
-        "series": [plain_name(name) for name in fitted.columns],
-        "states": [plain_name(name) for name in fitted.names],
+        "series": plain_name(fitted.columns),
+        "states": plain_name(fitted.names),
         "settings": _settings(fitted.settings, fitted.names),
         "reading": recipe.reading,
         "preparation": {"difference": recipe.preparation.difference, "month_means": means},
         "model": {key: stored(array) for key, array in model.items()},
         **extras,
         "checksum": checksum(arrays, means),
-        "fit": {
+        "fit": {key: getattr(fitted, key) for key in keys}
+        | {
+            "path": [point._asdict() for point in fitted.path],
             "scores": stored(fitted.terms.scores.reshape(len(fitted.names), -1)),
-            "noise": fitted.noise,
-            "noise_criteria": fitted.noise_criteria,
-            "weight": fitted.weight,
-            "criterion": fitted.criterion,
-            "path": [{key: getattr(point, key) for key in POINT} for point in fitted.path],
-            "loss_history": fitted.loss_history,
-            "converged": fitted.converged,
-            "message": fitted.message,
-            "scales": fitted.scales,
-            "aside": fitted.aside,
-            "measurement_shares": fitted.measurement_shares,
-            "approximate": fitted.approximate,
-            "n_steps": fitted.n_steps,
-            "notes": fitted.notes,
-            "warnings": fitted.warnings,
-        }
-        | ({"min_share": fitted.min_share, "n_esteps": fitted.n_esteps} if new else {}),
+        },
     }
     return _laid_out(_plain(document), "\n") + "\n"
 
@@ -84,44 +72,25 @@ def _settings(settings: Settings, names: list[Hashable]) -> dict[str, Any]:
     parameters, model, seed = settings.as_dict(), settings.model, settings.random_state
     if not isinstance(settings.priors, list | tuple | None):
         parameters["priors"] = [settings.priors]
-    if isinstance(kinds := settings.transform, Mapping):
-        parameters["transform"] = [[plain_name(k), _transform(v)] for k, v in kinds.items()]
-    else:
-        parameters["transform"] = _transform(kinds)
     if isinstance(settings.baseline, set):
         parameters["baseline"] = sorted(settings.baseline, key=str)
     if not isinstance(settings.inputs, bool | None) and not is_auto(settings.inputs):
-        parameters["inputs"] = [plain_name(name) for name in settings.input_names]
-    if not (isinstance(settings.terms, bool | None) or is_auto(settings.terms)):
-        parameters["terms"] = [_term(choice) for choice in settings.term_choices]
-    parameters["edge_priors"] = _edge_priors(settings.switched_on().get("edge_priors"), names)
-    plugins = {
-        key: written(kind, parameters[key])
-        for key, (kind, _) in PLUGIN_SETTINGS.items()
-        if not isinstance(parameters[key], bool)
+        parameters["inputs"] = plain_name(settings.input_names)
+    if not isinstance(settings.terms, bool | None) and not is_auto(settings.terms):
+        parameters["terms"] = settings.term_choices
+    for key, (kind, _) in PLUGIN_SETTINGS.items():
+        parameters[key] = written(kind, parameters[key])
+    if isinstance(kinds := written("transform", settings.transform), Mapping):
+        kinds = [[plain_name(name), kind] for name, kind in kinds.items()]
+    for key in ("required", "forbidden"):
+        if parameters[key] is not None:
+            parameters[key] = plain_name([tuple(edge) for edge in parameters[key]])
+    return parameters | {
+        "transform": kinds,
+        "edge_priors": _edge_priors(settings.switched_on().get("edge_priors"), names),
+        "model": _model(model) if isinstance(model, StateSpaceModel) else model,
+        "random_state": seed if isinstance(seed, numbers.Integral) else None,
     }
-    return (
-        parameters
-        | plugins
-        | {
-            "model": _model(model) if isinstance(model, StateSpaceModel) else model,
-            "required": _edges(parameters["required"]),
-            "forbidden": _edges(parameters["forbidden"]),
-            "random_state": seed if isinstance(seed, numbers.Integral) else None,
-        }
-    )
-
-
-def _term(choice: Any) -> Any:
-    """A term needs no base class, and one without parameters needs only its name."""
-    bare = not isinstance(choice, str) and getattr(choice, "__dict__", None) == {}
-    return plugin_name("term", choice) if bare else choice
-
-
-def _transform(choice: Any) -> Any:
-    if getattr(choice, "__dict__", None) == {}:
-        return plugin_name("transform", choice)
-    return choice if isinstance(choice, bool | np.bool_) else written("transform", choice)
 
 
 def _edge_priors(given: Any, names: list[Hashable]) -> Any:
@@ -131,14 +100,10 @@ def _edge_priors(given: Any, names: list[Hashable]) -> Any:
         return [[*plain_name(pair), float(chance)] for pair, chance in given.items()]
     table = given if isinstance(given, pd.DataFrame) else pd.DataFrame(given, names, names)
     return {
-        "targets": [plain_name(name) for name in table.index],
-        "sources": [plain_name(name) for name in table.columns],
+        "targets": plain_name(list(table.index)),
+        "sources": plain_name(list(table.columns)),
         "probabilities": shortened(table.astype(float).fillna(-1).to_numpy()),
     }
-
-
-def _edges(edges: Any) -> list[Any] | None:
-    return None if edges is None else [plain_name(tuple(edge)) for edge in edges]
 
 
 def _plain(value: Any) -> Any:

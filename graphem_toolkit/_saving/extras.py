@@ -23,7 +23,7 @@ def encode_extras(fitted: Fitted) -> dict[str, Any]:
     extras: dict[str, Any] = dict.fromkeys(["inputs", "adjustments"])
     if inputs.names:
         extras["inputs"] = {
-            "names": [plain_name(name) for name in inputs.names],
+            "names": plain_name(inputs.names),
             "places": inputs.places,
             "means": inputs.means,
             "scales": inputs.scales,
@@ -45,8 +45,8 @@ def decode_inputs(node: Node, series: list[Hashable], model: StateSpaceModel) ->
     """The inputs, which must be those that the model takes."""
     inputs = Inputs()
     if node.value is not None:
-        names = [entry.name() for entry in node["names"].entries()]
-        n, places = len(names), node["places"].list_of(int)
+        names = node["names"].read([Hashable])
+        n, places = len(names), node["places"].read([int])
         inputs = Inputs(names, places, node["means"].array((n,)), node["scales"].array((n,)))
         placed = len(places) == len(set(places) & set(range(n + len(series)))) == n
         if not (placed and len({*names, *series}) == n + len(series) and all(inputs.scales > 0)):
@@ -65,7 +65,7 @@ def decode_preprocessing(node: Node, series: list[Hashable]) -> Preprocessing:
 
 
 def _table(node: Node, keys: list[str], series: list[Hashable]) -> pd.DataFrame:
-    places = node["series"].list_of(int)
+    places = node["series"].read([int])
     if not set(places) <= set(range(len(series))):
         raise InputError(f"{node.place}.series does not hold positions of series")
 
@@ -74,7 +74,7 @@ def _table(node: Node, keys: list[str], series: list[Hashable]) -> pd.DataFrame:
             return [series[j] for j in places]
         if key == "time":
             return decode_times(node[key])
-        return node[key].list_of(_CELLS[key]) if key in _CELLS else node[key].array((len(places),))
+        return node[key].read([_CELLS[key]]) if key in _CELLS else node[key].array((len(places),))
 
     columns = {key: column(key) for key in keys}
     if any(len(cells) != len(places) for cells in columns.values()):

@@ -30,13 +30,30 @@ ARRAYS = (
     "initial_mean",
     "initial_covariance",
 )
-POINT = ("weight", "n_edges", "log_likelihood", "criterion")
-# The options of `read_series` that a saved model holds, with their types.
+_POINT = {"weight": float, "n_edges": int, "log_likelihood": float, "criterion": float}
+# The keys under `fit` that every version has, with their forms for `Node.read`. Each holds the
+# result's attribute of that name.
+FIT = {
+    "noise": str,
+    "noise_criteria": {str: float},
+    "weight": (float, None),
+    "criterion": str,
+    "path": [_POINT],
+    "loss_history": [float],
+    "converged": bool,
+    "message": str,
+    "n_steps": [int],
+    "notes": [str],
+    "warnings": [str],
+}
+# Those that the first release did not write.
+DESCRIPTION = ("scales", "aside", "measurement_shares", "approximate")
+# The options of `read_series` that a saved model holds, with their forms.
 READING = {
     "time": str,
     "run": str,
     "columns": str,
-    "missing": list,
+    "missing": [str],
     "encoding": str,
     "separator": str,
     "decimal": str,
@@ -61,9 +78,9 @@ class Recipe:
     preparation: Preparation = attrs.Factory(Preparation)
 
 
-def plain_name(name: Hashable) -> Any:
-    """The name of a series, as JSON can hold it."""
-    if isinstance(name, tuple):
+def plain_name(name: Hashable | list[Any]) -> Any:
+    """The name of a series, or a list of them, as JSON can hold it."""
+    if isinstance(name, tuple | list):
         return [plain_name(part) for part in name]
     if isinstance(name, np.generic) and name.dtype.kind in "biufU":
         return plain_name(name.item())

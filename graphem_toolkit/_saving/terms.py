@@ -25,7 +25,7 @@ from graphem_toolkit._terms.fitted import (
 )
 
 # The columns of the table, with their types. A float may be missing, except for the weight.
-_COLUMNS = {
+_COLUMNS: dict[str, Any] = {
     "target": int,
     "lag": int,
     "source": int,
@@ -130,12 +130,7 @@ def _from_findings(node: Node, N: int, n_inputs: int, shape: tuple[int, int, int
 
 def _rows(node: Node, N: int, n_inputs: int, M: int, p: int) -> pd.DataFrame:
     table = node["rows"]
-    columns = {
-        key: np.array([entry.number() for entry in table[key].entries()], float)
-        if kind is float
-        else np.array(table[key].list_of(kind), kind)
-        for key, kind in _COLUMNS.items()
-    }
+    columns = {key: np.array(table[key].read([kind]), kind) for key, kind in _COLUMNS.items()}
     if len({len(column) for column in columns.values()}) > 1:
         raise InputError(f"the columns of {table.place} differ in length")
     rows = pd.DataFrame(columns | {"curve": None})
@@ -164,7 +159,7 @@ def _rows(node: Node, N: int, n_inputs: int, M: int, p: int) -> pd.DataFrame:
 
 
 def _curve(node: Node, row: Any) -> Curve:
-    projection, source = node["projection"].array(), {k: node[k].number() for k in _OF_SOURCE}
+    projection, source = node["projection"].array(), node.read(dict.fromkeys(_OF_SOURCE, float))
     ranged = source["scale"] > 0 and source["lowest"] <= source["highest"]
     if projection.ndim != 2 or not (ranged and np.isfinite([*source.values()]).all()):
         raise InputError(f"{node.place} does not describe a feature")

@@ -31,7 +31,7 @@ def decode_times(node: Node) -> Any:
     """Undo `encode_times`."""
     if (kind := node["type"].of(str)) == "label":
         return [entry.of(int, float, str) for entry in node["values"].entries()]
-    counts = np.array(node["values"].list_of(int), np.int64)
+    counts = np.array(node["values"].read([int]), np.int64)
     try:
         if not (parts := _TYPES.fullmatch(kind)):
             raise ValueError

@@ -3,6 +3,7 @@ import subprocess
 import sys
 from html.parser import HTMLParser
 
+import attrs
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
@@ -71,6 +72,17 @@ def test_the_page_needs_nothing_from_outside(html):
 def test_the_page_is_the_same_every_time_whatever_the_matplotlib_style(fit, weather, html):
     with mpl.rc_context({"text.usetex": True, "svg.image_inline": False, "font.size": 30}):
         assert html_report(fit, weather) == html
+
+
+def test_a_plugin_is_named_in_the_settings_without_its_address(fit, weather):
+    class Squash:
+        def __init__(self):
+            self.power = 2
+
+    settings = attrs.evolve(fit._fitted.settings, transform={"rain": Squash()}, terms=[Squash()])
+    text = Page(render_report(attrs.evolve(fit._fitted, settings=settings), weather)).text
+    assert "transform{'rain': Squash}" in text
+    assert "termsSquash" in text
 
 
 def test_the_table_is_by_strength_with_each_edges_own_bootstrap(fit, weather):
