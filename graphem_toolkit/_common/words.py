@@ -24,3 +24,7 @@ def count(n: int, noun: str) -> str:
 def listed(names: Sequence[Hashable]) -> str:
     """The first few names, for a message."""
     return some(map(repr, names), 8)
+
+
+# Each warning that condemns the whole graph starts so.
+UNTRUSTED = "This graph should not be trusted, because"

@@ -60,17 +60,15 @@ def _refits(
     noises = [noise for noise in prepared.task.noises if noise.name == fitted.noise]
     task = attrs.evolve(prepared.task.with_lags(lags), noises=noises or prepared.task.noises)
     generators = random_generator("random_state", settings.random_state).spawn(n_resamples)
-    if (aims := prepared.plan.aims) and fitted.min_share is not None:
-        aims = attrs.evolve(
-            aims,
-            chooses_lags=False,
-            hidden=len(fitted.drivers),
-            min_share=fitted.min_share,
-        )
-        fits = resampled_weights(task, aims, generators, settings.n_jobs)
+    scale = prepared.standardising.scale if prepared.standardising else np.ones(len(fitted.names))
+    if options := prepared.plan.selection:
+        options = attrs.evolve(options, min_share=fitted.min_share)
+        nodes = np.r_[scale, fitted.inputs.scales, np.ones(len(fitted.drivers))]
+        terms, R = fitted.terms.rescaled(1 / nodes, 0 * nodes), fitted.model.observation_covariance
+        R = R if fitted.known else R / np.outer(scale, scale)
+        fits = resampled_weights(task, options, terms, R, generators, settings.n_jobs)
     else:
         fits = ((by_lag(A), done) for A, done in resampled_fits(task, settings, generators))
-    scale = prepared.standardising.scale if prepared.standardising else np.ones(1)
     return ((weights * (scale[:, None, None] / scale), done) for weights, done in fits)
 
 

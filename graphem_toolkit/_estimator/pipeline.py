@@ -6,7 +6,7 @@ import attrs
 
 from graphem_core import GraphEMWarning
 from graphem_toolkit._common.progress import Progress
-from graphem_toolkit._estimator.doubts import doubts
+from graphem_toolkit._estimator.diagnostics import diagnose
 from graphem_toolkit._estimator.plan import Plan
 from graphem_toolkit._estimator.preprocessing import preprocess
 from graphem_toolkit._result.fitted import Fitted, measurement_shares, noise_scales
@@ -33,14 +33,14 @@ def fit_data(
     panel = inputs.split(whole)
     prepared = preprocess(panel, inputs, settings, plan)
     task, standardising = prepared.task, prepared.standardising
-    if plan.aims:
-        choice = select_by_posterior(task, plan.aims, progress)
+    if plan.selection:
+        choice = select_by_posterior(task, plan.selection, progress)
     else:
         choice = select_by_path(task, settings, progress)
     chosen = in_own_units(choice, standardising, inputs)
     preprocessing, notes = (
         Preprocessing.of(prepared.adjusted),
-        [*panel.remarks("notes"), *plan.notes],
+        [*panel.remarks("notes"), *plan.notes, *choice.notes],
     )
     cautions = list(inputs.gaps(whole))
     if prepared.adjusted and (lost := prepared.adjusted.departures) and lost.baseline.components:
@@ -49,7 +49,7 @@ def fit_data(
         cautions += [_SEASONAL_SOURCES] * bool(len(chosen.terms.nonlinear))
     scales = standardising.scale if standardising else noise_scales(chosen.model)
     fitted = Fitted(
-        **attrs.asdict(chosen, recurse=False),
+        **attrs.asdict(attrs.evolve(chosen, notes=notes), recurse=False),
         estimator=estimator,
         settings=settings,
         columns=panel.names,
@@ -61,7 +61,6 @@ def fit_data(
         measurement_shares=measurement_shares(chosen.model, scales) if standardising else None,
         approximate=bool(task.estep.approximate),
         n_steps=[len(run) for run in task.runs],
-        notes=notes,
     )
-    warnings = [*map(GraphEMWarning, cautions), *doubts(prepared, choice, fitted)]
+    warnings = [*map(GraphEMWarning, cautions), *diagnose(prepared, choice, fitted)]
     return attrs.evolve(fitted, warnings=[str(warning) for warning in warnings]), warnings

@@ -7,20 +7,23 @@ import attrs
 
 from graphem_core import InputError
 from graphem_toolkit._common.words import listed
-from graphem_toolkit._selection import Aims
+from graphem_toolkit._selection import SelectionOptions
 from graphem_toolkit._task.settings import ADJUSTING, SPIKE_SLAB, Settings, is_auto
 
-# The options that only the posterior route serves, and those that change what a model describes.
-_POSTERIOR = ("min_share", "fdr", "hidden", "same_step", "volatility", "inputs")
-_LEARNED = (*ADJUSTING, "hidden", "same_step", "inputs")
+# The options that change what a model describes, and those that only the posterior route serves.
+_LEARNED = ("terms", *ADJUSTING, "hidden", "same_step", "inputs")
+_POSTERIOR = (
+    *("edge_priors", "average", "terms", "min_share", "fdr"),
+    *("hidden", "same_step", "volatility", "inputs"),
+)
 
 
 @attrs.frozen(eq=False)
 class Plan:
-    """`adjusting` holds the options of `find`. With no `aims` the path selects."""
+    """`adjusting` holds the options of `find`. With no `selection` the path selects."""
 
     adjusting: dict[str, Any]
-    aims: Aims | None
+    selection: SelectionOptions | None
     notes: list[str]
 
     @classmethod
@@ -35,6 +38,7 @@ class Plan:
                 if not is_auto(value):
                     several = isinstance(value, list | tuple | set | Mapping)
                     asked = f"names {listed([*value])}" if several else f"is {value!r}"
+                    asked = "is given" if name == "edge_priors" else asked
                     raise InputError(f"{name} {asked}, but {why}; {remedy}, or drop {name}.")
             if clashes:
                 notes.append(f"Switched off, because {why}: {', '.join(clashes)}.")
@@ -43,15 +47,15 @@ class Plan:
             why = "a known model describes the series as they are"
             switch_off(_LEARNED, why, "fit without that model")
         penalty = settings.penalty if isinstance(settings.penalty, str) else None
-        aims = None
+        selection = None
         if penalty == SPIKE_SLAB or (penalty == "auto" and on.keys() & _POSTERIOR):
-            aims = _aims(settings, on)
+            selection = _selection(settings, on)
             if not settings.refit:
                 notes.append("refit=False changes nothing, because spike-slab tunes no penalty.")
         else:
             why = "this penalty gives the edges no probabilities"
             switch_off(_POSTERIOR, why, f"use penalty={SPIKE_SLAB!r}")
-        return cls({name: on.get(name) for name in ADJUSTING}, aims, notes)
+        return cls({name: on.get(name) for name in ADJUSTING}, selection, notes)
 
     @property
     def adjusts(self) -> bool:
@@ -59,7 +63,7 @@ class Plan:
         return any(value is not None for value in self.adjusting.values())
 
 
-def _aims(settings: Settings, on: dict[str, Any]) -> Aims:
+def _selection(settings: Settings, on: dict[str, Any]) -> SelectionOptions:
     if settings.weight is not None or settings.criterion == "cv":
         name = "criterion" if settings.weight is None else "weight"
         raise InputError(
@@ -67,10 +71,11 @@ def _aims(settings: Settings, on: dict[str, Any]) -> Aims:
             f"tunes no penalty; drop {name}, or use penalty='adaptive'."
         )
     hidden, min_share = on.get("hidden", 0), on.get("min_share", 0)
-    return Aims(
+    return SelectionOptions(
         chooses_lags=settings.chooses_lags,
         hidden=None if is_auto(hidden) or hidden is True else int(hidden),
         same_step="same_step" in on,
+        average=None if is_auto(on.get("average")) else "average" in on,
         min_share=None if is_auto(min_share) or min_share is True else float(min_share),
         fdr=float(on["fdr"]) if "fdr" in on else None,
         stable=bool(settings.stable),

@@ -63,7 +63,7 @@ def preprocess(panel: Panel, inputs: Inputs, settings: Settings, plan: Plan) -> 
             standardising = Standardising.find(panel, faults)
             # A cycle is slow movement too, but one that is known to say nothing of the links.
             cycles = adjusted.adjustments.baseline.of(*CYCLES).any()
-            if plan.aims and not cycles and (n_rows := pace.rows_to_average(used)) > 1:
+            if plan.selection and not cycles and (n_rows := pace.rows_to_average(used)) > 1:
                 averaged = pace.averaged(used, n_rows)
                 remarks.append(
                     "From one row to the next the series show mostly noise, and they move far more "
@@ -81,8 +81,11 @@ def preprocess(panel: Panel, inputs: Inputs, settings: Settings, plan: Plan) -> 
         runs, settings, names=state_names(known, panel.names), aside=aside, known=known
     )
     probability = adjusted.volatility_probability if adjusted else 0.0
-    row_weights = adjusted.row_weights if adjusted and probability > 0.5 else None
-    task = attrs.evolve(task, row_weights=row_weights, volatility_probability=probability)
+    if adjusted and adjusted.row_weights:
+        # Volatility counts as far as it is probable, so that a close call changes little.
+        weights = [w**probability for w in adjusted.row_weights]
+        mean = np.concatenate(weights).mean()
+        task = attrs.evolve(task, row_weights=[w / mean for w in weights])
     return Preprocessed(
         plan=plan,
         task=attrs.evolve(task, inputs=u, averaged=averaged),
@@ -123,8 +126,8 @@ def _all_baseline(panel: Panel, adjusted: Adjusted) -> dict[int, str]:
 
 
 def _check_hidden(plan: Plan, n_series: int) -> None:
-    if plan.aims and (plan.aims.hidden or 0) >= n_series:
+    if plan.selection and (plan.selection.hidden or 0) >= n_series:
         raise InputError(
-            f"hidden is {plan.aims.hidden}, but a driver shows only in what several series share; "
-            f"pass fewer than the {n_series} usable series, or 'auto'."
+            f"hidden is {plan.selection.hidden}, but a driver shows only in what several series "
+            f"share; pass fewer than the {n_series} usable series, or 'auto'."
         )

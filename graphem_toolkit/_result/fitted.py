@@ -50,7 +50,6 @@ class Fitted(Choice):
         Whether the E-step was approximate, so that no other can stand in for it.
     n_steps : list of int
         The length of each run.
-    notes : list of str
     """
 
     estimator: str = "GraphEM"
@@ -64,7 +63,6 @@ class Fitted(Choice):
     measurement_shares: Array | None
     approximate: bool
     n_steps: list[int]
-    notes: list[str]
 
     @property
     def known(self) -> bool:

@@ -6,13 +6,11 @@ Each is empty where there is nothing to say.
 import numpy as np
 
 from graphem_toolkit._adjustments.adjustments import TRAITS
+from graphem_toolkit._common.words import UNTRUSTED as UNTRUSTED
 from graphem_toolkit._common.words import count, some
 from graphem_toolkit._result.fitted import CLEAR, Fitted
 from graphem_toolkit._runs.screening import near_one
 from graphem_toolkit._terms.fitted import ECHO, WEAK
-
-# Each warning that condemns the whole graph starts so.
-UNTRUSTED = "This graph should not be trusted, because"
 
 
 def adjustments(fitted: Fitted) -> list[str]:

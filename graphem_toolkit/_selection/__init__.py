@@ -5,17 +5,17 @@ both.
 """
 
 from graphem_toolkit._selection.choice import Choice, Point, Rival
+from graphem_toolkit._selection.information import with_history
 from graphem_toolkit._selection.path.bootstrap import resampled_fits
 from graphem_toolkit._selection.path.search import select_by_path
-from graphem_toolkit._selection.posterior.aims import Aims
+from graphem_toolkit._selection.posterior.options import SelectionOptions
 from graphem_toolkit._selection.posterior.route import resampled_weights, select_by_posterior
-from graphem_toolkit._selection.posterior.structure import with_history
 
 __all__ = [
-    "Aims",
     "Choice",
     "Point",
     "Rival",
+    "SelectionOptions",
     "resampled_fits",
     "resampled_weights",
     "select_by_path",

@@ -53,6 +53,8 @@ class Choice:
         Those of the last run of EM.
     warnings : list of str
         A sentence for each thing that was not tried, because a plugin refuses it.
+    notes : list of str
+        A sentence for each candidate that failed numerically, and was dropped.
     rivals : list of Rival
         Empty if nothing was averaged.
     courses : list of (K, n_hidden)
@@ -73,6 +75,7 @@ class Choice:
     converged: bool
     message: str
     warnings: list[str]
+    notes: list[str] = attrs.Factory(list)
     rivals: list[Rival] = attrs.Factory(list)
     courses: list[Array] = attrs.Factory(list)
     min_share: float | None = None

@@ -19,6 +19,11 @@ def lagged(x: Array, first: int, last: int) -> Array:
     return np.hstack([x[last - lag : K - lag] for lag in range(first, last + 1)])
 
 
+def with_history(inputs: Array, lags: int) -> Array:
+    """[u_k; ...; u_{k-lags}] for each row. Before the first row the inputs are zero."""
+    return lagged(np.pad(inputs, [(lags, 0), (0, 0)]), 0, lags)
+
+
 def regression(
     model: StateSpaceModel,
     means: Sequence[Array],

@@ -1,16 +1,19 @@
 """From settings and runs to a task."""
 
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from graphem_core import InputError, StateSpaceModel, create
+from graphem_core import InputError, StateSpaceModel, create, list_plugins
 from graphem_core._checks import Array, Mask
+from graphem_toolkit._common.plugins import plugin_name
 from graphem_toolkit._common.words import listed
 from graphem_toolkit._task.noise import noise_models
-from graphem_toolkit._task.settings import Settings
+from graphem_toolkit._task.settings import Settings, is_auto
 from graphem_toolkit._task.task import MANY_PASSES, Task, first_model
+from graphem_toolkit._terms.features import Feature
 
 
 def make_task(
@@ -32,6 +35,12 @@ def make_task(
     wanted = _edge_mask("required", settings.required, names)
     if (forbidden & wanted).any():
         raise InputError("required and forbidden name the same edge; remove it from one.")
+    believed = _edge_priors(settings.switched_on().get("edge_priors"), names)
+    if (forbidden & (believed > 0)).any() or (wanted & (believed < 1)).any():
+        raise InputError(
+            "edge_priors gives a probability to an edge that required or forbidden already "
+            "settles; remove it from one."
+        )
     priors = [] if settings.priors is None else settings.priors
     return Task(
         runs=runs,
@@ -39,8 +48,10 @@ def make_task(
         aside=aside,
         known=known,
         start=first_model(runs, known, lags),
-        forbidden=forbidden,
-        wanted=wanted,
+        forbidden=forbidden | (believed == 0),
+        wanted=wanted | (believed == 1),
+        edge_priors=believed,
+        offered_features=_features(settings.term_choices, runs, aside),
         noises=noise_models(settings.noise, known=known is not None),
         priors=[
             create("prior", prior)
@@ -62,9 +73,52 @@ def _edge_mask(argument: str, edges: Any, names: list[Hashable]) -> Mask:
     for edge in () if edges is None else edges:
         if not isinstance(edge, tuple | list) or len(edge) != 2:
             raise InputError(f"{argument} holds {edge!r}; pass a list of (source, target).")
-        if unknown := [name for name in edge if name not in names]:
-            raise InputError(
-                f"{argument} names {unknown[0]!r}, but the series are {listed(names)}."
-            )
-        mask[names.index(edge[1]), names.index(edge[0])] = True
+        source, target = _positions(argument, edge, names)
+        mask[target, source] = True
     return mask
+
+
+def _positions(argument: str, given: Collection[Hashable], names: list[Hashable]) -> list[int]:
+    if unknown := [name for name in given if name not in names]:
+        raise InputError(f"{argument} names {unknown[0]!r}, but the series are {listed(names)}.")
+    return [names.index(name) for name in given]
+
+
+def _edge_priors(given: Any, names: list[Hashable]) -> Array:
+    """The user's probabilities as ``[target, source]``, with NaN where there is none.
+
+    A series always follows its own last value, so the diagonal says nothing.
+    """
+    matrix = np.full((len(names), len(names)), np.nan)
+    if isinstance(given, Mapping):
+        for edge, probability in given.items():
+            source, target = _positions("edge_priors", edge, names)
+            matrix[target, source] = probability
+    elif isinstance(given, pd.DataFrame):
+        if given.index.has_duplicates or given.columns.has_duplicates:
+            raise InputError("edge_priors names a series twice; give each one row and one column.")
+        places = (_positions("edge_priors", axis, names) for axis in given.axes)
+        matrix[np.ix_(*places)] = given.to_numpy(float, na_value=np.nan)
+    elif given is not None:
+        if np.shape(given) != matrix.shape:
+            raise InputError(
+                f"edge_priors has shape {np.shape(given)} but there are {len(names)} series; pass "
+                f"a {matrix.shape} matrix, or label its rows and columns."
+            )
+        matrix[:] = given
+    np.fill_diagonal(matrix, np.nan)
+    return matrix
+
+
+def _features(choices: list[Any], runs: Sequence[Array], aside: Sequence[int]) -> list[Feature]:
+    """Each term plugin on each series. "auto" stands for the terms that GraphEM itself has."""
+    own = [plugin.name for plugin in list_plugins("term") if plugin.distribution == "graphem-ssm"]
+    plugins: dict[str, Any] = {}
+    for choice in (each for given in choices for each in (own if is_auto(given) else [given])):
+        plugin, name = create("term", choice), plugin_name("term", choice)
+        if name in plugins:
+            raise InputError(f"terms has {name!r} twice; pass one term that gives all the columns.")
+        plugins[name] = plugin
+    sources = np.delete(np.arange(runs[0].shape[1]), aside).tolist()
+    features = (Feature.fit(*named, j, runs) for named in plugins.items() for j in sources)
+    return [feature for feature in features if feature.n_columns]

@@ -27,6 +27,11 @@ class NoiseModel:
     measurement: str | Update | None
     words: str = ""
 
+    @property
+    def shared(self) -> bool:
+        """Whether the series share noise of either kind."""
+        return "full" in (self.state, self.measurement)
+
     def start(self, model: StateSpaceModel) -> StateSpaceModel:
         """Give half of a model's state noise to the measurements, if they have any."""
         if self.measurement is None:
@@ -66,8 +71,7 @@ class NoiseModel:
         """What the information criterion charges for the parameters, in units of deviance."""
         N, K = n_series, n_rows
         variances = 0.0 if self.measurement is None else N * np.log(K) / 2
-        shared = "full" in (self.state, self.measurement)
-        return float(variances + shared * N * (N - 1) / 2 * np.log1p(K / N))
+        return float(variances + self.shared * N * (N - 1) / 2 * np.log1p(K / N))
 
 
 _OWN, _SHARED = "each series has its own shocks", "the series share shocks within a step"

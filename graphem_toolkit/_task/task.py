@@ -27,6 +27,7 @@ from graphem_core._checks import Array, Mask, Reused, require_memory
 from graphem_priors import Gaussian, Support
 from graphem_toolkit._task.noise import NoiseModel
 from graphem_toolkit._task.start import more_lags, starting_model
+from graphem_toolkit._terms.features import Feature
 
 # Weights have a Gaussian prior that is worth this many steps of data. It keeps every fit well
 # posed, and a series' own last value is all but free of it.
@@ -58,16 +59,18 @@ class Task:
     start : StateSpaceModel
     forbidden, wanted : (N, N)
         The pairs that the user rules out, and those that the user requires.
+    edge_priors : (N, N)
+        The probability that the user gives each pair, or NaN.
     noises : list of NoiseModel
         Those to choose from.
     priors : list of Prior
         The user's. They join every fit but the pilots.
     row_weights : list of (K,), or None
         The precision of each row's noise, about 1 on average. Only the posterior route uses them.
-    volatility_probability : float
-        That the volatility behind `row_weights` is real: 1 if it was forced, 0 if it is off.
     inputs : list of (K, n_inputs), or None
         Standardised, with no gaps. Only the posterior route uses them.
+    features, offered_features : list of Feature
+        Those that the fits have as further inputs, and all that the term plugins give.
     averaged : list of (K', n_obs), or None
         Where noise hides each step: means of the runs before any adjustment, to rank pairs by.
     """
@@ -79,6 +82,7 @@ class Task:
     start: StateSpaceModel
     forbidden: Mask
     wanted: Mask
+    edge_priors: Array
     noises: Sequence[NoiseModel]
     priors: Sequence[Prior]
     solver: MStepSolver
@@ -86,14 +90,45 @@ class Task:
     tol: float
     max_iter: int
     row_weights: Sequence[Array] | None = None
-    volatility_probability: float = 1.0
     inputs: Sequence[Array] | None = None
+    features: Sequence[Feature] = ()
+    offered_features: Sequence[Feature] = ()
     averaged: Sequence[Array] | None = None
 
     @property
     def n_inputs(self) -> int:
         """The number of inputs."""
         return self.inputs[0].shape[1] if self.inputs else 0
+
+    @property
+    def n_regressors(self) -> int:
+        """The number of inputs and of the features' columns."""
+        return self.n_inputs + sum(feature.n_columns for feature in self.features)
+
+    @functools.cached_property
+    def regressors(self) -> list[Array] | None:
+        """For each run, the inputs and then the features' columns; or None if there are none."""
+        if not self.n_regressors:
+            return None
+        inputs = self.inputs or [y[:, :0] for y in self.runs]
+        return [
+            np.hstack([u, *(feature.values(y) for feature in self.features)])
+            for y, u in zip(self.runs, inputs, strict=True)
+        ]
+
+    @functools.cached_property
+    def lagged_only_priors(self) -> list[Prior]:
+        """The priors that cannot take the links inside a step as one more block of columns."""
+        wider = np.eye(len(self.names), self.units.shape[1] + len(self.names)) / 2
+
+        def takes(prior: Prior) -> bool:
+            try:
+                prior.majorize(feasible(wider, [prior])).check_shape(wider.shape)
+            except (GraphEMError, ValueError):
+                return False
+            return True
+
+        return [prior for prior in self.priors if not (prior.entrywise() or takes(prior))]
 
     def with_lags(self, lags: int) -> Self:
         """The same task for another number of lags. A known model keeps at least its own."""
@@ -116,6 +151,21 @@ class Task:
 
         task = attrs.evolve(self, row_weights=cut(self.row_weights), inputs=cut(self.inputs))
         return task.with_runs([self.runs[i][rows] for i, rows in pieces])
+
+    def within(self, start: float, share: float) -> Self:
+        """The same task for a stretch of the runs laid end to end, which may wrap round.
+
+        Its start and its length are shares of all the rows.
+        """
+        lengths = np.array([len(run) for run in self.runs])
+        total, pieces = lengths.sum(), []
+        for first in (round(start * total) - total, round(start * total)):
+            ends = np.array([first, first + round(share * total)])
+            for i, rows in enumerate(
+                np.clip(ends - (lengths.cumsum() - lengths)[:, None], 0, lengths[:, None])
+            ):
+                pieces += [(i, slice(*rows))] * int(rows[1] - rows[0] > self.start.n_lags)
+        return self.with_pieces(pieces)
 
     def starting_anywhere(self, model: StateSpaceModel) -> Self:
         """The same task for pieces of runs, which start wherever the series happen to be."""
@@ -159,6 +209,17 @@ class Task:
     def complete(self) -> bool:
         """Whether the runs have no gap."""
         return not any(np.isnan(run).any() for run in self.runs)
+
+    @functools.cached_property
+    def longest_gaps(self) -> Array:
+        """(N,). The most rows in turn that each series lacks. Under a known model, zeros."""
+        longest = np.zeros(len(self.names))
+        for run in self.runs if self.known is None and not self.complete else ():
+            steps = np.arange(1, len(run) + 1)[:, None]
+            since = steps - np.maximum.accumulate(steps * ~np.isnan(run))
+            longest = np.maximum(longest, since.max(0))
+        longest[list(self.aside)] = 0
+        return longest
 
     def has_runs(self, enough: int) -> bool:
         """Whether this many runs hold values, and no single one holds a large part of them."""

@@ -95,6 +95,7 @@ class FittedTerms:
         edges: Array | None = None,
         z: Array | None = None,
         probabilities: Array | None = None,
+        linked: Array | None = None,
         undirected: Mask | None = None,
         shares: Array | None = None,
         weak: Mask | None = None,
@@ -113,6 +114,8 @@ class FittedTerms:
             The weights that the graph shows. A link without direction has one each way.
         z : (N, p + 1, M) or (M, p + 1, M)
         probabilities : (N, N), or wider to cover inputs and hidden drivers as sources
+        linked : (N, N), default `probabilities`
+            That a pair is linked however weakly, which the pairs that are left out are given.
         undirected : (N, N)
             The links at lag 0 whose direction is unknown, both ways.
         shares, weak, echoes : (N, N)
@@ -144,7 +147,10 @@ class FittedTerms:
                 "form": LINEAR,
                 "weight": np.where(held[at], structure[at], edge),
                 "z": _pick(z, at, np.nan),
-                "probability": _pick(probabilities, pair, np.nan),
+                "probability": np.where(
+                    shown | (linked is None),
+                    *(_pick(x, pair, np.nan) for x in (probabilities, linked)),
+                ),
                 "directed": (lag > 0) | ~_pick(undirected, pair, False),
                 "share": _pick(shares, pair, np.nan),
                 "status": np.select(reasons, STATUSES[:4], UNSHOWN),

@@ -1,7 +1,8 @@
-"""The route of the posterior: selection by each edge's probability. See docs/probabilities.md.
+"""Selection by each edge's posterior probability. See docs/probabilities.md.
 
-``draft`` is a candidate model, which ``structure`` and ``block`` let core's EM fit. ``expansion``
-makes its likelihood quadratic, ``slab`` and ``beam`` find the posterior there, and ``choose`` the
-graph. ``growth``, ``order`` and ``judge`` propose lags, hidden drivers and links inside a step,
-``search`` compares them, and ``findings`` states the result, with the errors of ``widening``.
+A ``candidate`` is a fit of a ``specification``, made by core's EM through ``structural`` and
+``embedding``. ``quadratic`` and ``penalised`` expand its likelihood, and ``spike_slab`` and
+``beam`` find the posterior there. ``scans``, ``ordering`` and ``order_search`` propose further
+parts, which ``search`` fits and ``criterion`` weighs. ``averaging`` takes the mean of their
+``marginals``, ``graph`` fits the probable pairs, and ``summary`` states the result.
 """

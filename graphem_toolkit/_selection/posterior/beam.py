@@ -3,7 +3,8 @@
 A beam search keeps the likeliest sets of sources, moving by one addition, removal or exchange.
 An entry's probability is its exact probability given the rest of a set, averaged over the beam.
 Nothing is drawn, and exchanges pass between collinear sources, where a Gibbs sampler would stick.
-All rows are searched together.
+All rows are searched together. The moves are those of the shotgun stochastic search of Hans, Dobra
+and West (2007), and averaging over the best sets is Madigan and Raftery's Occam's window (1994).
 """
 
 from typing import NamedTuple, Self
@@ -20,21 +21,22 @@ _SETTLED = 0.02
 
 
 class Rows(NamedTuple):
-    """R rows of c entries: the log-likelihood ``pull @ w - w @ curvature @ w / 2``, and a prior.
+    """R rows of c entries: the log-likelihood ``score @ w - w @ curvature @ w / 2``, and a prior.
 
     A set's log prior is the sum of its entries' `odds`, and of `opening` once for each group in
     it. Its weights have a density proportional to w^(2 `order`) N(w; 0, 1 / `precision`). For
-    the orders 1 and 2 that slab vanishes at zero, as the moment priors of Johnson and Rossell do.
+    the orders 1 and 2 that slab vanishes at zero, as the moment priors of Johnson and Rossell do
+    (2010).
     """
 
     curvature: Array  # (R, c, c)
-    pull: Array  # (R, c), as is the rest
+    score: Array  # (R, c), as is the rest
     precision: Array
     order: Array
     odds: Array  # minus infinity rules an entry out
     opening: Array
     groups: NDArray[np.intp]
-    held: Mask  # entries that every set has
+    required: Mask  # entries that every set has
 
     def take(self, rows: NDArray[np.intp]) -> Self:
         """Some of the rows."""
@@ -46,7 +48,7 @@ class Rows(NamedTuple):
         return np.asarray(self.groups[:, :, None] == self.groups[:, None, :], float)
 
 
-class Posterior(NamedTuple):
+class Inclusion(NamedTuple):
     """Each is (R, c)."""
 
     best: Mask  # the likeliest set
@@ -57,16 +59,16 @@ class Posterior(NamedTuple):
 class _Moves(NamedTuple):
     """For M sets in each row, with up to k entries: what each move adds to the log posterior."""
 
-    scores: Array  # (R, M)
+    log_posteriors: Array  # (R, M)
     flips: Array  # (R, M, c)
     swaps: Array  # (R, M, k, c), the k-th member out and another entry in
     members: NDArray[np.intp]  # (R, M, k), padded with entries that are not members
     counts: Array  # (R, M, c), of the members in an entry's group
 
 
-def posterior(rows: Rows, start: Mask, width: int) -> Posterior:
+def posterior(rows: Rows, start: Mask, width: int) -> Inclusion:
     """Search from the sets `start`, with a beam of `width` sets."""
-    (R, c), start = start.shape, (start & (rows.odds > -np.inf)) | rows.held
+    (R, c), start = start.shape, (start & (rows.odds > -np.inf)) | rows.required
     size = max(_BATCH_FLOATS // (c * max(c, width * (start.sum(1).max() + 3))), 1)
     parts = []
     for batch in np.split(np.arange(R), range(size, R, size)):
@@ -76,7 +78,7 @@ def posterior(rows: Rows, start: Mask, width: int) -> Posterior:
             spare = np.tile(np.arange(width) > 0, (len(batch), 1))
             beam, moves = _search(some, beam.repeat(width, 1), spare)
         parts.append(_average(some, beam, moves))
-    return Posterior(*map(np.concatenate, zip(*parts, strict=True)))
+    return Inclusion(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _search(rows: Rows, beam: Mask, spare: Mask) -> tuple[Mask, _Moves]:
@@ -86,7 +88,7 @@ def _search(rows: Rows, beam: Mask, spare: Mask) -> tuple[Mask, _Moves]:
     trial, empty = beam, spare
     while True:
         moves = _moves(rows.take(active), trial, empty)
-        reached = np.logaddexp.reduce(moves.scores, axis=1)
+        reached = np.logaddexp.reduce(moves.log_posteriors, axis=1)
         better, going = reached > mass[active], reached > mass[active] + _SETTLED
         beam[active[better]], spare[active[better]] = trial[better], empty[better]
         mass[active[better]] = reached[better]
@@ -106,13 +108,13 @@ def _moves(rows: Rows, beam: Mask, spare: Mask) -> _Moves:
     shared = hessian[row, members] * real[..., None]
     inner = np.take_along_axis(shared, members[:, :, None], 3) * real[:, :, None]
     inner += np.eye(k) * ~real[..., None]
-    covariance, pull = np.linalg.inv(inner), rows.pull[row, members] * real
+    covariance, score = np.linalg.inv(inner), rows.score[row, members] * real
     weights, variances = (
-        (covariance @ pull[..., None])[..., 0],
+        (covariance @ score[..., None])[..., 0],
         np.einsum("...ii->...i", covariance),
     )
     slopes = covariance @ shared
-    left = rows.pull[:, None] - (weights[:, :, None] @ shared)[:, :, 0]
+    left = rows.score[:, None] - (weights[:, :, None] @ shared)[:, :, 0]
     room = np.einsum("rii->ri", hessian)[:, None] - np.einsum("rmkc,rmkc->rmc", slopes, shared)
     room = np.maximum(room, rows.precision[:, None])
 
@@ -122,7 +124,7 @@ def _moves(rows: Rows, beam: Mask, spare: Mask) -> _Moves:
     adds = log_factor(left, room, rows.precision[:, None], rows.order[:, None]) + closed
     adds += rows.opening[:, None] * (counts == 0)
 
-    free = real & ~rows.held[row, members]
+    free = real & ~rows.required[row, members]
     odds, opening = np.where(free, rows.odds[row, members], 0), rows.opening[row, members] * real
     peers = np.maximum(np.take_along_axis(counts, members, 2), 1)
     drops = (
@@ -143,15 +145,18 @@ def _moves(rows: Rows, beam: Mask, spare: Mask) -> _Moves:
     swaps += closed[:, :, None] + drops[..., None]
 
     slab = np.log(precision) / 2 + _tilt(weights**2 / variances, variances * precision, order)
-    scores = np.sum(real * (pull * weights / 2 + slab + odds + opening / peers), axis=2)
-    scores -= np.linalg.slogdet(inner)[1] / 2
+    log_posteriors = np.sum(real * (score * weights / 2 + slab + odds + opening / peers), axis=2)
+    log_posteriors -= np.linalg.slogdet(inner)[1] / 2
     np.put_along_axis(adds, members, np.where(real, drops, np.take_along_axis(adds, members, 2)), 2)
-    return _Moves(np.where(spare, -np.inf, scores), adds, swaps, members, counts)
+    return _Moves(np.where(spare, -np.inf, log_posteriors), adds, swaps, members, counts)
 
 
-def log_factor(pull: Array, curvature: Array, precision: Array, order: Array) -> Array:
-    """The log Bayes factor of the slab against zero for one weight. `curvature` has the prior's."""
-    evidence, narrowing = pull**2 / curvature, precision / curvature
+def log_factor(score: Array, curvature: Array, precision: Array, order: Array) -> Array:
+    """The log Bayes factor of the slab against zero for one weight. `curvature` has the prior's.
+
+    For a normal slab it is ``(score^2 / curvature + log(precision / curvature)) / 2``.
+    """
+    evidence, narrowing = score**2 / curvature, precision / curvature
     return np.asarray((evidence + np.log(narrowing)) / 2 + _tilt(evidence, narrowing, order))
 
 
@@ -168,22 +173,22 @@ def _next(beam: Mask, moves: _Moves) -> tuple[Mask, Mask]:
     first = np.concatenate([np.broadcast_to(np.arange(c + 1), (R, M, c + 1)), moves.members], 2)
     second = np.concatenate([np.full((R, M, c + 1), c), moves.swaps.argmax(3)], 2)
     gains = np.concatenate([moves.flips, np.zeros((R, M, 1)), moves.swaps.max(3)], 2)
-    scores = (moves.scores[..., None] + gains).reshape(R, -1)
+    log_posteriors = (moves.log_posteriors[..., None] + gains).reshape(R, -1)
     # Several moves can reach one set, so more are taken than there are places.
-    chosen = np.argsort(-scores, axis=1, kind="stable")[:, : 4 * M - 3]
+    chosen = np.argsort(-log_posteriors, axis=1, kind="stable")[:, : 4 * M - 3]
     row, entries = np.arange(R)[:, None], np.arange(c)
     sets = beam[row, chosen // (c + 1 + k)]
     for flipped in (first, second):
         sets ^= flipped.reshape(R, -1)[row, chosen][..., None] == entries
     signs = sets * 2.0 - 1
-    unusable = np.tril(signs @ signs.mT == c, -1).any(2) | np.isneginf(scores[row, chosen])
+    unusable = np.tril(signs @ signs.mT == c, -1).any(2) | np.isneginf(log_posteriors[row, chosen])
     order = np.argsort(unusable, axis=1, kind="stable")[:, :M]
     spare = unusable[row, order]
     return np.where(spare[..., None], sets[:, :1], sets[row, order]), spare
 
 
-def _average(rows: Rows, beam: Mask, moves: _Moves) -> Posterior:
-    shares, together = softmax(moves.scores, axis=1)[..., None], rows.together
+def _average(rows: Rows, beam: Mask, moves: _Moves) -> Inclusion:
+    shares, together = softmax(moves.log_posteriors, axis=1)[..., None], rows.together
     entries = expit(np.where(beam, -moves.flips, moves.flips))
 
     # Each entry's log odds with its group open and no other member in it, as far as moves tell.
@@ -196,6 +201,6 @@ def _average(rows: Rows, beam: Mask, moves: _Moves) -> Posterior:
     # Any choice among its entries but that of none makes the group.
     choices = np.minimum(np.logaddexp(0, np.minimum(alone, 50)) @ together, 100)
     odds = np.expm1(choices) * np.exp(opening)
-    best = beam[row[:, 0, 0], moves.scores.argmax(1)]
+    best = beam[row[:, 0, 0], moves.log_posteriors.argmax(1)]
     entries, groups = ((shares * each).sum(1) for each in (entries, odds / (1 + odds)))
-    return Posterior(best, entries, np.maximum(groups, entries))
+    return Inclusion(best, entries, np.maximum(groups, entries))

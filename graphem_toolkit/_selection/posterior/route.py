@@ -7,139 +7,113 @@ import attrs
 import numpy as np
 
 from graphem_core._checks import Array, blas_threads
-from graphem_priors import Range
+from graphem_toolkit._common.plugins import plugin_name
 from graphem_toolkit._common.progress import Progress, silent
 from graphem_toolkit._common.workers import parallel_map
+from graphem_toolkit._selection import residuals
 from graphem_toolkit._selection.choice import Choice
-from graphem_toolkit._selection.posterior.aims import Aims
-from graphem_toolkit._selection.posterior.draft import Draft, Shape
-from graphem_toolkit._selection.posterior.expansion import expand
-from graphem_toolkit._selection.posterior.findings import (
-    findings,
-    normalised,
-    plain_scores,
-    shown,
-    z_scores,
-)
-from graphem_toolkit._selection.posterior.search import Answer, Search
-from graphem_toolkit._selection.posterior.structure import reduced
+from graphem_toolkit._selection.posterior.averaging import average, marginals
+from graphem_toolkit._selection.posterior.candidate import Candidate
+from graphem_toolkit._selection.posterior.graph import fit_graph
+from graphem_toolkit._selection.posterior.options import SelectionOptions
+from graphem_toolkit._selection.posterior.ordering import order_holding
+from graphem_toolkit._selection.posterior.search import Search
+from graphem_toolkit._selection.posterior.specification import Ordering, Specification
+from graphem_toolkit._selection.posterior.summary import summarise
 from graphem_toolkit._selection.refusals import NO_RIDGE, admit_noises, refusal_of
 from graphem_toolkit._selection.resampling import resample
-from graphem_toolkit._selection.stability import shrunk
-from graphem_toolkit._task.noise import NoiseModel
-from graphem_toolkit._task.task import Task, first_model
+from graphem_toolkit._task.task import Task
+from graphem_toolkit._terms.fitted import FittedTerms
 
 # Rivals are compared with the gaps filled, if no series lacks more than this share of its values.
 _FEW_GAPS = 0.03
 # In this many rows, a link at the usual floor stands 14 standard errors from zero.
-_ENOUGH_ROWS, _STRETCH = 20_000, 2_000
-# With fewer rows than this for each weight, a regression on all series is mostly noise.
-_ROWS_A_WEIGHT = 5
+_ENOUGH_ROWS, _PIECE = 20_000, 2_000
 
 
-def select_by_posterior(task: Task, aims: Aims, progress: Progress) -> Choice:
-    """Choose the model's shape on a sketch of the data, and then its edges on all of them."""
+def select_by_posterior(task: Task, options: SelectionOptions, progress: Progress) -> Choice:
+    """Average the candidates on a sketch of the data, and then fit their graph to all of them."""
     with blas_threads(task.units.shape[1]):
-        search, shape, answer = _search(task, aims, progress)
-        draft, N = answer.draft, len(task.names)
-        terms = findings(answer, plain_scores(*_plainest(shape, draft.shape.lags)))
-    fit, inputs = draft.fitted, slice(N, N + task.n_inputs)
+        spec, left_out = _plainest(task, options)
+        task, search = spec.task, Search(options, progress, left_out)
+        spec = attrs.evolve(spec, task=_sketch(task, options))
+        candidates = search.candidates(spec)
+        averaged, typical, floor, rivals = average(search, candidates, task)
+        progress("Fitting the graph", 0, 1)
+        probabilities = averaged.edges.probabilities
+        graph = fit_graph(typical, task, averaged, probabilities, options)
+        patterns = residuals.patterns(graph.fit.spec.task, graph.fit.reduced_form)
+        probabilities = residuals.discounted(graph.probabilities, patterns, task)
+        if options.fdr is not None and patterns.any():
+            graph = fit_graph(typical, task, averaged, probabilities, options)
+        terms = summarise(graph._replace(probabilities=probabilities), averaged, spec)
+    fit = graph.fit
+    model, spec = fit.reduced_form, fit.spec
+    given = np.arange(model.n_inputs) % max(spec.task.n_regressors, 1) < task.n_inputs
+    warnings = [*search.left_out, *_unreached(fit), *residuals.warning(patterns, task)]
     return Choice(
-        model=fit.model if draft.shape.first else reduced(fit.model, inputs),
         terms=terms,
-        noise=draft.shape.noise.name,
-        noise_criteria=search.criteria,
-        loss_history=fit.loss_history,
-        converged=fit.converged,
-        message=fit.message,
-        warnings=list(dict.fromkeys(search.left_out)),
-        courses=[x[:, draft.shape.hidden] for x in draft.means] if draft.shape.n_hidden else [],
-        min_share=answer.floor,
-        n_esteps=search.n_esteps,
+        model=model.replace(
+            transition_input=model.transition_input[:, given],
+            observation_input=model.observation_input[:, given],
+        ),
+        noise=spec.noise.name,
+        noise_criteria={each.spec.noise.name: search.criterion(each) for each in candidates[::-1]},
+        loss_history=fit.fitted.loss_history,
+        converged=fit.fitted.converged,
+        message=fit.fitted.message,
+        warnings=list(dict.fromkeys(warnings)),
+        notes=list(dict.fromkeys(search.notes)),
+        rivals=rivals,
+        courses=[x[:, spec.hidden] for x in fit.means] if spec.n_hidden else [],
+        min_share=floor,
+        n_esteps=search.n_esteps + fit.fitted.n_esteps,
     )
 
 
-def resampled_weights(
-    task: Task, aims: Aims, generators: list[np.random.Generator], n_jobs: int | None
-) -> Iterator[tuple[Array, bool]]:
-    """Yield a resample's edges for each generator, (N, p + 1, N), and if EM converged.
-
-    The noise model, the lags, the drivers and the order inside a step stay as they were chosen.
-    """
-    with blas_threads(task.units.shape[1]):
-        answer = _search(task, aims, silent)[2]
-    job = functools.partial(_on_resample, answer.draft, answer.floor, aims)
-    return parallel_map(job, generators, n_jobs)
-
-
-def _on_resample(
-    draft: Draft, floor: float, aims: Aims, rng: np.random.Generator
-) -> tuple[Array, bool]:
-    task = draft.shape.task
-    with blas_threads(task.units.shape[1]):
-        start = draft.reshaped(task=resample(task, draft.fitted.model, rng))
-        again = Search(aims, silent).finish(start, floor, reorder=False).draft
-        again = _stabilised(again) if aims.stable else again
-        return shown(again, z_scores(again, expand(again)), floor)[0], again.fitted.converged
-
-
-def _search(task: Task, aims: Aims, progress: Progress) -> tuple[Search, Shape, Answer]:
+def _plainest(task: Task, options: SelectionOptions) -> tuple[Specification, list[str]]:
+    """The specification to start from, in a form that every plugin takes, and what was left out."""
     task.check_priors()
-    noises, left_out = admit_noises(attrs.evolve(task, noises=_rivals(task, aims)))
-    task, search = attrs.evolve(task, noises=noises), Search(aims, progress, left_out=left_out)
-    shape = Shape(_sketch(task, aims), noises[0])
-    fewest = task.allowed & task.required
+    # Links stand for shared shocks, and hidden drivers for shared measurement noise.
+    noises = [
+        noise
+        for noise in task.noises
+        if not (options.same_step and noise.state == "full")
+        and not (options.hidden != 0 and noise.measurement == "full")
+    ]
+    noises, left_out = admit_noises(attrs.evolve(task, noises=noises or task.noises))
+    task, fewest = attrs.evolve(task, noises=noises), task.allowed & task.required
     if refusal := refusal_of(task.check_fit, noises[0], [*task.priors, task.ridge], fewest):
         task.check_fit(noises[0], task.priors, fewest)
         left_out.append(f"{NO_RIDGE}: {refusal}")
-        shape = attrs.evolve(shape, ridged=False)
-    best = search.choose(shape)
-    if shape.task is not task:
-        best = best.reshaped(task=task.with_lags(best.shape.lags))
-    answer = search.finish(best, aims.min_share)
-    draft = answer.draft
-    if aims.stable:
-        draft = _stabilised(draft)
-    if draft.shape.n_hidden:
-        draft = _held(normalised(draft), draft)
-    return search, shape, answer._replace(draft=draft)
+    return Specification(task, noises[0], ridged=refusal is None), left_out
 
 
-def _plainest(shape: Shape, chosen_lags: int) -> tuple[Draft, Draft]:
-    """Fits with no edges: at the first lags, and at as many of those chosen as the rows bear.
-
-    They are fitted to the means of the rows if noise hides each single step.
-    """
-    task = shape.task
-    if task.averaged is not None:
-        start = first_model(task.averaged, None, shape.lags)
-        task = attrs.evolve(task, runs=task.averaged, start=start, row_weights=None, inputs=None)
-    first = Draft.first(attrs.evolve(shape, task=task)).improved(max_iter=2)
-    lags = min(chosen_lags, task.n_rows // (_ROWS_A_WEIGHT * shape.n_series))
-    if lags <= shape.lags:
-        return first, first
-    return first, first.reshaped(task=task.with_lags(lags)).improved(max_iter=1)
-
-
-def _rivals(task: Task, aims: Aims) -> list[NoiseModel]:
-    """Links stand for shared shocks, and hidden drivers for shared measurement noise."""
-    plain = [
-        noise
-        for noise in task.noises
-        if not (aims.same_step and noise.state == "full")
-        and not (aims.hidden != 0 and noise.measurement == "full")
-    ]
-    return plain or list(task.noises)
+def _unreached(fit: Candidate) -> Iterator[str]:
+    """A warning for each prior that does not hold for all of the graph."""
+    task, N = fit.spec.task, fit.spec.n_series
+    if fit.nonzero[:N, 0, :N].any():
+        for prior in task.lagged_only_priors:
+            yield (
+                f"The prior {plugin_name('prior', prior)} suits only the matrix of lagged edges, "
+                "so it does not hold for the links inside a step; same_step=False leaves them out."
+            )
+    if (fit.nonzero & fit.spec.terms.nonlinear).any():
+        for prior in task.priors:
+            yield (
+                f"The prior {plugin_name('prior', prior)} acts on the mean slopes, and not on the "
+                "shapes of the edges that are no straight lines."
+            )
 
 
-def _sketch(task: Task, aims: Aims) -> Task:
+def _sketch(task: Task, options: SelectionOptions) -> Task:
     """Data on which a pass is quick, and which rank rival models as the true data do."""
     if task.known is not None or task.estep.approximate:
         return task
-    if aims.min_share != 0 and task.n_rows > 2 * _ENOUGH_ROWS:
-        pieces = [(i, k) for i, run in enumerate(task.runs) for k in range(0, len(run), _STRETCH)]
+    if options.min_share != 0 and task.n_rows > 2 * _ENOUGH_ROWS:
+        pieces = [(i, k) for i, run in enumerate(task.runs) for k in range(0, len(run), _PIECE)]
         pieces = pieces[:: round(task.n_rows / _ENOUGH_ROWS)]
-        task = task.with_pieces([(i, slice(k, k + _STRETCH)) for i, k in pieces])
+        task = task.with_pieces([(i, slice(k, k + _PIECE)) for i, k in pieces])
     gaps = np.delete(np.isnan(np.concatenate(task.runs)).mean(0), task.aside)
     if task.complete or gaps.max() > _FEW_GAPS:
         return task
@@ -154,17 +128,44 @@ def _filled(run: Array) -> Array:
     return filled
 
 
-def _stabilised(draft: Draft) -> Draft:
-    shape, model, N = draft.shape, draft.fitted.model, draft.shape.n_series
-    true = model if shape.first else reduced(model, slice(N, N + shape.task.n_inputs))
-    lags = shape.flat(np.broadcast_to(np.arange(shape.lags + 1)[:, None], shape.size))
-    A = shrunk(model.transition, lags, true.spectral_radius, shape.priors(draft.support))
-    return draft if A is None else _held(attrs.evolve(draft, weights=shape.whole(A)), draft)
+def resampled_weights(
+    task: Task,
+    options: SelectionOptions,
+    terms: FittedTerms,
+    R: Array,
+    generators: list[np.random.Generator],
+    n_jobs: int | None,
+) -> Iterator[tuple[Array, bool]]:
+    """Yield a resample's edges for each generator, (N, p + 1, N), and whether EM converged.
+
+    Each starts from a fit's `terms` and R, in the task's units, and selects its edges again. The
+    noise model, the lags, the drivers, the features and the order inside a step stay.
+    """
+    used = set(terms.nonlinear[["form", "source"]].itertuples(index=False, name=None))
+    features = [each for each in task.offered_features if (each.name, each.source) in used]
+    spec, N = _plainest(attrs.evolve(task, features=features), options)[0], terms.n_series
+    structure, ordering = terms.structure, None
+    if (links := structure[:N, 0, :N] != 0).any():
+        confidence = np.where(links & ~terms.undirected, 1, 0.5)
+        ordering = Ordering(order_holding(spec, 1.0 * links), confidence)
+    spec = attrs.evolve(spec, n_hidden=len(terms.states) - N, ordering=ordering)
+    weights, Q = np.zeros(spec.terms.shape), np.eye(spec.n_nodes)
+    nodes = np.flatnonzero(~spec.terms.nonlinear)
+    weights[np.ix_(nodes, np.arange(spec.lags + 1), nodes)] = structure
+    Q[np.ix_(nodes, nodes)] = terms.shock_covariance
+    support = ((weights != 0) & spec.terms.allowed) | spec.terms.required
+    with blas_threads(task.units.shape[1]):
+        start = Candidate(spec, weights, support, Q, R).refitted(max_iter=1)
+    return parallel_map(functools.partial(_on_resample, start, options), generators, n_jobs)
 
 
-def _held(draft: Draft, last: Draft) -> Draft:
-    """Learn the noise alone. The last free fit says whether EM converged."""
-    A = draft.shape.flat(draft.weights)
-    held = draft.improved([Range(A, A)], solver="auto")
-    told = {name: getattr(last.fitted, name) for name in ("loss_history", "converged", "message")}
-    return attrs.evolve(held, fit=attrs.evolve(held.fitted, **told))
+def _on_resample(
+    start: Candidate, options: SelectionOptions, rng: np.random.Generator
+) -> tuple[Array, bool]:
+    search, floor = Search(options, silent), options.min_share or 0.0
+    with blas_threads(start.spec.task.units.shape[1]):
+        task = resample(start.spec.task, start.fitted.model, rng)
+        fit = search.settle(start.respecified(task=task), floor=floor)
+        found = marginals(search, fit, 0.0)
+        graph = fit_graph(fit, task, found, found.edges.probabilities, options)
+    return graph.edges, graph.fit.fitted.converged

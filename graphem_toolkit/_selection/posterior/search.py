@@ -1,283 +1,267 @@
-"""The search among noise models, lags, hidden drivers and links inside a step."""
+"""Fitting the plausible candidates: noise models, lags, links inside a step and hidden drivers."""
 
 import contextlib
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import attrs
 import numpy as np
 
-from graphem_core import RefusalError, ShapeError
+from graphem_core import NumericalError, RefusalError, ShapeError
 from graphem_toolkit._common.progress import Progress
 from graphem_toolkit._selection.lags import most_lags
-from graphem_toolkit._selection.posterior import growth
-from graphem_toolkit._selection.posterior.aims import Aims
-from graphem_toolkit._selection.posterior.choose import (
-    FLOOR,
-    Pruned,
-    dispersion,
-    probable,
-    prune,
-    raised_floor,
-)
-from graphem_toolkit._selection.posterior.draft import DRIVER_PRICE, Draft, Shape
-from graphem_toolkit._selection.posterior.expansion import expand
-from graphem_toolkit._selection.posterior.order import find_order, shares_shocks
-from graphem_toolkit._selection.posterior.slab import Beliefs, believe
+from graphem_toolkit._selection.posterior import scans
+from graphem_toolkit._selection.posterior.candidate import Candidate
+from graphem_toolkit._selection.posterior.criterion import criterion, temperature
+from graphem_toolkit._selection.posterior.options import SelectionOptions
+from graphem_toolkit._selection.posterior.ordering import find_forest, find_order, link_gain
+from graphem_toolkit._selection.posterior.penalised import penalised_quadratic
+from graphem_toolkit._selection.posterior.pruning import FLOOR, prune
+from graphem_toolkit._selection.posterior.quadratic import Quadratic
+from graphem_toolkit._selection.posterior.specification import Specification
+from graphem_toolkit._selection.posterior.spike_slab import inclusion
 from graphem_toolkit._task.noise import NoiseModel
+from graphem_toolkit._task.task import Task
 
-# Rivals only have to be told apart: by rough fits of this many iterations, in this many rounds.
+# Candidates only have to be told apart: by rough fits of this many iterations, in this many rounds.
 _ROUGH, _FIRST_STEPS, _STEPS, _ROUNDS = 1e-2, 8, 5, 4
-# A round that gains less deviance than this ends a rival's fit.
+# A round that gains less deviance than this ends a candidate's fit.
 _SETTLED = 10.0
-# The beam's widths while the prior is learned: greedy for rivals, and wide for the answer.
-_GREEDY, _WIDE = [1, 1], [1, 4, 16]
+# A score test must promise this much deviance beyond the penalties before a fit is spent on it.
+_PROMISING = 6.0
 _MOST_HIDDEN = 8
-# Where each series has a few sources at random, none has this many targets.
-_HUB = 10
-# Measurement noise leaves a squared correlation below this between the shocks of a plain fit.
-_FAINT = 0.06
 # Lags are tried up to this many states, and with gaps up to this many multiplications a pass.
 _MOST_STATES, _MOST_WORK = 600, 2e9
 # Being held below this many lags deserves a warning.
 _ENOUGH_LAGS = 4
-
-
-class Answer(NamedTuple):
-    """The chosen fit, and the posterior and the floor that its graph was cut from."""
-
-    draft: Draft
-    beliefs: Beliefs
-    pruned: Pruned
-    floor: float
+# A candidate whose odds against the best would be below e to minus this is not pursued.
+_REACH = 3.0
 
 
 @attrs.define
 class Search:
-    """One criterion decides every step. A step is only tried where a fit's shocks ask for it."""
+    """A part is only tried where a score test on a fit's shocks asks for it."""
 
-    aims: Aims
+    options: SelectionOptions
     progress: Progress
-    criteria: dict[str, float] = attrs.Factory(dict)
     left_out: list[str] = attrs.Factory(list)
+    notes: list[str] = attrs.Factory(list)
     n_esteps: int = 0
+    _found: list[Candidate] = attrs.Factory(list)
     _n_fits: int = 0
 
     @property
-    def _floor(self) -> float:
-        """Rivals are compared at the usual floor. A higher one would let drivers replace edges."""
-        return FLOOR if self.aims.min_share is None else min(self.aims.min_share, FLOOR)
+    def floor(self) -> float:
+        """Candidates are compared at the usual floor. A higher one would favour drivers."""
+        return FLOOR if self.options.min_share is None else min(self.options.min_share, FLOOR)
 
-    def _criterion(self, draft: Draft) -> float:
-        return draft.criterion(self._floor)
+    def criterion(self, candidate: Candidate) -> float:
+        """The information criterion at that floor."""
+        return criterion(candidate, self.floor)
 
-    def choose(self, shape: Shape) -> Draft:
-        """From the plainest shape to the best, roughly fitted."""
-        first = self._settle(Draft.first(shape))
-        best = self._with_noise(first)
-        if self._is_sharing(first) and not self._is_explained(first, best):
-            best = self._with_shared(first, best)
-        else:
-            # Under measurement noise a state can pose as a delay, so the plain fit may grow too.
-            plain = first if best is first else self._with_lags(first, own=False)
-            if (longer := min(self._with_lags(best), plain, key=self._criterion)) is not best:
-                best = self._with_noise(longer)
-        used = max(int(np.flatnonzero(best.support.any((0, 2))).max(initial=1)), shape.lags)
-        return best if used == best.shape.lags else best.reshaped(task=shape.task.with_lags(used))
+    def candidates(self, spec: Specification) -> list[Candidate]:
+        """Start from the plainest specification, and return rough fits, the best first."""
+        plain = self._with_features(self._record(self.settle(Candidate.first(spec))))
+        simple, linked = self._with_each_noise(plain), self._grown(plain)
+        best, structures = min(simple.values(), key=self.criterion), [linked]
+        # Noise can correlate shocks a little, and a noisy series' state can stand in for a driver.
+        penalty = spec.n_series * np.log1p(spec.task.n_rows / 10)
+        if self.options.hidden or scans.factor_gain(best) or scans.factor_gain(plain) > penalty:
+            structures += self._with_drivers(plain, linked)
+        structures = sorted(filter(self._admits, structures), key=self.criterion)
+        close = self.criterion(structures[0]) + _REACH * temperature(plain)
+        for noise in list(simple)[1:]:
+            with self.optional(f"The noise model {noise.name!r} was"):
+                if self._admits(simple[noise]) and not linked.spec.ordering:
+                    self._grown(simple[noise])
+                # Lags may only have stood in for the noise, so they are grown again under it.
+                for each in structures[:2]:
+                    if (each.spec.n_hidden or each.spec.ordering) and self.criterion(each) <= close:
+                        start = each.respecified(task=plain.spec.task, noise=noise)
+                        self._grown(self._record(self.settle(start, self._reach())))
+                if noise.measurement is not None and linked.spec.ordering and self._admits(linked):
+                    self._with_forest(plain, noise, structures[0].spec.lags)
+        # Shared noise would hide the links that were asked for, so it competes only beside them.
+        hiding = [fit for noise, fit in simple.items() if noise.shared and linked.spec.ordering]
+        return sorted((each for each in self._found if each not in hiding), key=self.criterion)
 
-    def finish(self, draft: Draft, floor: float | None, *, reorder: bool = True) -> Answer:
-        """Cut the graph from the full posterior, and fit it to the task's tolerance."""
-        draft = self._fit(draft, _STEPS) if draft.fit is None else draft
-        expansion = expand(draft)
-        if floor is None:
-            floor = raised_floor(expansion, prune(expansion, draft.support, FLOOR))
-        if reorder and draft.shape.permitted is not None and not draft.shape.from_forest:
-            draft = self._with_links(draft, floor)
-            expansion = expand(draft)
-        for last in (False, True):
-            self.progress("Weighing the edges", int(last), 2)
-            beliefs = believe(draft, expansion, _WIDE, dispersion(expansion, draft.support))
-            pruned = prune(expansion, probable(expansion, beliefs, self.aims.fdr), floor)
-            if last or (pruned.support == draft.support).all():
-                break
-            draft = self._fit(_moved(draft, pruned), _STEPS)
-            expansion = expand(draft)
-        self.progress("Fitting the graph", 0, 1)
-        draft = _moved(draft, pruned).improved()
-        self.n_esteps += draft.fitted.n_esteps
-        return Answer(draft, beliefs, pruned, floor)
+    def _admits(self, candidate: Candidate) -> bool:
+        return self.options.hidden in (None, candidate.spec.n_hidden)
 
-    def _fit(self, draft: Draft, steps: int) -> Draft:
-        task = draft.shape.task
-        self.progress("Comparing models", self._n_fits, max(self._n_fits + 4, 12))
-        draft = draft.improved(
-            rough=True, tol=max(_ROUGH, task.tol), max_iter=min(steps, task.max_iter)
+    def _record(self, candidate: Candidate) -> Candidate:
+        self._found += [candidate] * self._admits(candidate)
+        return candidate
+
+    def _reach(self) -> float:
+        """The criterion beyond which a candidate would have no weight."""
+        found = (
+            each for each in self._found if not (self.options.same_step and each.spec.noise.shared)
         )
-        self.n_esteps, self._n_fits = self.n_esteps + draft.fitted.n_esteps, self._n_fits + 1
-        return draft
+        ends = (self.criterion(each) + _REACH * temperature(each) for each in found)
+        return min(ends, default=np.inf)
 
-    def _settle(self, draft: Draft, rival: float = np.inf, floor: float | None = None) -> Draft:
+    def fit(self, candidate: Candidate, steps: int = _STEPS) -> Candidate:
+        """A few steps of EM."""
+        task = candidate.spec.task
+        self.progress("Comparing models", self._n_fits, max(self._n_fits + 4, 12))
+        tol, steps = max(_ROUGH, task.tol), min(steps, task.max_iter)
+        candidate = candidate.refitted(rough=True, tol=tol, max_iter=steps)
+        self.n_esteps, self._n_fits = self.n_esteps + candidate.fitted.n_esteps, self._n_fits + 1
+        return candidate
+
+    def quadratic(self, candidate: Candidate) -> Quadratic:
+        """That of a fitted candidate, under the user's priors."""
+        return penalised_quadratic(candidate, self.fit)
+
+    def settle(
+        self, candidate: Candidate, rival: float = np.inf, floor: float | None = None
+    ) -> Candidate:
         """Select and fit in turn, until little changes or the criterion `rival` is out of reach."""
-        draft, floor = self._fit(draft, _FIRST_STEPS), self._floor if floor is None else floor
+        candidate, floor = self.fit(candidate, _FIRST_STEPS), self.floor if floor is None else floor
         for _ in range(_ROUNDS):
-            expansion = expand(draft)
-            pruned = prune(expansion, believe(draft, expansion, _GREEDY).best, floor)
-            if (pruned.support == draft.support).all() and draft.fitted.converged:
+            quadratic = self.quadratic(candidate)
+            best = inclusion(quadratic, candidate.support, [1, 1]).best
+            moved = candidate.holding(*prune(quadratic, best, floor)[:2])
+            if (moved.support == candidate.support).all() and candidate.fitted.converged:
                 break
-            new = self._fit(_moved(draft, pruned), _STEPS)
-            gain = draft.criterion(floor) - new.criterion(floor)
-            draft = new if gain > 0 else draft
-            if gain < _SETTLED or draft.criterion(floor) - 2 * gain > rival:
+            new = candidate
+            with self.optional("A model with more edges was"):
+                new = self.fit(moved)
+            gain = criterion(candidate, floor) - criterion(new, floor)
+            candidate = new if gain > 0 else candidate
+            if gain < _SETTLED or self.criterion(candidate) - 2 * gain > rival:
                 break
-        return draft
+        return candidate
 
-    def _with_noise(self, start: Draft) -> Draft:
-        """A model with measurement noise starts from the like one without."""
-        task, drafts = start.shape.task, {start.shape.noise: start}
-        for noise in task.noises:
-            exact = {_is_shared(n): d for n, d in drafts.items() if n.measurement is None}
-            if noise in drafts or (_is_shared(noise) and self._nothing_shared(exact)):
-                continue
-            best = min(map(self._criterion, drafts.values()))
-            drafts[noise] = self._settle(
-                exact.get(_is_shared(noise), start).reshaped(noise=noise), best
+    def refit_to(self, candidate: Candidate, task: Task, floor: float) -> Candidate:
+        """Select again on other rows or at another floor, with the order sought anew."""
+        spec = candidate.spec
+        if task.runs is spec.task.runs and floor == self.floor:
+            return candidate
+        task = attrs.evolve(task, features=spec.task.features).with_lags(spec.lags)
+        candidate = candidate.respecified(task=task)
+        if spec.ordering and not spec.ordering.from_forest:
+            candidate = self.fit(candidate, 1)
+            candidate = candidate.respecified(
+                ordering=find_order(candidate, floor) or spec.ordering
             )
-        self.criteria = {noise.name: self._criterion(draft) for noise, draft in drafts.items()}
-        return min(drafts.values(), key=self._criterion)
+        return self.settle(candidate, floor=floor)
 
-    def _nothing_shared(self, exact: dict[bool, Draft]) -> bool:
+    def _with_features(self, plain: Candidate) -> Candidate:
+        """Add the features that the shocks ask for. All candidates then have the same ones."""
+        while offered := [
+            f for f in plain.spec.task.offered_features if f not in plain.spec.task.features
+        ]:
+            features, lags = scans.scan_features(plain, offered, self._most_lags(plain), self.floor)
+            if not features:
+                break
+            task = plain.spec.task.with_lags(lags)
+            self._found.clear()
+            task = attrs.evolve(task, features=[*task.features, *features])
+            plain = self._record(self.settle(plain.respecified(task=task)))
+        return plain
+
+    def _with_each_noise(self, plain: Candidate) -> dict[NoiseModel, Candidate]:
+        """A model with measurement noise starts from the like one without."""
+        fits = {plain.spec.noise: plain}
+        for noise in plain.spec.task.noises[1:]:
+            exact = {each.shared: fit for each, fit in fits.items() if each.measurement is None}
+            if not (noise.shared and self._nothing_shared(exact)):
+                with self.optional(f"The noise model {noise.name!r} was"):
+                    start = exact.get(noise.shared, plain).respecified(noise=noise)
+                    fits[noise] = self._record(self.settle(start, self._reach()))
+        return fits
+
+    def _nothing_shared(self, exact: dict[bool, Candidate]) -> bool:
         """Whether a full covariance has come less than halfway from chance to paying its cost."""
         if len(exact) < 2:
             return False
-        shape = exact[True].shape
-        cost, chance = shape.task.noise_cost(shape.noise), shape.n_series * (shape.n_series - 1) / 2
-        return self._criterion(exact[True]) - self._criterion(exact[False]) > (cost - chance) / 2
+        spec = exact[True].spec
+        cost, chance = spec.task.noise_cost(spec.noise), spec.n_series * (spec.n_series - 1) / 2
+        return self.criterion(exact[True]) - self.criterion(exact[False]) > (cost - chance) / 2
 
-    def _with_lags(self, best: Draft, *, own: bool = True) -> Draft:
-        task, M = best.shape.task, best.shape.size[0]
+    def _most_lags(self, candidate: Candidate) -> int:
         # The first rows of a run have no past, so in short runs many lags leave little to fit.
-        most = min(most_lags(task), max(map(len, task.runs)) // 4) * self.aims.chooses_lags
-        affordable = _MOST_STATES if task.complete else np.cbrt(_MOST_WORK / task.n_rows)
-        while (lags := growth.wanted_lags(best, most, self._floor, own)) > best.shape.lags:
-            if (lags := min(lags, int(affordable / M))) <= best.shape.lags:
-                if best.shape.lags < _ENOUGH_LAGS:
+        task = candidate.spec.task
+        return min(most_lags(task), max(map(len, task.runs)) // 4) * self.options.chooses_lags
+
+    def _grown(self, candidate: Candidate) -> Candidate:
+        """Add links and then lags, unless even twice their promise would leave it out of reach."""
+        seeks_links = self.options.same_step and candidate.spec.ordering is None
+        links = link_gain(candidate, self.floor) if seeks_links else 0
+        lags = scans.scan_lags(candidate, self._most_lags(candidate), self.floor)[1]
+        if self.criterion(candidate) - 2 * (links + lags) > self._reach():
+            return candidate
+        if links > _PROMISING / 2:
+            with self.optional("Links inside a step were"):
+                ordering = find_order(candidate, self.floor)
+                candidate = self._record(self.settle(candidate.respecified(ordering=ordering)))
+        return self._with_lags(candidate)
+
+    def _with_lags(self, best: Candidate) -> Candidate:
+        task = best.spec.task
+        states = _MOST_STATES if task.complete else np.cbrt(_MOST_WORK / task.n_rows)
+        while True:
+            lags, gain = scans.scan_lags(best, self._most_lags(best), self.floor)
+            if gain < _PROMISING:
+                return best
+            if (lags := min(lags, int(states / best.spec.n_nodes))) <= best.spec.lags:
+                if best.spec.lags < _ENOUGH_LAGS:
                     self.left_out.append(
-                        f"The data ask for more lags than {best.shape.lags}, which would be slow "
+                        f"The data ask for more lags than {best.spec.lags}, which would be slow "
                         "at this size. Edges may stand in for them; pass lags to fit more."
                     )
+                return best
+            longer = best
+            with self.optional(f"More lags than {best.spec.lags} were"):
+                (task := task.with_lags(lags)).check_priors()
+                longer = self.settle(best.respecified(task=task), self.criterion(best))
+            if self.criterion(longer) >= self.criterion(best):
+                return best
+            best = self._record(longer)
+
+    def _with_drivers(self, unlinked: Candidate, last: Candidate) -> list[Candidate]:
+        """Add one driver at a time, each with its own links, for as long as that helps."""
+        forced, chain, best = self.options.hidden is not None, [], np.inf
+        while self._wants_driver(unlinked):
+            fewer, best = unlinked, min(best, self.criterion(last))
+            with self.optional("Hidden drivers were", forced=forced):
+                unlinked = self._with_lags(self._record(self.settle(scans.with_driver(last))))
+                chain.append(last := self._grown(unlinked))
+            # Links can make up for too few drivers, so the fits without them are compared too.
+            promise = 2 * self.criterion(unlinked) - self.criterion(fewer)
+            if unlinked is fewer or not (forced or min(promise, self.criterion(last)) < best):
                 break
-            rival = best
-            with self._optional(f"More lags than {best.shape.lags} were"):
-                (longer := task.with_lags(lags)).check_priors()
-                rival = self._settle(best.reshaped(task=longer), self._criterion(best))
-            if self._criterion(rival) >= self._criterion(best):
-                break
-            best = rival
-        return best
+        return chain
 
-    def _with_links(self, draft: Draft, floor: float) -> Draft:
-        if not self.aims.same_step or (ordering := find_order(draft, floor)) is None:
-            return draft
-        with self._optional("Links inside a step were"):
-            return self._settle(draft.reshaped(**ordering._asdict()), floor=floor)
-        return draft
+    def _wants_driver(self, candidate: Candidate) -> bool:
+        spec, h = candidate.spec, candidate.spec.n_hidden + 1
+        if self.options.hidden is not None:
+            return h <= self.options.hidden
+        N = spec.n_series - len(spec.task.aside)
+        identified = h <= min(N / 3, _MOST_HIDDEN)
+        return identified and scans.factor_gain(candidate) > (N > 30) * 0.05 * spec.task.n_rows
 
-    def _is_explained(self, plain: Draft, noisy: Draft) -> bool:
-        """Whether measurement noise is all that makes the plain fit's shocks look shared.
-
-        It only ever correlates them a little. And if it makes one series the source of many, that
-        series' state is posing as a driver.
-        """
-        hub = noisy.most_targets >= min(noisy.shape.n_series / 3, _HUB)
-        other = hub or _is_shared(noisy.shape.noise) or shares_shocks(plain, _FAINT)
-        return not (other or self._is_sharing(noisy))
-
-    def _is_sharing(self, draft: Draft) -> bool:
-        linked = self.aims.same_step and shares_shocks(draft, self._floor)
-        return linked or self._wants_driver(draft)
-
-    def _wants_driver(self, draft: Draft) -> bool:
-        shape, h = draft.shape, draft.shape.n_hidden + 1
-        if self.aims.hidden is not None:
-            return h <= self.aims.hidden
-        # Beyond Ledermann's bound, loadings outnumber the covariances that could fix them.
-        N = shape.n_series - len(shape.task.aside)
-        return h <= min(N, _MOST_HIDDEN) and (N - h) ** 2 >= N + h and growth.shares_a_factor(draft)
-
-    def _with_shared(self, first: Draft, noisy: Draft) -> Draft:
-        """Links and drivers come before measurement noise, under which a state can pose as one."""
-        task, (best, last) = first.shape.task, self._with_drivers(first)
-        # Measurement noise blurs a driver, so one that lost narrowly without it has another chance.
-        close = self._criterion(last) - self._criterion(best) < DRIVER_PRICE * task.n_rows * 2
-        drafts = [best]
-        for noise in task.noises[1:]:
-            # Lags may only have stood in for the noise, so they are grown again under it.
-            for start in [best, *[last] * (close and last is not best)]:
-                drafts.append(self._with_lags(self._settle(start.reshaped(task=task, noise=noise))))
-            # That can lose edges at later lags, so noise that wins also starts from them all.
-            wins = min(drafts, key=self._criterion).shape.noise is noise
-            starts = [best.reshaped(noise=noise)] * (wins and best.shape.lags > task.start.n_lags)
-            if self.aims.same_step and not self.aims.hidden and noise.measurement is not None:
-                starts += self._from_forest(first, attrs.evolve(best.shape, noise=noise))
-            for start in starts:
-                drafts.append(self._settle(start, min(map(self._criterion, drafts))))
-        if self.aims.hidden is None:
-            drafts.append(self._with_fewer_drivers(min(drafts, key=self._criterion)))
-        drafts += [noisy] * (not self.aims.hidden and not _is_shared(noisy.shape.noise))
-        drafts.sort(key=self._criterion, reverse=True)
-        self.criteria = {draft.shape.noise.name: self._criterion(draft) for draft in drafts}
-        return best if drafts[-1] is best else self._with_lags(drafts[-1])
-
-    def _from_forest(self, first: Draft, shape: Shape) -> list[Draft]:
-        with self._optional("Links inside a step were"):
-            if start := growth.with_forest(first, shape, self._floor):
-                return [self._fit(start, _FIRST_STEPS)]
-        return []
-
-    def _with_fewer_drivers(self, best: Draft) -> Draft:
-        """Drivers that were added without measurement noise may only have stood in for it."""
-        while best.shape.n_hidden and best.R.any():
-            fewer = best.reshaped(n_hidden=best.shape.n_hidden - 1)
-            rival = self._settle(fewer, self._criterion(best))
-            if self._criterion(rival) >= self._criterion(best):
-                break
-            best = rival
-        return best
-
-    def _with_drivers(self, plain: Draft) -> tuple[Draft, Draft]:
-        """The best fit, and the last. Each number of drivers gets its own links."""
-        best = last = self._with_lags(self._with_links(plain, self._floor))
-        while self._wants_driver(plain):
-            fewer = plain
-            with self._optional("Hidden drivers were", forced=self.aims.hidden is not None):
-                plain = self._with_lags(self._settle(growth.with_driver(last)))
-                last = self._with_links(plain, self._floor)
-            if plain is fewer:
-                break
-            if self.aims.hidden is not None or self._criterion(last) < self._criterion(best):
-                best = last
-            elif not self._may_pay_later(plain, fewer, best):
-                break
-        return best, last
-
-    def _may_pay_later(self, plain: Draft, fewer: Draft, best: Draft) -> bool:
-        """A clique of links can beat too few drivers. Would one more, gaining as much, beat it?"""
-        return 2 * self._criterion(plain) - self._criterion(fewer) < self._criterion(best)
+    def _with_forest(self, plain: Candidate, noise: NoiseModel, lags: int) -> None:
+        """Start with no drivers, from a forest of links and their first lags alone."""
+        if self.options.hidden or not (found := find_forest(plain, self.floor)):
+            return
+        (ordering, links), N, task = found, plain.spec.n_series, plain.spec.task.with_lags(lags)
+        start = Candidate.first(attrs.evolve(plain.spec, task=task, noise=noise, ordering=ordering))
+        support = start.support.copy()
+        support[:N, :2, :N] |= links[:, None]
+        start = attrs.evolve(start, support=support & start.spec.terms.allowed)
+        self._record(self.settle(self.fit(start, _FIRST_STEPS), self._reach()))
 
     @contextlib.contextmanager
-    def _optional(self, what: str, *, forced: bool = False) -> Iterator[None]:
-        """What GraphEM tries of its own accord is left out if a plugin cannot take it."""
+    def optional(self, what: str, *, forced: bool = False) -> Iterator[None]:
+        """What GraphEM tries unasked is left out if a plugin refuses it, or if it fails."""
         try:
             yield
         except (RefusalError, ShapeError) as error:
             if forced:
                 raise
             self.left_out.append(f"{what} not tried: {error}")
-
-
-def _moved(draft: Draft, pruned: Pruned) -> Draft:
-    return attrs.evolve(draft, weights=pruned.weights, support=pruned.support, fit=None)
-
-
-def _is_shared(noise: NoiseModel) -> bool:
-    return "full" in (noise.state, noise.measurement)
+        except (NumericalError, np.linalg.LinAlgError) as error:
+            if forced:
+                raise
+            self.notes.append(f"{what} tried and dropped: {str(error).partition(';')[0]}.")

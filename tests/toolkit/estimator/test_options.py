@@ -269,13 +269,17 @@ def test_what_is_not_handled_condemns_the_graph():
     with pytest.warns(GraphEMWarning, match="not be trusted, because a clear pattern"):
         GraphEM(penalty="spike-slab").fit(noise[5:] + noise[:-5])
 
+
+def test_a_graph_is_not_condemned_for_being_dense():
+    rng = np.random.default_rng(0)
     full = StateSpaceModel(
         transition=0.8 * np.linalg.qr(rng.normal(size=(8, 8)))[0],
         transition_covariance=np.eye(8),
         observation_covariance=np.zeros((8, 8)),
     )
-    with pytest.warns(GraphEMWarning, match="not be trusted, because it links"):
-        AutoGraphEM().fit(simulate(full, 1000, 0)[1])
+    fitted = AutoGraphEM().fit(simulate(full, 1000, 0)[1])
+    assert len(fitted.edges_.query("source != target")) > 32
+    assert fitted.warnings_ == []
 
 
 def test_both_classes_clone_pickle_and_can_be_tuned(data, auto):

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from graphem_toolkit import GraphEM
-from graphem_toolkit._selection.posterior import slab
+from graphem_toolkit._selection.posterior import spike_slab
 
 
 def noisy(lab, seed, n_steps, n=12):
@@ -29,7 +29,7 @@ def test_probabilities_come_true_at_their_rate(short):
 
 
 def test_full_trust_in_the_quadratic_would_promise_more_edges_than_exist(lab, short, monkeypatch):
-    monkeypatch.setattr(slab, "_TRUST", 1.0)
+    monkeypatch.setattr(spike_slab, "_LEARNING_RATE", 1.0)
     off = ~np.eye(12, dtype=bool)
     sums = [[f.edge_probabilities_[off].sum() for f in (now, lab.fit(y))] for y, _, now in short]
     tempered, trusting = np.mean(sums, 0)

@@ -1,4 +1,4 @@
-"""The user's priors and updates, on a model that holds more than the series' lagged edges."""
+"""The user's priors and updates, on a model that holds more than the edges among the series."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from graphem_core._checks import Array
 
 @attrs.frozen(eq=False)
 class _OnBlock(Prior):
-    """A prior on the entries `block` of a larger matrix: the lagged edges among the series."""
+    """A prior on the entries `block` of a larger matrix: the edges among the series."""
 
     prior: Prior
     block: tuple[Any, ...]
@@ -46,15 +46,6 @@ class _OnBlock(Prior):
     def has_cvxpy_form(self) -> bool:
         return self.prior.has_cvxpy_form
 
-    def entrywise(self) -> Entrywise | None:
-        if (form := self.prior.entrywise()) is None:
-            return None
-        fields = zip(
-            *(attrs.astuple(each, recurse=False) for each in (form, Entrywise())), strict=True
-        )
-        l1, l2, lower, upper = (self._placed(part, rest) for part, rest in fields)
-        return Entrywise(l1=l1, l2=l2, lower=lower, upper=upper)
-
 
 class _Proximal(_OnBlock):
     def prox(self, matrix: Array, step: float) -> Array:
@@ -73,11 +64,14 @@ class _Majorised(_OnBlock):
 
 def on_block(prior: Prior, block: tuple[Any, ...], shape: tuple[int, int]) -> Prior:
     """The prior on a part of a larger matrix. Core asks a prior's class how it can be solved."""
+    if (form := prior.entrywise()) is not None:  # as the majoriser of another prior may be
+        placed, free = _Proximal(prior, block, shape)._placed, attrs.asdict(Entrywise())
+        return Entrywise(**{name: placed(getattr(form, name), free[name]) for name in free})
     kind: Any = _Proximal if prior.has_prox and prior.convex else _Smooth
     if prior.majorize(np.zeros(shape)[block]) is not prior:
         kind = _Majorised
-    placed: Prior = kind(prior, block, shape)
-    return placed
+    embedded: Prior = kind(prior, block, shape)
+    return embedded
 
 
 @attrs.frozen(eq=False)
@@ -92,7 +86,7 @@ class OnSeries(Update):
 
     def update(self, name: str, model: StateSpaceModel, stats: Statistics) -> Array:
         own, nothing = np.s_[: self.size, : self.size], np.zeros((self.size, self.size))
-        # The shocks pose as states with no past.
+        # The update is given a model whose states are the shocks, and have no past.
         shocks = StateSpaceModel(
             transition=nothing,
             transition_covariance=model.transition_covariance[own],

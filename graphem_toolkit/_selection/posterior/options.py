@@ -1,11 +1,11 @@
-"""What the user asks of the posterior route, as plain data."""
+"""What the user asks of selection by probability, as plain data."""
 
 import attrs
 
 
 @attrs.frozen(kw_only=True)
-class Aims:
-    """None leaves a number to the data.
+class SelectionOptions:
+    """None leaves a choice to the data.
 
     Attributes
     ----------
@@ -15,6 +15,8 @@ class Aims:
         The number of hidden drivers.
     same_step : bool
         Whether to look for links inside a step.
+    average : bool or None
+        Whether to average over rival models and over stretches of the data.
     min_share : float or None
         What a pair must explain of its target to be an edge.
     fdr : float or None
@@ -25,6 +27,7 @@ class Aims:
     chooses_lags: bool = False
     hidden: int | None = 0
     same_step: bool = False
+    average: bool | None = False
     min_share: float | None = 0.0
     fdr: float | None = None
     stable: bool = False

@@ -1,8 +1,9 @@
 """Models with links inside a step, inputs and weighted rows, in a form that core's EM fits.
 
 With B the links inside a step, ``x_k = B x_k + A z_{k-1} + q_k``. While B has no cycle, each row
-is a regression on [x_k; z_{k-1}]. So [B A] poses as the transition of a model with one more lag,
-the inputs pose as states, and `Structural` gives that model the statistics of the true one.
+is a regression on [x_k; z_{k-1}]. So the structural form is written as a model with the transition
+[B A] and the inputs among its states. `StructuralEStep` smooths the reduced form, and gives that
+model the statistics.
 """
 
 from collections.abc import Sequence
@@ -10,43 +11,51 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from graphem_core import EStep, StateSpaceModel, Statistics, e_step
+from graphem_core import EStep, NumericalError, StateSpaceModel, Statistics, e_step
 from graphem_core._checks import Array
-from graphem_toolkit._selection.information import lagged
+from graphem_toolkit._selection.information import lagged, with_history
 
 # The key of `Statistics.extra` that takes the smoothed means through `fit`.
 MEANS = "graphem.means"
+# A state that grows by more than this factor during a gap of more than so many rows leaves the
+# smoother too few digits. It then overflows, or takes minutes.
+_MOST_GROWTH, _LONG_GAP = 1e3, 10
 
 
-def reduced(posing: StateSpaceModel, inputs: slice) -> StateSpaceModel:
-    """The ordinary model behind one with the transition [B A], of which some states are `inputs`.
+def reduced_form(structural: StateSpaceModel, inputs: slice) -> StateSpaceModel:
+    """Solve a model with the transition [B A] for x_k, by multiplying with (I - B)^-1.
 
-    Its own inputs are those of `with_history`.
+    Its states at `inputs` become the inputs of the result, as `with_history` lays them out.
     """
-    M, L = posing.n_states, posing.n_lags
+    M, L = structural.n_states, structural.n_lags
     states = np.delete(np.arange(M), inputs)
-    weights = posing.transition.reshape(M, L, M)[states]
+    weights = structural.transition.reshape(M, L, M)[states]
     spread = np.linalg.inv(np.eye(len(states)) - weights[:, 0, states])
-    Q = spread @ posing.transition_covariance[np.ix_(states, states)] @ spread.T
+    Q = spread @ structural.transition_covariance[np.ix_(states, states)] @ spread.T
     past = (M * np.arange(1, L)[:, None] + states).ravel()
     return StateSpaceModel(
         transition=spread @ weights[:, 1:, states].reshape(len(states), -1),
         transition_input=spread @ weights[:, :, inputs].reshape(len(states), -1),
         transition_covariance=(Q + Q.T) / 2,
-        observation=posing.observation[:, states],
-        observation_covariance=posing.observation_covariance,
-        initial_covariance=posing.initial_covariance[np.ix_(past, past)],
+        observation=structural.observation[:, states],
+        observation_covariance=structural.observation_covariance,
+        initial_covariance=structural.initial_covariance[np.ix_(past, past)],
     )
 
 
-def with_history(inputs: Array, lags: int) -> Array:
-    """[u_k; ...; u_{k-lags}] for each row. Before the first row the inputs are zero."""
-    return lagged(np.pad(inputs, [(lags, 0), (0, 0)]), 0, lags)
+def explodes_in_gaps(model: StateSpaceModel, longest_gaps: Array) -> bool:
+    """Whether the feedback among the series with long gaps would swamp the smoother's digits."""
+    n, unseen = model.n_states, np.flatnonzero(longest_gaps > _LONG_GAP)
+    if not len(unseen):
+        return False
+    stacked = (n * np.arange(model.n_lags)[:, None] + np.r_[unseen, model.n_obs : n]).ravel()
+    radius = np.abs(np.linalg.eigvals(model.companion[np.ix_(stacked, stacked)])).max()
+    return bool(radius > _MOST_GROWTH ** (1 / longest_gaps.max()))
 
 
 @attrs.frozen(eq=False)
-class Structural(EStep):
-    """Runs `estep` for a model whose transition starts at lag `first`, and keeps the means.
+class StructuralEStep(EStep):
+    """Runs `estep` for a model whose transition starts at `first_lag`, and keeps the means.
 
     Row k of a run has the noise covariances over its weight. While the weights change slowly the
     smoothed means do not depend on them, so only the means' share of each sum is weighted. That
@@ -54,31 +63,36 @@ class Structural(EStep):
     """
 
     estep: EStep
-    first: int
+    first_lag: int
     weights: Sequence[Array] | None
     inputs: Sequence[Array] | None
+    longest_gaps: Array
 
     @property
     def approximate(self) -> bool:
         return self.estep.approximate or self.weights is not None
 
     def statistics(self, model: StateSpaceModel, sequences: Sequence[Array]) -> Statistics:
-        stats = self._posed(model, sequences)
+        stats = self._structural(model, sequences)
         return attrs.evolve(stats, extra={**stats.extra, MEANS: stats.means})
 
-    def _posed(self, model: StateSpaceModel, sequences: Sequence[Array]) -> Statistics:
+    def _structural(self, model: StateSpaceModel, sequences: Sequence[Array]) -> Statistics:
         n_inputs = self.inputs[0].shape[1] if self.inputs else 0
         places = slice(model.n_obs, model.n_obs + n_inputs)
-        true = reduced(model, places) if self.first == 0 else model
-        u = [with_history(each, true.n_lags) for each in self.inputs] if self.inputs else None
-        stats = e_step(true, sequences, self.estep, inputs=u, keep_means=True, n_jobs=1)
-        if self.first and self.weights is None:
+        reduced = reduced_form(model, places) if self.first_lag == 0 else model
+        if explodes_in_gaps(reduced, self.longest_gaps):
+            raise NumericalError(
+                "the model explodes during a long gap; leave out the series that have such gaps."
+            )
+        u = [with_history(each, reduced.n_lags) for each in self.inputs] if self.inputs else None
+        stats = e_step(reduced, sequences, self.estep, inputs=u, keep_means=True, n_jobs=1)
+        if self.first_lag and self.weights is None:
             return stats
         joint = np.block([[stats.psi, stats.delta], [stats.delta.T, stats.phi]])
         if u or self.weights is not None:
-            joint, stats = self._adjusted(joint, stats, true, sequences, u)
+            joint, stats = self._adjusted(joint, stats, reduced, sequences, u)
         M = model.n_states
-        now, start = joint[:M].copy(), self.first * M
+        now, start = joint[:M].copy(), self.first_lag * M
         now[places] = 0  # an input is not explained, and has shocks of variance 1
         psi = now[:, :M].copy()
         psi[:, places] = stats.n_steps * np.eye(M)[:, places]

@@ -1,0 +1,129 @@
+"""The average of the posteriors of rival models, each fitted to several stretches of the data.
+
+The rivals are weighted as in Bayesian model averaging (Hoeting and others, 1999). Averaging a
+posterior over subsets of the data is Huggins and Miller's BayesBag (2023), here with stretches in
+place of resamples, so that nothing is drawn.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from graphem_core._checks import Array, Mask
+from graphem_toolkit._common.words import count
+from graphem_toolkit._selection.choice import Rival
+from graphem_toolkit._selection.posterior.candidate import Candidate
+from graphem_toolkit._selection.posterior.criterion import log_weight
+from graphem_toolkit._selection.posterior.marginals import Marginals
+from graphem_toolkit._selection.posterior.pruning import FLOOR, overdispersion, prune, raised_floor
+from graphem_toolkit._selection.posterior.search import Search
+from graphem_toolkit._selection.posterior.spike_slab import inclusion
+from graphem_toolkit._task.task import Task
+
+# Each stretch holds this share of the rows, and they start at equal distances.
+_N_STRETCHES, _STRETCH = 6, 2 / 3
+# A lighter rival is left out, and one below the second weight is fitted to the whole table alone.
+_NEGLIGIBLE, _MINOR = 0.03, 0.2
+# With more series than this, the stretches would take minutes, and are left out.
+_MOST_SERIES = 50
+# The widths of the beam while the prior is learned.
+_WIDTHS = [1, 4, 16]
+
+
+class Average(NamedTuple):
+    """`typical` is the heaviest rival among those with the median number of hidden drivers."""
+
+    marginals: Marginals
+    typical: Candidate
+    floor: float
+    rivals: list[Rival]
+
+
+def average(search: Search, candidates: Sequence[Candidate], task: Task) -> Average:
+    """Average over candidates that were fitted to a sketch of `task`, or take the best alone."""
+    options, (rivals, weights) = search.options, _rivals(search, candidates)
+    raised = 0.0
+    if options.min_share is None:
+        raised = float(weights @ [_raised_floor(search, rival) for rival in rivals])
+    floor = max(raised, FLOOR if options.min_share is None else options.min_share)
+    if options.average is False or (options.average is None and _is_settled(search, rivals)):
+        best = search.refit_to(rivals[0], task, floor)
+        return Average(marginals(search, best, raised), best, floor, [])
+
+    parts = []
+    for k, (rival, weight) in enumerate(zip(rivals, weights, strict=True)):
+        whole, fits = rival.spec.task, []
+        for start in (
+            np.arange(_N_STRETCHES * (weight >= _MINOR and _can_cut(rival))) / _N_STRETCHES
+        ):
+            search.progress(
+                "Averaging", round((k + start) * _N_STRETCHES), len(rivals) * _N_STRETCHES
+            )
+            with search.optional("A stretch of the data was"):
+                fit = search.refit_to(rival, whole.within(start, _STRETCH), floor)
+                fits.append(marginals(search, fit, raised, whole.n_rows / fit.spec.task.n_rows))
+        fits = fits or [marginals(search, search.refit_to(rival, whole, floor), raised)]
+        parts.append(Marginals.mean(fits, np.ones(len(fits))))
+    n_hidden = np.array([rival.spec.n_hidden for rival in rivals])
+    median = np.quantile(n_hidden, 0.5, weights=weights, method="inverted_cdf")
+    told = [
+        Rival(_description(rival), weight, _kept(part, min(floor, FLOOR)))
+        for rival, weight, part in zip(rivals, weights.tolist(), parts, strict=True)
+    ]
+    typical = rivals[int(np.argmax(n_hidden == median))]
+    return Average(Marginals.mean(parts, weights), typical, floor, told * (len(told) > 1))
+
+
+def marginals(search: Search, fit: Candidate, raised: float, power: float = 1) -> Marginals:
+    """The likelihood of a stretch is raised to a `power`, to count as much as the whole table."""
+    quadratic = search.quadratic(fit)
+    temperature = overdispersion(quadratic, fit.support) / power
+    return Marginals.of(
+        fit, quadratic, inclusion(quadratic, fit.support, _WIDTHS, temperature), raised
+    )
+
+
+def _rivals(search: Search, candidates: Sequence[Candidate]) -> tuple[list[Candidate], Array]:
+    """The best candidate for each noise model and number of drivers, heaviest first."""
+    best: dict[tuple[str, int], Candidate] = {}
+    for each in sorted(candidates, key=lambda each: -log_weight(each, search.floor)):
+        best.setdefault((each.spec.noise.name, each.spec.n_hidden), each)
+    weights = softmax([log_weight(each, search.floor) for each in best.values()])
+    n = 1 if search.options.average is False else int(np.sum(weights >= _NEGLIGIBLE))
+    return list(best.values())[:n], weights[:n] / weights[:n].sum()
+
+
+def _raised_floor(search: Search, rival: Candidate) -> float:
+    quadratic = search.quadratic(rival)
+    return raised_floor(quadratic, prune(quadratic, rival.support, FLOOR))
+
+
+def _is_settled(search: Search, rivals: Sequence[Candidate]) -> bool:
+    """Whether one model has no rival, no link that could be turned, and no sign of misfit."""
+    best, N = rivals[0], rivals[0].spec.n_series
+    if len(rivals) > 1 or not _can_cut(best):
+        return len(rivals) == 1
+    links = best.support[:N, 0, :N].any()
+    return not links and overdispersion(search.quadratic(best), best.support) == 1
+
+
+def _can_cut(rival: Candidate) -> bool:
+    """A known model holds its own start and times, and a huge one would take too long."""
+    spec = rival.spec
+    return spec.task.known is None and spec.n_series <= _MOST_SERIES
+
+
+def _kept(part: Marginals, floor: float) -> Mask:
+    kept = (part.edges.probabilities > 0.5) & (part.shares >= floor)
+    return np.asarray(kept & ~np.eye(len(kept), dtype=bool))
+
+
+def _description(rival: Candidate) -> str:
+    spec = rival.spec
+    drivers = count(spec.n_hidden, "hidden driver") if spec.n_hidden else "no hidden driver"
+    parts = ["shared shocks"] * (spec.noise.state == "full")
+    if spec.noise.measurement is not None:
+        parts.append("shared " * (spec.noise.measurement == "full") + "measurement noise")
+    return f"{drivers}, with {' and '.join(parts)}" if parts else drivers

@@ -1,0 +1,147 @@
+"""A candidate model: its specification, the terms that it holds, and their fit."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, Self, cast
+
+import attrs
+import numpy as np
+from scipy.linalg import block_diag
+
+from graphem_core import FitResult, Prior, StateSpaceModel, fit
+from graphem_core._checks import Array, Mask
+from graphem_toolkit._selection.information import regression
+from graphem_toolkit._selection.posterior.specification import Specification
+from graphem_toolkit._selection.posterior.structural import (
+    MEANS,
+    StructuralEStep,
+    explodes_in_gaps,
+    reduced_form,
+)
+from graphem_toolkit._task.task import is_edge
+
+
+@attrs.frozen(eq=False, slots=False)
+class Candidate:
+    """The parameters of a specification. `fit` is the run of EM that ended at them, if one did.
+
+    `weights` and `support` are arrays over the terms. Q covers the nodes, and R the sensors.
+    """
+
+    spec: Specification
+    weights: Array
+    support: Mask
+    Q: Array
+    R: Array
+    fit: FitResult | None = None
+
+    @classmethod
+    def first(cls, spec: Specification) -> Self:
+        """The task's start, with the required terms alone."""
+        start = spec.noise.start(spec.task.start)
+        N, weights = spec.n_series, np.zeros(spec.terms.shape)
+        weights[:N, 1:, :N] = start.transition.reshape(N, -1, N)
+        Q = block_diag(start.transition_covariance, np.eye(spec.n_nodes - N))
+        return cls(spec, weights, spec.terms.required, Q, start.observation_covariance)
+
+    @property
+    def fitted(self) -> FitResult:
+        """`fit`, where there must be one."""
+        assert self.fit is not None
+        return self.fit
+
+    @property
+    def reduced_form(self) -> StateSpaceModel:
+        """The ordinary state-space model. Its inputs are the last p + 1 rows of the known nodes."""
+        return self._reduced(self.fitted.model)
+
+    def _reduced(self, model: StateSpaceModel) -> StateSpaceModel:
+        return model if self.spec.terms.first_lag else reduced_form(model, self.spec.known_nodes)
+
+    @property
+    def nonzero(self) -> Mask:
+        """The terms whose weight is more than a solver's rounding."""
+        return is_edge(self.weights * self.spec.terms.units)
+
+    @property
+    def means(self) -> Sequence[Array]:
+        """The smoothed nodes of each run, (K, M)."""
+        return cast(Sequence[Array], self.fitted.statistics.extra[MEANS])
+
+    @functools.cached_property
+    def observed(self) -> Sequence[Array]:
+        """The same with the series as they were measured, wherever they were."""
+        if self.spec.task.known is not None:
+            return self.means
+        N, runs = self.spec.n_series, self.spec.task.runs
+        return [
+            np.hstack([np.where(np.isnan(y), x[:, :N], y), x[:, N:]])
+            for y, x in zip(runs, self.means, strict=True)
+        ]
+
+    def shocks(self, nodes: Sequence[Array], gap: int = 0) -> Array:
+        """What the weights leave of these values of the nodes, with `gap` zeros after each run."""
+        first_lag, weights = self.spec.terms.first_lag, self.spec.task.row_weights
+        return regression(self.fitted.model, nodes, first_lag, weights, gap)[1]
+
+    @functools.cached_property
+    def shock_products(self) -> Array:
+        """(N, N): the series' shocks times each other, summed. If none are shared, about diagonal.
+
+        Smoothed shocks are correlated even then, which their expected products make up for.
+        """
+        N, fit = self.spec.n_series, self.fitted
+        products = fit.statistics.scatter(fit.model.transition)[:N, :N].copy()
+        squares = np.sum(self.shocks(self.means)[:, :N] ** 2, axis=0)
+        np.fill_diagonal(products, np.where(squares > 0, squares, np.diagonal(products)))
+        return products
+
+    def respecified(self, **changes: Any) -> Self:
+        """The nearest parameters of another specification. New terms have no weight.
+
+        Nodes are matched by position, so features can be added only before any hidden driver.
+        """
+        spec = attrs.evolve(self.spec, **changes)
+        terms, N, M = spec.terms, spec.n_series, spec.n_nodes
+        shared = tuple(map(slice, np.minimum(terms.shape, self.support.shape)))
+        weights, support = np.zeros(terms.shape), np.zeros(terms.shape, bool)
+        weights[shared], support[shared] = self.weights[shared], self.support[shared]
+        support[:N, 0, :N] |= support[:N, 0, :N].T  # a link stays if the order turns it round
+        support = (support & terms.allowed) | terms.required
+        Q, R = block_diag(self.Q, np.eye(M))[:M, :M], self.R
+        if spec.noise is not self.spec.noise:
+            Q[:N, :N], R = spec.noise.split(Q[:N, :N] + R)
+        return type(self)(spec, weights * support, support, Q, R)
+
+    def holding(self, support: Mask, weights: Array | None = None) -> Self:
+        """The same specification with other terms, yet to be fitted."""
+        support = self.spec.terms.completed(support)
+        weights = self.weights if weights is None else weights
+        return attrs.evolve(self, weights=weights * support, support=support, fit=None)
+
+    def refitted(
+        self, priors: Sequence[Prior] | None = None, *, rough: bool = False, **settings: Any
+    ) -> Self:
+        """Run EM within the support, or under other priors. The settings are those of `fit`."""
+        spec, task, terms = self.spec, self.spec.task, self.spec.terms
+        settings = {name: getattr(task, name) for name in ("solver", "tol", "max_iter")} | settings
+        estep = StructuralEStep(
+            task.estep, terms.first_lag, task.row_weights, task.regressors, task.longest_gaps
+        )
+        start = spec.model(self.weights * self.support, self.Q, self.R)
+        # A Newton step from another graph can overshoot. Any start will do, so it is halved.
+        while task.longest_gaps.any() and explodes_in_gaps(self._reduced(start), task.longest_gaps):
+            start = start.replace(transition=start.transition / 2)
+        result = fit(
+            start,
+            task.runs,
+            priors or spec.priors(self.support),
+            learn=spec.updates(rough=rough),
+            estep=estep,
+            n_jobs=1,
+            warn=False,
+            **settings,
+        )
+        model = result.model
+        Q, R = model.transition_covariance, model.observation_covariance
+        return type(self)(spec, terms.whole(model.transition), self.support, Q, R, result)

@@ -1,0 +1,72 @@
+"""What each pair explains of its target, and how much it must explain to be an edge."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from graphem_core._checks import Array, Mask
+from graphem_toolkit._selection.posterior.quadratic import Quadratic
+
+# A link of this share has a z-score of 3 in 900 rows, so short tables lose nothing to the floor.
+FLOOR = 0.01
+# As the z-scores outside a graph near this variance, a link must explain up to a quarter of what a
+# typical series owes to its strongest source.
+_OVERDISPERSED, _OF_STRONGEST = 1.4, 1 / 4
+
+
+class Pruned(NamedTuple):
+    """What is left of a support, and the weights there."""
+
+    support: Mask
+    weights: Array
+    shares: Array  # (M, M): of each pair that is left, and of each other when it was dropped
+
+
+def prune(quadratic: Quadratic, support: Mask, floor: float) -> Pruned:
+    """Drop each target's weakest pair until all explain the share `floor` of it.
+
+    A share is the partial R squared ``W / (K + W)``, for the pair's Wald statistic W and K rows.
+    """
+    terms, at, K = quadratic.terms, quadratic.among, quadratic.n_rows
+    kept, optional = at(support & (quadratic.log_odds > -np.inf)), at(terms.optional)
+    identity, sources = np.eye(kept.shape[1]), quadratic.sources
+    hessian = quadratic.curvature + at(quadratic.ridge)[:, None] * identity
+    together = sources[:, :, None] == sources[:, None]
+    shares, weights, rows = np.zeros(kept.shape), np.zeros(kept.shape), np.arange(len(kept))
+    while len(rows):
+        both = kept[rows, :, None] & kept[rows, None]
+        covariance = np.linalg.inv(np.where(both, hessian[rows], identity))
+        w = covariance @ (quadratic.score * kept)[rows, :, None]
+        wald = (together[rows] @ (w * np.linalg.solve(covariance * together[rows], w)))[..., 0]
+        weights[rows] = w[..., 0]
+        shares[rows] = np.where(kept[rows], wald / (K + wald), shares[rows])
+        offered = np.where((kept & optional)[rows], shares[rows], np.inf)
+        rows, weakest = (each[offered.min(1) < floor] for each in (rows, offered.argmin(1)))
+        kept[rows] &= ~together[rows, weakest]
+    placed = quadratic.placed
+    # The weight of a feature as one term is no start for its columns, which EM finds in one step.
+    start = placed(weights, 0.0) * ~terms.nonlinear
+    return Pruned(placed(kept, False), start, terms.by_pair(placed(shares, 0.0)))
+
+
+def overdispersion(quadratic: Quadratic, support: Mask, n_errors: float = 2) -> float:
+    """The variance of the z-scores of the pairs outside a graph, less so many standard errors.
+
+    Under a model that is right it is 1. More says that what the model lacks passes for evidence,
+    as in Efron's empirical null (2004).
+    """
+    terms, linked = quadratic.terms, quadratic.terms.by_pair(support)
+    outside = terms.optional[:, 1] & ~terms.nonlinear & ~(linked | linked.T)
+    if not len(squares := quadratic.z[:, 1][outside] ** 2):
+        return 1.0
+    # A few large scores are links below the floor, and say nothing about the rest.
+    return float(max(np.minimum(squares, 9).mean() - n_errors * np.sqrt(2 / len(squares)), 1))
+
+
+def raised_floor(quadratic: Quadratic, pruned: Pruned) -> float:
+    """The share at which a link stands out from the model's errors, which grow with true links."""
+    excess = overdispersion(quadratic, pruned.support, n_errors=3) - 1
+    linked = quadratic.terms.by_pair(pruned.support & quadratic.terms.optional)
+    strongest = (pruned.shares * linked).max(1)
+    typical = np.median(strongest[strongest > 0]) if strongest.any() else 0.0
+    return float(min(excess / (_OVERDISPERSED - 1), 1) * _OF_STRONGEST * typical)
