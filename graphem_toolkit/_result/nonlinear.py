@@ -7,7 +7,7 @@ variance is added to that of the linear model. Intervals are thus normal, with t
 
 import contextlib
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -33,21 +33,14 @@ _N_PATHS = 4000
 _N_POINTS = 40
 
 
-class _Term(NamedTuple):
-    target: int
-    lag: int
-    source: int
-    curve: Curve
-
-
 @attrs.frozen(eq=False)
 class NonlinearPart:
-    """The terms, and ``(I - B)^-1``, by which the links B inside a step spread what they add.
+    """The rows of terms, and ``(I - B)^-1``, by which links B inside a step spread what they add.
 
     Its methods take the linear model, and the (K, N) series on the scale that was fitted.
     """
 
-    terms: list[_Term]
+    terms: list[Any]
     spreading: Array
 
     @classmethod
@@ -56,12 +49,9 @@ class NonlinearPart:
         if (rows := fitted.terms.nonlinear).empty:
             return None
         choices, states = fitted.settings.term_choices, fitted.terms.states
-        terms = [
-            _Term(row.target, row.lag, row.source, _with_plugin(row.curve, choices))
-            for row in rows.itertuples()
-        ]
+        rows = rows.assign(curve=[_with_plugin(curve, choices) for curve in rows["curve"]])
         links = fitted.terms.structure[states, 0][:, states]
-        return cls(terms, np.linalg.inv(np.eye(len(states)) - links))
+        return cls([*rows.itertuples()], np.linalg.inv(np.eye(len(states)) - links))
 
     def observed(self, y: Array) -> Array:
         """(K, n_states). What the terms add at each step. As in the fit, a gap adds nothing."""

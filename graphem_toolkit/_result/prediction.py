@@ -36,9 +36,10 @@ def check_level(level: float) -> float:
     return level
 
 
-def _with_interval(means: Array, variances: Array, level: float) -> tuple[Array, Array, Array]:
-    margin = ndtri((1 + check_level(level)) / 2) * np.sqrt(variances)
-    return means, means - margin, means + margin
+def interval(means: Any, deviations: Any, level: float) -> Estimate:
+    """That of normal variables with these means and standard deviations."""
+    margin = ndtri((1 + check_level(level)) / 2) * deviations
+    return Estimate(means, means - margin, means + margin)
 
 
 def with_intervals(edges: pd.DataFrame, level: float) -> pd.DataFrame:
@@ -46,7 +47,7 @@ def with_intervals(edges: pd.DataFrame, level: float) -> pd.DataFrame:
     if "z" not in edges:
         return edges
     errors = edges["weight"] / edges["z"].replace(0, 1)
-    _, lower, upper = _with_interval(edges["weight"], errors**2, level)
+    _, lower, upper = interval(edges["weight"], errors.abs(), level)
     table = edges.assign(lower=lower, upper=upper)
     table.attrs["level"] = level
     return table
@@ -61,7 +62,7 @@ def smoothing(smoother: Smoother, run: Run, level: float, *, direct: bool) -> tu
         return predictor.smooth(run.values, run.times, check_level(level))
     states, model = smoother.states(run), smoother.model
     N, offset = (model.n_obs, model.observation_offset) if direct else (model.n_states, 0)
-    return *_with_interval(states.means[:, :N] + offset, states.variances[:, :N], level), states
+    return *interval(states.means[:, :N] + offset, np.sqrt(states.variances[:, :N]), level), states
 
 
 def drivers_run(smoother: Smoother, run: Run, names: Sequence[Hashable]) -> Any:
@@ -108,7 +109,7 @@ def forecast_run(
     if predictor := smoother.predictor(run, n_steps, future):
         parts = predictor.forecast(run.values, run.times, n_steps, check_level(level))
     else:
-        parts = _with_interval(*_ahead(smoother, run, n_steps, future), level)
+        parts = interval(*_ahead(smoother, run, n_steps, future), level)
     if run.times is None:
         return Estimate(*parts)
     index = future_index(run.times, n_steps)
@@ -126,6 +127,7 @@ def _last_state(smoother: Smoother, run: Run) -> tuple[Array, Array]:
 
 
 def _ahead(smoother: Smoother, run: Run, n_steps: int, future: Array | None) -> tuple[Array, Array]:
+    """The means and the standard deviations of the steps ahead, by the Kalman prediction."""
     (model, extra), (mean, P) = smoother.driven(run, n_steps, future), _last_state(smoother, run)
     T, H, N = model.companion, model.observation, model.n_states
     offsets = np.broadcast_to(model.transition_offset, (len(run.values) + n_steps, N))[-n_steps:]
@@ -139,4 +141,4 @@ def _ahead(smoother: Smoother, run: Run, n_steps: int, future: Array | None) -> 
             variances[k] = (H @ P[:N, :N] * H).sum(1) + np.diagonal(model.observation_covariance)
     if not np.isfinite(variances).all():
         raise overflow(model)
-    return means, variances if extra is None else np.maximum(variances + extra[-n_steps:], 0)
+    return means, np.sqrt(np.maximum(variances + extra[-n_steps:], 0))

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.special import ndtri
+from scipy.sparse.csgraph import shortest_path
 
 from graphem_core import InputError, NumericalError
 from graphem_core._checks import Array, Mask, blas_threads, check_count, is_diagonal, require_memory
 from graphem_toolkit._common.progress import Progress, silent
 from graphem_toolkit._common.words import listed, some
 from graphem_toolkit._result.fitted import Fitted
-from graphem_toolkit._result.prediction import check_level
+from graphem_toolkit._result.prediction import check_level, interval
 from graphem_toolkit._result.system import System, errors
 from graphem_toolkit._selection.whittle import SHOCK, WEIGHT, Indices
 
@@ -37,7 +37,7 @@ def impulse_responses(
     `shocks` is a name or a list of names; None is all. `differenced` says that the model was given
     the changes of every series. The table's ``attrs["notes"]`` says how to read it.
     """
-    n_steps, quantile = check_count("n_steps", n_steps, 0), ndtri((1 + check_level(level)) / 2)
+    n_steps, level = check_count("n_steps", n_steps, 0), check_level(level)
     chosen, N = _positions(shocks, fitted.names), len(fitted.names)
     shape = (len(chosen), N, n_steps + 1)
     require_memory(8 * len(chosen) * N * shape[2], f"A table of responses to n_steps={n_steps:,}")
@@ -54,12 +54,12 @@ def impulse_responses(
             f"The responses overflow, as the spectral radius is {tracer.system.radius:.3g}; use "
             "fewer steps, or fit with stable=True."
         )
-    names, margins = pd.Index(fitted.names, tupleize_cols=False), quantile * spreads
+    names = pd.Index(fitted.names, tupleize_cols=False)
     shock, response, step = np.indices(shape).reshape(3, -1)
-    parts = {"mean": means + 0.0, "lower": means - margins + 0.0, "upper": means + margins}
+    parts = interval(means, spreads, level)._asdict()
     table = pd.DataFrame(
         {"shock": names[chosen][shock], "response": names[response], "step": step}
-        | {key: part.ravel() for key, part in parts.items()}
+        | {key: part.ravel() + 0.0 for key, part in parts.items()}
     )
     table.attrs["notes"] = response_notes(fitted, differenced=differenced)
     return table
@@ -86,10 +86,9 @@ def response_notes(fitted: Fitted, *, differenced: bool = False, units: bool = T
             f"An edge that is no straight line ({some(forms, 3)}) counts here only with its mean "
             "slope, so a shock may cross it more or less than is shown."
         )
-    done = fitted.adjustments
-    scales = done.transform.formulas if done else []
+    scales = done.transform.formulas if (done := fitted.adjustments) else ["x"] * len(names)
     groups: dict[str, list[Hashable]] = {}
-    for name, scale in zip(names, scales or ["x"] * len(names), strict=True):
+    for name, scale in zip(names, scales, strict=True):
         groups.setdefault("log" if scale.startswith("log(") else scale, []).append(name)
     words = {"x": "the data's own units", "log": "logarithms, where 0.01 is about 1 %"}
     for scale, members in groups.items() if units else ():
@@ -193,10 +192,5 @@ class _Tracer:
 
 def _through(links: Array) -> Array:
     """``(I - links)^-1`` for links without a cycle, and exactly zero where there is no path."""
-    step = sparse.csr_array(links)
-    total, paths = np.eye(len(links)), step
-    for _ in range(len(links)):
-        if not paths.nnz:
-            break
-        total, paths = total + paths, paths @ step
-    return np.asarray(total)
+    paths = np.isfinite(shortest_path(sparse.csr_array(links != 0), "D"))
+    return np.asarray(paths * np.linalg.inv(np.eye(len(links)) - links))

@@ -14,7 +14,7 @@ from graphem_toolkit._adjustments.predicting import Predictor
 from graphem_toolkit._adjustments.standardising import rescaled
 from graphem_toolkit._common.plugins import is_lost
 from graphem_toolkit._result.fitted import Fitted
-from graphem_toolkit._result.nonlinear import NonlinearPart
+from graphem_toolkit._result.nonlinear import NonlinearPart, Smooth
 from graphem_toolkit._runs.inputs import Inputs
 from graphem_toolkit._runs.panel import Run
 from graphem_toolkit._selection import with_history
@@ -67,7 +67,7 @@ class Smoother:
 
     def driven(
         self, run: Run, n_ahead: int = 0, future: Array | None = None, *, as_fitted: bool = False
-    ) -> tuple[StateSpaceModel, Array | None]:
+    ) -> tuple[StateSpaceModel, Array]:
         """The linear model of one run and of any steps ahead, with all else as its offset.
 
         Also return what nonlinear terms add to the variances of the values that are missing.
@@ -75,14 +75,15 @@ class Smoother:
         row depends on later ones.
         """
         model = self._with_inputs(run, future)
+        variances: Array = np.zeros((len(run.values) + n_ahead, model.n_obs))
         if self.nonlinear is None:
-            return model, None
+            return model, variances
         y, summed = run.values, np.zeros(model.n_obs, bool)
         if done := self.adjustments:
             linear = Predictor(done, self._with_inputs(run, None), self.names, self._states)
             y, summed = linear.as_fitted(y, run.times), done.differencing.series
         if as_fitted:
-            pushes, variances = self.nonlinear.observed(y), None
+            pushes = self.nonlinear.observed(y)
         else:
             y = np.pad(y, [(0, n_ahead), (0, 0)], constant_values=np.nan)
             pushes, variances = self.nonlinear.expected(model, y, self._states, summed)
@@ -129,9 +130,9 @@ class Smoother:
         states = self._states(self.driven(run, as_fitted=True)[0], run.values)
         return states.log_likelihood, int(np.sum(~np.isnan(run.values)))
 
-    def _widened(self, extra: Array | None, model: StateSpaceModel, y: Array) -> StateEstimates:
+    def _widened(self, extra: Array, model: StateSpaceModel, y: Array) -> StateEstimates:
         states = self._states(model, y)
-        if extra is None:
+        if not extra.any():
             return states
         variances = states.variances.copy()
         variances[:, : y.shape[1]] += extra * np.isnan(y)
@@ -139,10 +140,11 @@ class Smoother:
 
     def _states(self, model: StateSpaceModel, y: Array) -> StateEstimates:
         """The run may be shorter than a model that varies with time."""
+        ask: Smooth = functools.partial(smooth, estep=self.estep, covariances=False)
         if (scales := self.scales) is None:
-            return self._smooth(_first_steps(model, len(y)), y)
+            return ask(_first_steps(model, len(y)), y)
         mean = model.observation_offset
-        found = self._smooth(rescaled(model, 1 / scales, 0 * mean), (y - mean) / scales)
+        found = ask(rescaled(model, 1 / scales, 0 * mean), (y - mean) / scales)
         states = np.r_[scales, np.ones(model.n_states - len(scales))]
         stacked = np.tile(states, model.n_lags)
         factors = {
@@ -157,10 +159,6 @@ class Smoother:
             **{name: part * factors[name] for name, part in parts.items() if part is not None},
             log_likelihood=found.log_likelihood - np.sum(~np.isnan(y) * np.log(scales)),
         )
-
-    def _smooth(self, model: StateSpaceModel, y: Array) -> StateEstimates:
-        states: StateEstimates = smooth(model, y, estep=self.estep, covariances=False)
-        return states
 
 
 def _first_steps(model: StateSpaceModel, n_steps: int) -> StateSpaceModel:

@@ -9,6 +9,7 @@ from graphem_toolkit._adjustments.adjustments import TRAITS
 from graphem_toolkit._common.words import UNTRUSTED as UNTRUSTED
 from graphem_toolkit._common.words import count, some
 from graphem_toolkit._result.fitted import CLEAR, Fitted
+from graphem_toolkit._result.network import Network, among_strongest
 from graphem_toolkit._runs.screening import near_one
 from graphem_toolkit._terms.fitted import ECHO, WEAK
 
@@ -35,14 +36,11 @@ def hidden(fitted: Fitted) -> str:
     """The hidden drivers, and the series that each moves most."""
     if not fitted.drivers:
         return ""
-    loadings = fitted.terms.dense(fitted.terms.slopes)[
-        : len(fitted.names), :, -len(fitted.drivers) :
-    ]
-    sizes = np.abs(loadings).max(1) / fitted.scales[:, None]
-    parts = []
-    for driver, size in zip(fitted.drivers, sizes.T, strict=True):
-        moved = [j for j in np.argsort(-size, kind="stable").tolist() if size[j] >= size.max() / 2]
-        parts.append(f"{driver} moves mostly {some([fitted.names[j] for j in moved], 4)}")
+    rows, parts = Network.of(fitted).rows, []
+    rows = fitted.named(rows[(rows["kind"] == "hidden") & among_strongest(rows, ["source"])])
+    for driver in fitted.drivers:
+        moved = rows["target"][rows["source"] == driver].unique()
+        parts.append(f"{driver} moves mostly {some(moved, 4)}")
     return f"Found {count(len(parts), 'hidden driver')}: {'; '.join(parts)}."
 
 
