@@ -241,7 +241,7 @@ def _ring_angles(linked: Array) -> Array:
         return angles
     spots = _RING_RADIUS * np.c_[np.sin(angles), np.cos(angles)]
     slots = _swap(_assign(linked, spots), (linked, _distances(spots, spots)))
-    return np.asarray(angles[slots - slots[0]])
+    return np.asarray(angles[slots[0] - slots])
 
 
 def _fit_ring(angles: Array, ems: Array, width: float, height: float) -> Ring:
