@@ -83,7 +83,10 @@ def test_the_score_of_the_path_is_not_called_standard_errors(graphem):
 def test_fit_with_every_option_on_is_discover(graphem):
     options = ["lags", "min-share", "transform", "baseline", "outliers", "volatility", "hidden"]
     flags = " ".join(f"--{option} auto" for option in options)
-    assert graphem(f"fit data.csv {flags} --same-step").out == graphem(DISCOVER).out
+    assert (
+        graphem(f"fit data.csv {flags} --same-step --average --terms auto").out
+        == graphem(DISCOVER).out
+    )
 
 
 @pytest.mark.parametrize(
