@@ -27,7 +27,7 @@ class Standardising:
     def find(cls, panel: Panel, aside: dict[int, str] | None = None) -> Self:
         """Measure the series, and find those that can have no edges, beyond any set `aside`."""
         mean, scale = screening.moments(panel)
-        aside = screening.faults(panel, (np.vstack(panel.values) - mean) / scale, aside)
+        aside = screening.faults(panel, aside)
         if len(aside) == len(panel.names):
             raise InputError(f"data has no usable series: column {panel.names[0]!r} {aside[0]}.")
         return cls(mean, scale, aside)

@@ -3,7 +3,7 @@
 Four stages, of which a DataFrame needs only the last two:
 
 1. Cells. ``_sources`` tells the format, for ``_text``, ``_workbook`` or ``_arrays``.
-2. Layout. ``_layout`` finds the table among the ``_lines``; ``_header`` and ``_names`` name it.
+2. Layout. ``_layout`` finds the table and its header among the ``_lines``; ``_names`` tidies it.
 3. Roles. ``_column`` has the facts of one column, from its name (``_vocabulary``) and its cells
    (``_spelling``). From those, ``_roles`` says what each is for (``_time_columns``, ``_labels``).
    ``_shapes`` then gives each series a column, and ``_values`` makes it floats.

@@ -1,6 +1,5 @@
 """From a table with names, of a file or a DataFrame, to runs of series in time order."""
 
-import re
 from collections.abc import Hashable, Sequence
 
 import attrs
@@ -8,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from graphem_core import InputError
-from graphem_core._checks import Mask
 from graphem_toolkit._common.words import count, quote, some
 from graphem_toolkit._reading._calendar import Integers, place_rows
 from graphem_toolkit._reading._column import SAMPLE, Column
@@ -22,6 +20,8 @@ from graphem_toolkit._reading._values import to_series, warn_of_oddities
 from graphem_toolkit._reading._vocabulary import names_time
 
 _MAX_CODE_ROWS = 6
+# A time that starts again sooner than this is only repeated.
+_SHORTEST_RUN = 3
 
 
 @attrs.frozen(eq=False)
@@ -55,7 +55,8 @@ def arrange(
     if stacked:
         (frame, options), n_levels, known = stacked, 0, []
     blank = frame.isna().to_numpy().all(axis=1)
-    keep = ~(blank | _code_rows(frame, options, log)) | blank.all()
+    is_code = np.arange(len(frame)) < _count_code_rows(frame, options, log)
+    keep = ~(blank | is_code) | blank.all()
     table = frame if keep.all() else frame[keep]
     roles = find_roles(table, n_levels, known, options, log)
     is_plain = roles.times is None and not (roles.runs or roles.names)
@@ -77,30 +78,30 @@ def arrange(
     source = None if stacked or roles.names else np.flatnonzero(keep)
     if not roles.runs and times is not None and options.run != "none":
         runs = _restarts(runs, times, log)
-    elif roles.runs:
-        several, names = runs.nunique().max() > 1, quoted(roles.runs)
-        only = f"Set aside {names}: the label of the only run."
-        log.notes.append(f"The runs are told apart by {names}." if several else only)
+    elif len(Groups.of(runs)) > 1:
+        log.notes.append(f"The runs are told apart by {quoted(roles.runs)}.")
+    else:
+        log.set_aside(roles.runs, "the label of the only run")
     if runs.shape[1]:
         return _split(series, runs, times, source, log)
     return [one_run(series, times, source, log)]
 
 
-def _code_rows(frame: pd.DataFrame, options: Options, log: Log) -> Mask:
-    """The first rows, if they have a word like "Transform:" in a column of times."""
+def _count_code_rows(frame: pd.DataFrame, options: Options, log: Log) -> int:
+    """Count the first rows, if they have a word like "Transform:" in a column of times."""
     texts = [name for name, kind in frame.dtypes.items() if kind.kind == "O"]
     texts = [name for name in texts if name == frame.columns[0] or names_time(name)]
     if not texts or options.time == "none" or frame.shape[1] < 2:
-        return np.zeros(len(frame), bool)
+        return 0
     column = frame[texts[0]]
-    n = np.argmax([bool(re.search(r"\d", str(cell))) for cell in column.head(_MAX_CODE_ROWS + 1)])
+    n = int(column.head(_MAX_CODE_ROWS + 1).map(str).str.contains(r"\d").argmax())
     words, below = column.iloc[:n].dropna(), Column(column.iloc[n : n + SAMPLE])
     counted = texts[0] == frame.columns[0] and names_time(texts[0]) and not below.numbers.hasnans
     if words.empty or not (counted or below.is_dated):
-        return np.zeros(len(frame), bool)
+        return 0
     found = quoted(words)
-    log.notes.append(f"Set aside {count(int(n), 'row')} of codes under the header: {found}.")
-    return np.arange(len(frame)) < n
+    log.notes.append(f"Set aside {count(n, 'row')} of codes under the header: {found}.")
+    return n
 
 
 def _are_gaps(blank: pd.Index, options: Options, log: Log) -> bool:
@@ -117,7 +118,7 @@ def _restarts(labels: pd.DataFrame, times: pd.Index, log: Log) -> pd.DataFrame:
     """Label runs where the time goes back to its first value, if it only rises in between."""
     starts = np.asarray(times == times[0])
     runs = np.cumsum(starts)
-    long_enough = runs[-1] > 1 and np.bincount(runs)[1:].min() >= 3
+    long_enough = runs[-1] > 1 and np.bincount(runs)[1:].min() >= _SHORTEST_RUN
     if not (long_enough and ((times[1:] > times[:-1]) | starts[1:]).all()):
         return labels
     log.warnings.append(
@@ -136,8 +137,7 @@ def _split(
 ) -> list[Arranged]:
     """Part the rows into runs by their labels, in order of first appearance."""
     log.refuse(labels.isna(), ": the run is missing; every row needs one.")
-    codes = Groups.of(labels).codes
-    groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    groups = list(labels.groupby(Groups.of(labels).codes).indices.values())
     if len(groups) == len(labels) > 1:
         raise InputError(f"{quote(labels.columns[0])} differs in every row; a run needs several.")
     if lone := [labels.index[rows[0]] for rows in groups if len(rows) == 1]:

@@ -1,5 +1,6 @@
 """The regular steps behind a list of times: order, gaps, and the steps that come next."""
 
+import operator
 from collections.abc import Callable, Iterator
 from datetime import timedelta
 from typing import Any
@@ -10,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from graphem_core import InputError
+from graphem_core._checks import Mask
 from graphem_toolkit._common.words import count
 from graphem_toolkit._reading._log import Log
 from graphem_toolkit._reading._options import MAX_CELLS
@@ -25,6 +27,11 @@ _EXACT = 0.03
 _MAX_STRETCH = 20
 # A few repeats are a clock change or a pasted row. More are several runs in one table.
 MAX_REPEATS = 0.1
+# A record by day has a long interval over this share of its midnights. Random times round the
+# clock have one over 60 % of theirs.
+_NIGHTLY = 0.8
+# Intervals are single steps up to halfway to two.
+SINGLE_STEP = 1.5
 # The name of an index that numbers the prompts of a diary. Its step is 1, however many were missed.
 COUNTED = "diary step"
 PROMPT = "1 prompt"
@@ -62,9 +69,9 @@ def _calendars(times: pd.Index) -> Iterator[Calendar | None]:
     elif isinstance(times, pd.TimedeltaIndex):
         yield _fit(times.as_unit("us").asi8, "us", lambda at, n: at + n.astype("m8[us]"))
     elif times.name == COUNTED:
-        yield Calendar(PROMPT, np.diff(times), 0, lambda at, n: at + n)
+        yield Calendar(PROMPT, np.diff(times), 0, operator.add)
     else:
-        yield _fit(times.to_numpy(), "", lambda at, n: at + n)
+        yield _fit(times.to_numpy(), "", operator.add)
 
 
 def _day_calendars(wall: pd.DatetimeIndex) -> Iterator[Calendar | None]:
@@ -84,7 +91,7 @@ def _day_calendars(wall: pd.DatetimeIndex) -> Iterator[Calendar | None]:
 def _fit(ticks: NDArray[Any], unit: str, add: _Advance) -> Calendar | None:
     """Fit a step to ascending numbers; ``add`` moves times on by numbers of ticks."""
     intervals = np.diff(ticks)
-    single = intervals[intervals < 1.5 * intervals.min()]
+    single = intervals[intervals < SINGLE_STEP * intervals.min()]
     if 4 * single.size < intervals.size or single.size == 0:
         return None
     whole = ticks.dtype.kind in "iu"
@@ -129,22 +136,19 @@ def place_rows(
     Also returns where each row went, and the name of the step.
     """
     order = _sort(times, log)
-    index, values = times[order], series.to_numpy()
+    index = times[order]
     is_new = ~index.duplicated()
-    _report_repeats(index, is_new, log)
+    _report_repeats(index[~is_new], len(index), log)
     calendar = _usable_calendar(index[is_new], series.shape[1], log)
     steps = np.ones(len(times), dtype=np.int64)
     if calendar:
         steps[np.flatnonzero(is_new)[1:]] = calendar.steps
     else:
-        steps[1:] += _nights(index, ~np.isnan(values).all(axis=1)[order], log)
+        steps[1:] += _nights(index, series.notna().to_numpy().any(axis=1)[order], log)
     rows = (np.cumsum(steps) - 1)[np.argsort(order)]
     if steps.max() > 1:
         index = _fill(index, steps, calendar, log)
-    if not np.array_equal(rows, np.arange(len(index))):
-        values = np.full((len(index), series.shape[1]), np.nan)
-        values[rows] = series.to_numpy()
-    placed = pd.DataFrame(values, index, series.columns, copy=False)
+    placed = series.set_axis(rows).reindex(range(len(index))).set_axis(index)
     return placed, rows, calendar.name if calendar else None
 
 
@@ -162,12 +166,11 @@ def _sort(times: pd.Index, log: Log) -> Integers:
     return np.asarray(times.argsort(kind="stable"))
 
 
-def _report_repeats(times: pd.Index, is_new: NDArray[np.bool_], log: Log) -> None:
-    n_repeats = int((~is_new).sum())
-    if n_repeats == 0:
+def _report_repeats(repeats: pd.Index, n_rows: int, log: Log) -> None:
+    if repeats.empty:
         return
-    found = f"time is repeated in {count(n_repeats, 'row')}, first at {show(times[~is_new][0])}"
-    if n_repeats > max(1, MAX_REPEATS * len(times)):
+    found = f"time is repeated in {count(len(repeats), 'row')}, first at {show(repeats[0])}"
+    if len(repeats) > max(1, MAX_REPEATS * n_rows):
         run = "as one more label" if "run" in log.given else "with --run"
         time = "as one more part of the time" if "time" in log.given else "last in --time"
         names = log.unless_given("names", ", with --names for series")
@@ -181,19 +184,17 @@ def _report_repeats(times: pd.Index, is_new: NDArray[np.bool_], log: Log) -> Non
     log.warnings.append(f"The {found}. Each row was kept as a step of its own.")
 
 
-def _nights(times: pd.Index, seen: NDArray[np.bool_], log: Log) -> NDArray[np.bool_]:
+def _nights(times: pd.Index, seen: Mask, log: Log) -> Mask | bool:
     """Which intervals of irregular times are nights, if there are several rows a day, by day."""
-    none = np.zeros(len(times) - 1, bool)
     if not isinstance(times, pd.DatetimeIndex) or len(times) < 2:
-        return none
+        return False
     intervals, new_day = np.diff(times.asi8), np.diff(times.normalize().asi8) > 0
     if not 0 < new_day.mean() <= 0.5:
-        return none
+        return False
     usual = np.median(intervals[~new_day])
-    # Of random times round the clock, 60 % of the intervals over midnight are as long as this.
     nights = new_day & (intervals > 2 * usual) & seen[1:] & seen[:-1]
-    if nights.sum() <= 0.8 * new_day.sum():
-        return none
+    if nights.sum() <= _NIGHTLY * new_day.sum():
+        return False
     log.notes.append(f"Inserted an empty row for each of {count(int(nights.sum()), 'night')}.")
     return np.asarray(nights)
 

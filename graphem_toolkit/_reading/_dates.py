@@ -7,7 +7,7 @@ import pandas as pd
 
 from graphem_core import InputError
 from graphem_toolkit._common.words import quote
-from graphem_toolkit._reading._calendar import find_calendar
+from graphem_toolkit._reading._calendar import SINGLE_STEP, find_calendar
 from graphem_toolkit._reading._column import Column
 from graphem_toolkit._reading._log import Log
 from graphem_toolkit._reading._spelling import CLOCK, DOTTED, MONTHS, OFFSET, WEEKDAY
@@ -153,4 +153,4 @@ def _choose(readings: dict[str, pd.Index], column: Column, log: Log) -> str:
 
 def _is_even(dates: pd.Index) -> bool:
     calendar = find_calendar(dates.unique().sort_values())
-    return calendar is not None and bool(np.mean(calendar.steps) < 1.5)
+    return calendar is not None and bool(np.mean(calendar.steps) < SINGLE_STEP)

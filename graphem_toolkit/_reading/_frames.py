@@ -14,6 +14,7 @@ from graphem_toolkit._reading._names import flatten
 from graphem_toolkit._reading._options import Options
 from graphem_toolkit._reading._shapes import time_heads
 from graphem_toolkit._reading._time_columns import count_up
+from graphem_toolkit._reading._times import FIRST_CODED_DAY
 from graphem_toolkit._reading._values import to_series, warn_of_oddities
 from graphem_toolkit._reading._vocabulary import kind_of, names_time, role_of
 
@@ -80,13 +81,10 @@ def arrange_frame(frame: pd.DataFrame, known: Sequence[Hashable] = ()) -> list[A
     as_read = (numbered or (index.name and index.name == time)) and set(frame) <= set(settled)
     if as_read and not index.hasnans:
         return [_plain_run(frame, log, timed=not numbered, as_read=True)]
-    stamps = [name for name, kind in frame.dtypes.items() if kind.kind == "M"]
-    plain = frame.set_index(stamps) if numbered and len(stamps) == 1 else frame
-    dated = isinstance(plain.index, pd.DatetimeIndex | pd.PeriodIndex)
-    dated = dated and plain.index.is_unique and not plain.index.hasnans
-    if (dated or (numbered and not stamps)) and _only_series(plain, known):
-        log.notes += [f"The time is in {quote(name)}." for name in stamps]
-        return [_plain_run(plain, log, timed=dated, as_read=False)]
+    dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+    dated = dated and index.is_unique and not index.hasnans
+    if (dated or numbered) and _only_series(frame, known):
+        return [_plain_run(frame, log, timed=dated, as_read=False)]
     table, levels = flatten(frame)
     known = [name for name in [*known, *settled] if name not in levels]
     runs = arrange(table, len(levels), known, _OPTIONS, log)
@@ -102,11 +100,7 @@ def arrange_frame(frame: pd.DataFrame, known: Sequence[Hashable] = ()) -> list[A
 def _only_series(frame: pd.DataFrame, known: Sequence[Hashable]) -> bool:
     """Whether no column has a type, a name or a way of counting that is worth a closer look."""
     names = frame.columns.tolist()
-    if (
-        not names
-        or frame.columns.nlevels > 1
-        or any(kind.kind not in "biuf" for kind in frame.dtypes)
-    ):
+    if frame.columns.nlevels > 1 or any(kind.kind not in "biuf" for kind in frame.dtypes):
         return False
     if known:
         return set(names) <= set(known)
@@ -114,7 +108,7 @@ def _only_series(frame: pd.DataFrame, known: Sequence[Hashable]) -> bool:
     if (heads and heads.sure) or any(role_of(name) or kind_of(name) for name in names):
         return False
     values = frame.to_numpy(float, na_value=np.nan)
-    may_be_dates = (values[0] > 1e7) & (values[0] == values[0].round())
+    may_be_dates = (values[0] > FIRST_CODED_DAY) & (values[0] == values[0].round())
     return not (count_up(values) | may_be_dates).any()
 
 

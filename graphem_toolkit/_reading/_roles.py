@@ -205,9 +205,10 @@ def _fixed(groups: Groups, columns: Columns) -> Columns:
     """The columns that have one value throughout each group, and have it more than twice."""
 
     def is_fixed(cells: pd.Series) -> bool:
-        cells = cells.astype("string") if cells.dtype.kind == "O" else cells
-        moves = cells.ne(cells.groupby(groups.codes).transform("first")) & cells.notna()
-        return bool(cells.count() > 2 * len(groups) and not moves.any())
+        values = (cells.astype("string") if cells.dtype.kind == "O" else cells).factorize()[0]
+        seen, last = values >= 0, np.empty(len(groups))
+        last[groups.codes[seen]] = values[seen]
+        return bool(seen.sum() > 2 * len(groups) and (last[groups.codes] == values)[seen].all())
 
     return [column for column in columns if is_fixed(column.cells)]
 

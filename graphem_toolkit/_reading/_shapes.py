@@ -14,7 +14,7 @@ import pandas as pd
 
 from graphem_core import InputError
 from graphem_toolkit._common.words import count, quote, some
-from graphem_toolkit._reading._calendar import Integers, show
+from graphem_toolkit._reading._calendar import MAX_REPEATS, Integers, show
 from graphem_toolkit._reading._column import Column, Columns, columns_of, names_of, without
 from graphem_toolkit._reading._labels import Groups, label_texts
 from graphem_toolkit._reading._log import Log, quoted
@@ -33,6 +33,9 @@ _NUMBERED = re.compile(
     r"(?:[ _.-](?i:r|rep)[ _]?(\d+)|[ _]([1-9A-D]))?"
 )
 _CYCLE = re.compile(r"(h|hour|d|day)?[ _]?(23|24|31)", re.IGNORECASE)  # the last hour or day
+# A flag or a subject beside hundreds of rows labels no series. But up to this share of the rows may
+# repeat a label that is named like "variable".
+_NAMED_REPEATS = 0.8
 _SPELT = {DATE: "date", CLOCK: "time", MONTH: "month", SEASON: "month"}
 _SPELT[re.compile("[Qq][1-4]")] = "quarter"
 
@@ -87,8 +90,7 @@ def _runs_across(rows: Groups, others: Columns, heads: Heads, down: Columns) -> 
     if heads.role in ("date", "year"):
         return bool(labels) or heads.role == "date" or len(heads.times) > len(rows.codes)
     named = any(label.kind in ("variable", "item") or label.role == "time" for label in labels)
-    # A flag or a subject beside hundreds of rows labels no series.
-    if not labels or rows.by(labels).repeats >= (0.8 if named else 0.1):
+    if not labels or rows.by(labels).repeats >= (_NAMED_REPEATS if named else MAX_REPEATS):
         return False
     if heads.sure:  # Q1 to Q4 are likelier questions
         return heads.role != "quarter"

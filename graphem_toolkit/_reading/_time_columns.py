@@ -21,6 +21,15 @@ FEWEST_ROWS = 12
 ROUNDING = 0.02
 # With fewer prompts a day than this, a column with the name of a prompt divides no days.
 _PROMPTS_A_DAY = 1.3
+# Even with many missed, this share of a diary's prompts follow the one before.
+_IN_TURN = 0.4
+# Lost rows and new runs leave this share of the steps of a counter even, and of those of a clock.
+_EVEN_COUNTER, _EVEN_CLOCK = 0.7, 0.8
+# A time that several labels share has at most this many distinct values for each row.
+_SHARED = 0.7
+# pandas.concat puts the runs first, but a level with this many times more labels than the next has
+# steps is likelier the time.
+_MANY_RUNS = 5
 
 
 def find_time(
@@ -126,7 +135,7 @@ def _day_and_prompt(runs: Groups, columns: Columns) -> Columns:
             )
     # Time stamps tell the day too, but a prompt after midnight then goes to the wrong one.
     stamps = [day for day in dates if ":" in show(day[0].cells.iloc[0])]
-    return [*stamps[0], prompt] if stamps and np.mean(prompt.cells.diff() == 1) > 0.4 else []
+    return [*stamps[0], prompt] if stamps and np.mean(prompt.cells.diff() == 1) > _IN_TURN else []
 
 
 def _time_level(levels: Columns, log: Log) -> Columns:
@@ -135,8 +144,7 @@ def _time_level(levels: Columns, log: Log) -> Columns:
     levels = [level for level in levels if level.role] or levels
     sizes = [level.cells.nunique() for level in levels]
     if len(levels) > 1 and sizes[-2] > sizes[-1]:
-        # pandas.concat puts the runs first, but runs so short are likelier the other level.
-        levels = levels[:-1] if sizes[-2] >= 5 * sizes[-1] else levels
+        levels = levels[:-1] if sizes[-2] >= _MANY_RUNS * sizes[-1] else levels
         log.warnings.append(
             f"{quote(levels[-1])} of the index was taken as the time. To be sure, name the level "
             "of the time 'time'."
@@ -187,7 +195,7 @@ def _crossing_column(runs: Groups, columns: Columns) -> Columns:
     numbers = [c for c in without(columns, labels) if c.is_numeric and not c.cells.hasnans]
     for column in sorted(numbers, key=lambda c: not c.role) if labels or len(runs) > 1 else []:
         enough = 3 if column.role else FEWEST_ROWS / 2
-        if enough <= column.cells.nunique() <= 0.7 * len(column.cells):
+        if enough <= column.cells.nunique() <= _SHARED * len(column.cells):
             groups = runs.by(find_keys(runs.by([column]), labels))
             once = groups.by([column]).repeats <= SLIPS and groups.crosses([column])
             if once and not _cycles(column, groups):
@@ -212,7 +220,7 @@ def counts(numbers: pd.Series) -> bool:
     if moves.size < 2:
         return False
     step = np.median(moves)
-    if np.mean(np.abs(moves - step) <= ROUNDING * abs(step)) >= 0.7:
+    if np.mean(np.abs(moves - step) <= ROUNDING * abs(step)) >= _EVEN_COUNTER:
         return True
     return bool(values.is_unique and not (values % 1).any() and np.ptp(values) < 2 * values.size)
 
@@ -238,7 +246,7 @@ def _ticks(column: Column, days: Groups) -> bool:
     """Whether times of day are a clock, in order or evenly spaced, and not measured durations."""
     values = column.numbers if column.is_numeric else pd.Series(time_of_day(column).total_seconds())
     grid = np.diff(np.unique(values.dropna()))
-    if one_way(values) or (grid.size > 1 and np.mean(grid == grid.min()) > 0.8):
+    if one_way(values) or (grid.size > 1 and np.mean(grid == grid.min()) > _EVEN_CLOCK):
         return True
     moves = np.sign(np.diff(values))[~days.changes]
     return bool(abs(np.nansum(moves)) > NEARLY_ALL * np.count_nonzero(moves))

@@ -19,6 +19,8 @@ from graphem_toolkit._reading._log import Log, quoted
 HOURS = ("hour", "minute", "second")
 _AFTER_YEAR = (("month", "day"), ("day_of_year",), ("month",), ("week",), ("quarter",))
 DATE_FORMS = [("year", *form) for form in _AFTER_YEAR]
+# Eight digits spell a day. Fewer are taken for a date only under the name of a time.
+FIRST_CODED_DAY = 1e7
 _DAY = 86_400 * 10**6  # microseconds
 
 
@@ -66,7 +68,10 @@ def _read_column(column: Column, order: str | None, log: Log) -> pd.Index:
 def coded_dates(column: Column) -> pd.Index | None:
     """Read numbers that spell dates: 20240131, 202401, 2024.01, spreadsheet days, Unix time."""
     role = column.role
-    if not column.is_numeric or not (column.cells.to_numpy() >= (1000 if role else 1e7)).any():
+    if (
+        not column.is_numeric
+        or not (column.cells.to_numpy() >= (1000 if role else FIRST_CODED_DAY)).any()
+    ):
         return None
     values = column.numbers.dropna()
     if role == "date" and values.between(*YEARS).all() and (values % 1 > 0).all():

@@ -38,16 +38,12 @@ class Inputs:
             raise InputError("inputs names every column; leave at least one series to model.")
         means, scales = screening.moments(panel)
         # Of two columns that are the same, the later one is at fault.
-        order = [*np.delete(np.arange(len(means)), places), *places]
-        last = Panel(
-            [Run(y[:, order]) for y in panel.values], [panel.names[j] for j in order], True
-        )
-        table = (np.vstack(last.values) - means[order]) / scales[order]
-        for j, why in screening.faults(last, table).items():
+        order = [j for j in range(len(means)) if j not in places] + places
+        for j, why in screening.faults(panel.take(order)).items():
             if order[j] in places:
                 raise InputError(
-                    f"The input {last.names[j]!r} {why}, so its effect cannot be told; remove "
-                    "the column."
+                    f"The input {panel.names[order[j]]!r} {why}, so its effect cannot be told; "
+                    "remove the column."
                 )
         return cls([panel.names[j] for j in places], places, means[places], scales[places])
 
@@ -62,12 +58,9 @@ class Inputs:
         """The series alone. Each run keeps its inputs, with straight lines across their gaps."""
         if not self.names:
             return panel
-        series = np.delete(np.arange(len(panel.names)), self.places)
-        runs = [
-            attrs.evolve(run, values=run.values.take(series, 1), inputs=self._filled(run))
-            for run in panel.runs
-        ]
-        return Panel(runs, [panel.names[j] for j in series], panel.several)
+        runs = [attrs.evolve(run, inputs=self._filled(run)) for run in panel.runs]
+        series = [j for j in range(len(panel.names)) if j not in self.places]
+        return attrs.evolve(panel, runs=runs).take(series)
 
     def _filled(self, run: Run) -> Array:
         u, steps = run.values.take(self.places, 1), np.arange(len(run.values))
@@ -79,12 +72,12 @@ class Inputs:
 
     def gaps(self, panel: Panel) -> Iterator[str]:
         """Yield a warning if `split` fills any gap of this panel."""
-        gaps = sum(np.isnan(y[:, self.places]).sum(0) for y in panel.values)
-        if np.any(gaps):
-            names = listed([self.names[j] for j in np.flatnonzero(gaps).tolist()])
+        gaps = np.isnan(np.concatenate(panel.take(self.places).values)).sum(0)
+        if gaps.any():
+            names = screening.named(self.names, gaps)
             yield (
                 f"An input needs a value at every step, so straight lines were drawn across "
-                f"{count(int(np.sum(gaps)), 'gap')} in {names}. If a gap means something else, "
+                f"{count(gaps.sum(), 'gap')} in {names}. If a gap means something else, "
                 "such as zero, fill it first."
             )
 

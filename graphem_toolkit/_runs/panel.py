@@ -1,6 +1,7 @@
 """What a user passes as data, as runs of numbers that remember their labels."""
 
 from collections.abc import Hashable, Sequence
+from itertools import groupby
 from typing import Any
 
 import attrs
@@ -24,7 +25,7 @@ class Run:
     values: Array
     arranged: Arranged | None = None
     index: pd.Index | None = None
-    part: int | None = None
+    part: int = 0
     stacked: bool = False
     inputs: Array | None = None
 
@@ -75,6 +76,11 @@ class Panel:
         runs = [attrs.evolve(run, values=y) for run, y in zip(self.runs, values, strict=True)]
         return attrs.evolve(self, runs=runs)
 
+    def take(self, places: Sequence[int]) -> "Panel":
+        """Some of the series, by their positions."""
+        taken = self.with_values([y.take(places, 1) for y in self.values])
+        return attrs.evolve(taken, names=[self.names[j] for j in places])
+
     def remarks(self, kind: str) -> list[str]:
         """The "notes" or "warnings" from reading the DataFrames, each once."""
         found = (getattr(run.arranged, kind) for run in self.runs if run.arranged)
@@ -82,22 +88,17 @@ class Panel:
 
     def unwrap(self, results: list[Any]) -> Any:
         """Turn a result for each run into one for each table that the user passed."""
-        parts: dict[Hashable, list[int]] = {}
-        for i, run in enumerate(self.runs):
-            parts.setdefault((i,) if run.part is None else run.part, []).append(i)
-        joined = [
-            _joined([self.runs[i] for i in part], [results[i] for i in part])
-            for part in parts.values()
-        ]
-        return joined if self.several or len(joined) > 1 else joined[0]
+        parts = groupby(zip(self.runs, results, strict=True), lambda pair: pair[0].part)
+        joined = [_joined(*zip(*pairs, strict=True)) for _, pairs in parts]
+        return joined if self.several else joined[0]
 
 
-def _joined(runs: list[Run], results: list[Any]) -> Any:
+def _joined(runs: Sequence[Run], results: Sequence[Any]) -> Any:
     """Results for the user's own rows go back in their order. Others get the runs' labels."""
     if len(runs) == 1 and not runs[0].stacked:
         return results[0]
     if isinstance(results[0], tuple):
-        return type(results[0])(*(_joined(runs, list(each)) for each in zip(*results, strict=True)))
+        return type(results[0])(*(_joined(runs, each) for each in zip(*results, strict=True)))
     arranged = [run.arranged for run in runs if run.arranged]
     if not arranged:
         return np.stack(results)

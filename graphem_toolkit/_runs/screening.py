@@ -1,6 +1,7 @@
 """Finding what would make a graph meaningless, before the fit and after it."""
 
 from collections.abc import Hashable, Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -65,7 +66,7 @@ def idle_sensors(panel: Panel) -> Iterator[str]:
     for fault, found in faults.items():
         if found.any():
             yield (
-                f"Column {_named(panel.names, found)} {fault}. The known model was used as given, "
+                f"Column {named(panel.names, found)} {fault}. The known model was used as given, "
                 "so the edges of what it measures may mean nothing; check the column."
             )
 
@@ -93,9 +94,8 @@ def lost_edges(wanted: Mask, edges: Mask, names: Sequence[Hashable]) -> Iterator
 def moments(panel: Panel) -> tuple[Array, Array]:
     """Each series' mean and standard deviation. A constant one gets a tiny deviation."""
     table = np.concatenate(panel.values)
-    if len(empty := np.flatnonzero(np.isnan(table).all(0))):
-        names = listed([panel.names[j] for j in empty])
-        raise InputError(f"data has no values in column {names}; remove it.")
+    if (empty := np.isnan(table).all(0)).any():
+        raise InputError(f"data has no values in column {named(panel.names, empty)}; remove it.")
     size = np.nanmax(np.abs(table), axis=0)
     if len(odd := np.flatnonzero((size > 1e100) | ((size > 0) & (size < 1e-100)))):
         raise InputError(
@@ -111,16 +111,14 @@ def _constant(table: Array) -> Array:
     return np.asarray(spread <= 1e-15 * np.nanmax(np.abs(table), axis=0))
 
 
-def faults(
-    panel: Panel, standardised: Array, known: dict[int, str] | None = None
-) -> dict[int, str]:
+def faults(panel: Panel, known: dict[int, str] | None = None) -> dict[int, str]:
     """The columns that can have no edges, with the reasons. Some may be `known` already."""
-    counts, reasons = (~np.isnan(standardised)).sum(0), dict(known or {})
-    for j in np.flatnonzero(_constant(np.concatenate(panel.values))).tolist():
-        reasons[j] = "is constant"
+    table, (mean, scale) = np.concatenate(panel.values), moments(panel)
+    counts, reasons = (~np.isnan(table)).sum(0), dict(known or {})
+    reasons |= dict.fromkeys(np.flatnonzero(_constant(table)).tolist(), "is constant")
     for j in np.flatnonzero(counts < min(_FEWEST_VALUES, counts.max() / 2)).tolist():
-        reasons[j] = f"is nearly empty, with {counts[j]} of {len(standardised)} values"
-    copies = _copies(standardised)
+        reasons[j] = f"is nearly empty, with {counts[j]} of {len(table)} values"
+    copies = _copies((table - mean) / scale)
     order = [int(j) for j in np.argsort(-counts, kind="stable") if j not in reasons]
     for place, j in enumerate(order):
         if twins := [i for i in np.flatnonzero(copies[j]) if i in order[:place]]:
@@ -134,7 +132,7 @@ def thin_columns(runs: Sequence[Array], names: Sequence[Hashable]) -> Iterator[s
     thin = (counts > 0) & (counts < min(_AMPLE_VALUES, counts.max() / 4))
     if thin.any():
         yield (
-            f"Column {_named(names, thin)} has values in {'at most' if thin.sum() > 1 else 'only'} "
+            f"Column {named(names, thin)} has values in {'at most' if thin.sum() > 1 else 'only'} "
             f"{counts[thin].max()} of {sum(map(len, runs)):,} rows, so only strong edges can show "
             "there, and the lack of one says little."
         )
@@ -160,7 +158,7 @@ def oddities(runs: Sequence[Array], names: Sequence[Hashable]) -> Iterator[str]:
         stuck |= (repeats[window - 1 :] - repeats[: 1 - window] == window - 1).any(0)
     if stuck.any():
         yield (
-            f"Column {_named(names, stuck)} stays constant for a long stretch, which can fake or "
+            f"Column {named(names, stuck)} stays constant for a long stretch, which can fake or "
             "hide edges. If nothing was measured then, mark those values as missing."
         )
     table = np.concatenate(runs)
@@ -171,7 +169,7 @@ def oddities(runs: Sequence[Array], names: Sequence[Hashable]) -> Iterator[str]:
         used[used] = np.abs(vectors[:, 0]) > 1e-3
         if values[0] < 1e-9 and used.sum() > 1:
             yield (
-                f"Columns {_named(names, used)} are linear combinations of each other, so their "
+                f"Columns {named(names, used)} are linear combinations of each other, so their "
                 "edges cannot be told apart; remove one."
             )
 
@@ -189,7 +187,7 @@ def unit_root(model: StateSpaceModel, names: Sequence[Hashable], n_rows: int) ->
         loadings = np.abs(vectors[: len(names), np.abs(values).argmax()])
         yield (
             f"The spectral radius is {radius:.3f}, so there may be a unit root or a trend, mostly "
-            f"in {_named(names, loadings > 0.5 * loadings.max())}. Edges among such series can be "
+            f"in {named(names, loadings > 0.5 * loadings.max())}. Edges among such series can be "
             "spurious; fit the changes instead (data.diff(), or --difference)."
         )
 
@@ -204,5 +202,6 @@ def explosion(model: StateSpaceModel) -> Iterator[str]:
         )
 
 
-def _named(names: Sequence[Hashable], chosen: Array | Mask) -> str:
-    return listed([names[j] for j in np.flatnonzero(chosen).tolist()])
+def named(names: Sequence[Hashable], chosen: Array | Mask) -> str:
+    """The names at which `chosen` is not zero, for a message."""
+    return listed(list(compress(names, chosen)))

@@ -230,6 +230,8 @@ def test_a_mark_that_could_be_either_is_settled_by_an_option(decimal, first, rea
         ("a;b\n1,5;2,5\n3,5;4.25\n5,5;6,5\n", "line 3, column 'b'.*decimal mark"),
         ("a;b\n1,5;2.25\n3,5;4.25\n5,5;6\n", "line 2, column 'b'.*decimal mark"),
         ("a,b\n1,2\n3,4\na,b\n5,6\n", "line 4, column 'a'"),
+        pytest.param("a\n" + "1.25\n" * 999 + "3\0\n5\n", "line 1001 has a zero byte", id="zero"),
+        ("t,a\n1,2.5\n2,0.5\n3,1.5\nt,a\n4,3.5\n", "line 5, column 't': the header starts again"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "not text"),
     ],
 )
@@ -296,6 +298,8 @@ def test_options_override_what_would_be_found(clean, read, same):
         ({"names": "rain", "run": "rain"}, "cannot name the series"),
         ({"values": "rain"}, "--names"),
         ({"header_rows": 0}, "--header-rows"),
+        ({"header_rows": 99}, "no rows of data"),
+        ({"run": "flow"}, "differs in every row"),
         ({"skip": -1}, "--skip"),
         ({"skip": 99}, "--skip"),
     ],

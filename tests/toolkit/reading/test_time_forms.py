@@ -285,3 +285,8 @@ def test_only_a_leap_year_has_a_day_366(clean, read):
     assert list(table.runs[0].index) == list(days)
     with pytest.raises(InputError, match=r"doy.*'366' is not a day of that year"):
         read(timed(clean, year=days.year + 1, doy=days.day_of_year))
+
+
+def test_two_digit_years_go_on_past_the_century(clean, read):
+    table = read(timed(clean, year=(1985 + STEPS) % 100))
+    assert list(table.runs[0].index) == list(range(1985, 2015))
