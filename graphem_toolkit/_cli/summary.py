@@ -150,7 +150,8 @@ def _listed_edges(outcome: Outcome) -> pd.DataFrame:
     if (edges := outcome.tables.get(tables.BOOTSTRAP)) is None:
         edges = with_intervals(fitted.edge_table(), outcome.level)
     listed = fitted.named(Network.of(fitted).edges)
-    return edges.merge(listed[["source", "target", "lag", "form", "form_z"]])
+    own = ["form", "form_z", *edges.columns.intersection(["probability"])]
+    return edges.drop(columns=own, errors="ignore").merge(listed[["source", "target", "lag", *own]])
 
 
 def _show_rivals(fitted: Fitted) -> None:

@@ -9,13 +9,16 @@ from scipy import sparse
 
 from graphem_core import ConvergenceWarning, InputError
 from graphem_core._checks import Array, random_generator, warn
+from graphem_toolkit._adjustments.standardising import Standardising
 from graphem_toolkit._common.progress import Progress
 from graphem_toolkit._estimator.plan import Plan
 from graphem_toolkit._estimator.preprocessing import Preprocessed, preprocess
 from graphem_toolkit._result.fitted import Fitted
+from graphem_toolkit._result.nonlinear import NonlinearPart
 from graphem_toolkit._runs.panel import Panel
 from graphem_toolkit._selection import resampled_fits, resampled_weights
 from graphem_toolkit._task.settings import Settings
+from graphem_toolkit._terms.features import Feature
 from graphem_toolkit._terms.fitted import by_lag
 
 
@@ -55,7 +58,10 @@ def _refits(
 ) -> Iterator[tuple[Array, bool]]:
     """Repeat a fit's choices on resamples. Yield the weights, and whether EM converged."""
     settings, lags = attrs.evolve(settings, weight=fitted.weight), fitted.model.n_lags
-    prepared = preprocess(panel, fitted.inputs, settings, Plan.of(settings))
+    # The fit's own features stay, so the term plugins that it did not use are not needed.
+    prepared = preprocess(
+        panel, fitted.inputs, attrs.evolve(settings, terms=None), Plan.of(settings)
+    )
     _check_scales(prepared, fitted)
     noises = [noise for noise in prepared.task.noises if noise.name == fitted.noise]
     task = attrs.evolve(prepared.task.with_lags(lags), noises=noises or prepared.task.noises)
@@ -66,10 +72,20 @@ def _refits(
         nodes = np.r_[scale, fitted.inputs.scales, np.ones(len(fitted.drivers))]
         terms, R = fitted.terms.rescaled(1 / nodes, 0 * nodes), fitted.model.observation_covariance
         R = R if fitted.known else R / np.outer(scale, scale)
+        task = attrs.evolve(task, features=_features(fitted, prepared.standardising))
         fits = resampled_weights(task, options, terms, R, generators, settings.n_jobs)
     else:
         fits = ((by_lag(A), done) for A, done in resampled_fits(task, settings, generators))
     return ((weights * (scale[:, None, None] / scale), done) for weights, done in fits)
+
+
+def _features(fitted: Fitted, standardising: Standardising | None) -> list[Feature]:
+    """Those of the fit's nonlinear terms, as functions of the standardised series."""
+    if standardising is None or (nonlinear := NonlinearPart.of(fitted)) is None:
+        return []
+    features = {(term.form, term.source): term.curve.feature for term in nonlinear.terms}
+    scales, shifts = 1 / standardising.scale, -standardising.mean / standardising.scale
+    return [each.rescaled(scales[j], shifts[j]) for (_, j), each in features.items()]
 
 
 def _check_scales(prepared: Preprocessed, fitted: Fitted) -> None:

@@ -119,8 +119,11 @@ class Fitted(Choice):
     @property
     def expected_false_edges(self) -> float | None:
         """How many of `pairs` are false, by their own probabilities."""
-        chances = self.terms.probabilities
-        return None if chances is None else float(np.sum(1 - chances[self.pairs]))
+        if (chances := self.terms.probabilities) is None:
+            return None
+        # A link without direction that is counted once has the greater of its two probabilities.
+        once = self.terms.undirected & ~self.pairs.T
+        return float(np.sum(1 - np.maximum(chances, once * chances.T)[self.pairs]))
 
     @property
     def weight_scales(self) -> list[str]:

@@ -62,9 +62,16 @@ class Network:
 
     @functools.cached_property
     def edges(self) -> pd.DataFrame:
-        """The same, with a link without direction only from its earlier column."""
-        rows = self.between
-        return rows[rows["directed"] | (rows["source"] < rows["target"])]
+        """The same, with a link without direction only from its earlier column.
+
+        It has the greater probability of its two ways.
+        """
+        rows, chances = self.between, self.fitted.terms.probabilities
+        rows = rows[rows["directed"] | (rows["source"] < rows["target"])]
+        if chances is None:
+            return rows
+        greater = np.maximum(chances, chances.T)[rows["target"], rows["source"]]
+        return rows.assign(probability=rows["probability"].where(rows["directed"], greater))
 
     @functools.cached_property
     def effects(self) -> pd.DataFrame:

@@ -53,7 +53,7 @@ def discounted(probabilities: Array, patterns: Array, task: Task) -> Array:
     The odds of that are the pattern in the errors of the edge's target, plus the mean pattern of
     all series. So a pair that was more likely than not stays so.
     """
-    toss_up = np.where(task.required[:, : len(patterns)], 1, np.minimum(probabilities, 0.5))
+    toss_up = np.minimum(probabilities, np.where(task.required[:, : len(patterns)], 1, 0.5))
     odds = patterns[:, None] + patterns.mean()
     return np.asarray((probabilities + odds * toss_up) / (1 + odds))
 

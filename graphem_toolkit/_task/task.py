@@ -124,7 +124,7 @@ class Task:
         def takes(prior: Prior) -> bool:
             try:
                 prior.majorize(feasible(wider, [prior])).check_shape(wider.shape)
-            except (GraphEMError, ValueError):
+            except (GraphEMError, ValueError, IndexError):
                 return False
             return True
 

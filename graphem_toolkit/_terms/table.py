@@ -69,6 +69,12 @@ class TermTable:
         """(M,). The nodes that are columns of a feature."""
         return np.asarray(self.sources != np.arange(len(self.sources)))
 
+    @property
+    def feature_columns(self) -> list[Indices]:
+        """The nodes of each feature, in the order of the features."""
+        leaders = np.unique(self.leaders[self.nonlinear])
+        return [np.flatnonzero(self.leaders == leader) for leader in leaders]
+
     @functools.cached_property
     def optional(self) -> Mask:
         """The terms of the pairs of different series that selection decides on."""

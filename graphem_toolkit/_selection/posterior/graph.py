@@ -1,23 +1,23 @@
 """From the averaged posterior to one model that holds the graph."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
-from graphem_core import Entrywise
 from graphem_core._checks import Array, Mask
 from graphem_priors import Range
 from graphem_toolkit._selection.posterior.candidate import Candidate
 from graphem_toolkit._selection.posterior.marginals import ARROW, Marginals, probable
 from graphem_toolkit._selection.posterior.options import SelectionOptions
-from graphem_toolkit._selection.posterior.order_search import CLEAR
 from graphem_toolkit._selection.posterior.ordering import order_holding
+from graphem_toolkit._selection.posterior.penalised import permitted_reverse
 from graphem_toolkit._selection.posterior.pruning import FLOOR
 from graphem_toolkit._selection.posterior.quadratic import expand
 from graphem_toolkit._selection.posterior.specification import Ordering
 from graphem_toolkit._selection.stability import shrunk
 from graphem_toolkit._task.task import Task
+from graphem_toolkit._terms.table import TermTable
 
 # Beside a link without direction, a lagged weight must keep this z-score either way round.
 _CLEAR_Z = 3.0
@@ -42,96 +42,95 @@ def fit_graph(
 ) -> Graph:
     """Keep the probable pairs, and fit them to all of `task` with the noise and drivers given."""
     N, table = typical.spec.n_series, typical.spec.terms
-    floor = FLOOR if options.min_share is None else options.min_share
     optional = table.by_pair(table.optional)[:N, :N]
-    kept = probable(probabilities, optional, options.fdr) & (
-        ~optional | (marginals.shares >= floor)
-    )
-    echoes = ~kept & (marginals.echoes > 0.5) & (marginals.shares >= floor)
-    fit = _holding(typical, task, marginals, kept | echoes, optional)
-    fit = fit.refitted()
+    large = marginals.shares >= (FLOOR if options.min_share is None else options.min_share)
+    kept = probable(probabilities, optional, options.fdr) & (large | ~optional)
+    echoes = (marginals.echoes > 0.5) & large & ~kept
+    chosen = _likely_terms(table, marginals, kept | echoes)
+    fit = _holding(typical, task, chosen, marginals.edges.direction).refitted()
     # A feature goes with the linear term beside it, if a prior sets that one to zero.
-    if (orphans := fit.support & fit.spec.terms.nonlinear & ~fit.nonzero[..., table.sources]).any():
+    if (orphans := fit.support & table.nonlinear & ~fit.nonzero[..., table.sources]).any():
         fit = fit.holding(fit.support & ~orphans).refitted()
     fit = _normalised(_stabilised(fit) if options.stable else fit)
 
     edges = np.where(fit.nonzero, fit.weights, 0)[:N, :, :N] * ~echoes[:, None]
     unknown = (edges[:, 0] != 0) & (marginals.edges.direction <= ARROW)
-    one_way = _held_one_way(fit, unknown)
-    edges = _both_ways(fit, edges, unknown & ~one_way)
+    reverse = permitted_reverse(fit, _reverse_weights(fit, unknown))
+    either_way = reverse != 0
+    edges[:, 1:] *= ~_stand_ins(fit, either_way.T)
+    edges[:, 0] += reverse
     # Whatever the rivals said, the user's priors have the last word.
-    overruled = (kept | one_way.T) & ~edges.any(1) & optional & bool(task.priors)
-    undirected = (unknown & ~one_way) | (unknown & ~one_way).T
-    return Graph(fit, edges, undirected, echoes, probabilities * ~overruled)
+    overruled = (kept | unknown.T) & ~edges.any(1)
+    return Graph(fit, edges, either_way | either_way.T, echoes, probabilities * ~overruled)
 
 
-def _holding(
-    typical: Candidate, task: Task, marginals: Marginals, pairs: Mask, optional: Mask
-) -> Candidate:
-    """A start that holds these pairs, each with its likeliest term and its other likely ones."""
-    N, table, direction = typical.spec.n_series, typical.spec.terms, marginals.edges.direction
-    chances, sources = marginals.terms.copy(), table.sources[: typical.spec.hidden.start]
-    chances[:, 0, :N] *= direction >= 1 - ARROW
-    best = np.zeros((N, len(sources)))
-    np.maximum.at(best.T, sources, chances.max(1).T)
-    likely = (chances >= best[:, None, sources]) | (
-        chances > marginals.terms.max(1, keepdims=True) / 2
-    )
-    pairs, optional = (
-        np.pad(x, [(0, 0), (0, len(sources) - N)])[:, None, sources] for x in (pairs, optional)
-    )
-    chosen = np.where(optional, pairs & likely, chances > 0.5)
+def _likely_terms(table: TermTable, marginals: Marginals, pairs: Mask) -> Mask:
+    """Each of these pairs' likeliest term, and those that are more than half as likely.
 
-    # A link is fitted its likelier way. On a tie, the order of the typical fit decides.
-    links, usual = chosen[:, 0, :N] | chosen[:, 0, :N].T, typical.spec.ordering
-    strengths = links * (direction + 1e-9 * (usual.permitted if usual else 0))
-    ordering = None
-    if links.any():
-        permitted = order_holding(typical.spec, np.where(strengths >= strengths.T, strengths, 0))
+    Terms that need no such pair, like a series' own lags, are judged alone. The result has the
+    shape of `marginals.terms`.
+    """
+    N, either_way = table.n_series, marginals.terms
+    sources = table.sources[: either_way.shape[2]]
+    chances = either_way.copy()
+    chances[:, 0, :N] *= marginals.edges.direction >= 1 - ARROW
+
+    def of_pair(values: Array | Mask) -> Any:
+        return np.pad(values, [(0, 0), (0, len(sources))])[:N, None, sources]
+
+    likeliest = (chances == of_pair(table.by_pair(chances))) & (chances > 0)
+    likely = likeliest | (chances > of_pair(table.by_pair(either_way)) / 2)
+    optional = of_pair(table.by_pair(table.optional))
+    return np.where(optional, of_pair(pairs) & likely, chances > 0.5)
+
+
+def _holding(typical: Candidate, task: Task, chosen: Mask, direction: Array) -> Candidate:
+    """A start for `task` that holds the chosen terms, and the drivers of the typical fit."""
+    spec, chosen = typical.spec, chosen.copy()
+    N, ordering = spec.n_series, None
+    if (links := chosen[:, 0, :N] | chosen[:, 0, :N].T).any():
+        # A link is fitted its likelier way. On a tie, the order of the typical fit decides.
+        strengths = links * (direction + 1e-9 * (spec.ordering.permitted if spec.ordering else 0))
+        permitted = order_holding(spec, np.where(strengths >= strengths.T, strengths, 0))
         ordering, chosen[:, 0, :N] = Ordering(permitted, direction), links & permitted
-    used = (
-        np.flatnonzero(x.any((0, 2))).max(initial=0)
-        for x in (chosen, typical.support[..., typical.spec.hidden])
-    )
-    task = attrs.evolve(task, features=typical.spec.task.features)
-    start = typical.respecified(
-        task=task.with_lags(int(max(*used, task.start.n_lags))), ordering=ordering
-    )
-    support, L = start.support.copy(), min(start.spec.lags + 1, chosen.shape[1])
-    support[:N, :L, : len(sources)] = chosen[:, :L]
+    lags = max(task.start.n_lags, _last_lag(chosen), _last_lag(typical.support[..., spec.hidden]))
+    task = attrs.evolve(task, features=spec.task.features).with_lags(lags)
+    start = typical.respecified(task=task, ordering=ordering)
+    support, chosen = start.support.copy(), chosen[:, : lags + 1]
+    support[tuple(map(slice, chosen.shape))] = chosen
     return start.holding((support & start.spec.terms.allowed) | start.spec.terms.required)
 
 
-def _held_one_way(fit: Candidate, links: Mask) -> Mask:
-    """The links that the user's priors object to having both ways, as one against cycles does."""
-    found, flat = np.zeros(links.shape, bool), fit.spec.terms.flat
-    for prior in Entrywise.merge(fit.spec.user_priors)[1]:
-        for target, source in np.argwhere(links & (not prior.convex)):
-            both = fit.weights.copy()
-            both[source, 0, target] = both[target, 0, source]
-            found[target, source] |= (
-                prior.value(flat(both)) - prior.value(flat(fit.weights)) > CLEAR
-            )
-    return found
+def _last_lag(terms: Mask) -> int:
+    return int(np.nonzero(terms)[1].max(initial=0))
 
 
-def _both_ways(fit: Candidate, edges: Array, unknown: Mask) -> Array:
-    """Give each link without direction the weight that it would have the other way round.
+def _reverse_weights(fit: Candidate, links: Mask) -> Array:
+    """The weights that these links would have the other way round, each at its new place.
 
-    A lagged weight of its pair goes if it only makes up for the direction that was fitted.
+    If y = b x + e, where x and e have variances u and v, the slope of x on y is b u / (b^2 u + v).
     """
-    if not unknown.any():
-        return edges
-    N, edges, table = len(edges), edges.copy(), fit.spec.terms
-    links, shocks = edges[:, 0] * unknown, np.diagonal(fit.Q)[:N]
-    fitted, z = edges[:, 1:], expand(fit).z[:N, 1:, :N]
-    turned = fitted + links[:, None] * np.einsum("jlj->lj", fitted)
-    spread = np.sqrt(1 + links**2 * shocks / shocks[:, None])[:, None]
-    holds = (np.abs(turned * z) >= _CLEAR_Z * spread * np.abs(fitted)) & (turned * fitted > 0)
+    N = len(links)
+    b, shocks = fit.weights[:N, 0, :N] * links, np.diagonal(fit.Q)[:N]
+    return np.asarray((b * shocks / (b**2 * shocks + shocks[:, None])).T)
+
+
+def _stand_ins(fit: Candidate, links: Mask) -> Mask:
+    """(N, p, N). The lagged terms beside these links that only make up for the direction fitted.
+
+    With a link b turned round, a lagged weight a becomes a + b m, where m is the source's weight
+    on its own past. It must keep its sign, and stand clear of zero.
+    """
+    N, table = len(links), fit.spec.terms
+    if not links.any():
+        return np.zeros((N, fit.spec.lags, N), bool)
+    b, a, shocks = fit.weights[:N, 0, :N], fit.weights[:N, 1:, :N], np.diagonal(fit.Q)[:N]
+    turned = a + b[:, None] * np.einsum("jlj->lj", a)
+    widening = np.sqrt(1 + b**2 * shocks / shocks[:, None])[:, None]
+    z = expand(fit).z[:N, 1:, :N] * turned / (np.where(a == 0, np.inf, a) * widening)
+    holds = (np.abs(z) >= _CLEAR_Z) & (turned * a > 0)
     needed = table.completed(fit.support & table.nonlinear) | table.required
-    edges[:, 1:] *= ~unknown[:, None] | holds | needed[:N, 1:, :N]
-    edges[:, 0] += (links * shocks / (links**2 * shocks + shocks[:, None])).T
-    return edges
+    return np.asarray(links[:, None] & ~holds & ~needed[:N, 1:, :N])
 
 
 def _stabilised(fit: Candidate) -> Candidate:

@@ -22,6 +22,13 @@ def possible_links(spec: Specification) -> Mask:
     return np.asarray(spec.terms.allowed[:N, 1, :N] & ~np.eye(N, dtype=bool) & (wanted | ~wanted.T))
 
 
+def _favoured_links(spec: Specification, products: Array, near: Mask) -> Mask:
+    """The possible links, but for those that the user's priors clearly prefer the other way."""
+    possible, sizes = possible_links(spec), np.sqrt(np.diagonal(products))
+    costs = np.where(possible, spec.link_costs(near * products / np.outer(sizes, sizes)), np.inf)
+    return np.asarray(possible & (costs <= costs.T + CLEAR))
+
+
 def _penalties(spec: Specification) -> Array:
     """The deviance that each link must gain: BIC's, less twice its log prior odds."""
     N = spec.n_series
@@ -48,9 +55,10 @@ def link_gain(candidate: Candidate, floor: float) -> float:
 
 def find_order(candidate: Candidate, floor: float) -> Ordering | None:
     """Order the series, or return None if no two that may be linked share their shocks."""
-    (products, near), possible = shared_shocks(candidate, floor), possible_links(candidate.spec)
+    products, near = shared_shocks(candidate, floor)
     if not near.any():
         return None
+    possible = _favoured_links(candidate.spec, products, near)
     penalties = _penalties(candidate.spec)
 
     # Whatever the data leave open is settled by the shocks' sizes, not by the columns' order.
@@ -73,9 +81,10 @@ def find_forest(candidate: Candidate, floor: float) -> tuple[Ordering, Mask] | N
     Measurement noise makes a chain look like a clique to `find_order`, whose partial correlations
     it blurs. Plain correlations only shrink, so Chow and Liu's forest (1968) survives it.
     """
-    (products, near), possible = shared_shocks(candidate, floor), possible_links(candidate.spec)
+    products, near = shared_shocks(candidate, floor)
     if not near.any():
         return None
+    possible = _favoured_links(candidate.spec, products, near)
     sizes, (residuals, leads) = np.diagonal(products), _innovations(candidate, np.arange(len(near)))
     closeness = _squared_correlations(residuals.T @ residuals + 1e-12 * np.eye(len(near)))
     forest = minimum_spanning_tree(np.triu(near) * (2 - closeness)).toarray() > 0

@@ -5,9 +5,11 @@ from collections.abc import Callable
 import attrs
 import numpy as np
 
-from graphem_core import Entrywise
+from graphem_core import Entrywise, feasible
 from graphem_core._checks import Array
 from graphem_toolkit._selection.posterior.candidate import Candidate
+from graphem_toolkit._selection.posterior.order_search import CLEAR
+from graphem_toolkit._selection.posterior.ordering import possible_links
 from graphem_toolkit._selection.posterior.quadratic import Quadratic, expand
 
 # A term with a smaller z-score is improbable with or without a penalty.
@@ -51,3 +53,24 @@ def _paid(candidate: Candidate) -> Array:
             paid[place] += np.nan_to_num(whole - prior.value(A), neginf=0.0)
             A[place] = weight
     return np.asarray(terms.whole(paid))
+
+
+def permitted_reverse(fit: Candidate, reverse: Array) -> Array:
+    """What the user's priors leave of the weights that links would have the other way round.
+
+    Each must keep to the constraints on its own. A prior that is not convex may also object to a
+    link having both ways, as one against cycles does: the second then costs more than the first.
+    """
+    spec, reverse = fit.spec, reverse * possible_links(fit.spec)
+    flat, priors = spec.terms.flat, spec.user_priors
+    for target, source in np.argwhere(reverse) if priors else ():
+        place, fitted = (target, 0, source), (source, 0, target)
+        alone, neither, both = np.zeros(spec.terms.shape), fit.weights.copy(), fit.weights.copy()
+        alone[place], neither[fitted], both[place] = reverse[target, source], 0, both[fitted]
+        costs = [
+            sum(prior.value(flat(weights)) for prior in priors if not prior.convex)
+            for weights in (neither, fit.weights, both)
+        ]
+        objects = costs[2] - costs[1] > costs[1] - costs[0] + CLEAR
+        reverse[target, source] = 0 if objects else feasible(flat(alone), priors)[target, source]
+    return np.asarray(reverse)

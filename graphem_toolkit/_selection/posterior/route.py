@@ -40,13 +40,13 @@ def select_by_posterior(task: Task, options: SelectionOptions, progress: Progres
         candidates = search.candidates(spec)
         averaged, typical, floor, rivals = average(search, candidates, task)
         progress("Fitting the graph", 0, 1)
-        probabilities = averaged.edges.probabilities
-        graph = fit_graph(typical, task, averaged, probabilities, options)
+        graph = fit_graph(typical, task, averaged, averaged.edges.probabilities, options)
         patterns = residuals.patterns(graph.fit.spec.task, graph.fit.reduced_form)
         probabilities = residuals.discounted(graph.probabilities, patterns, task)
+        graph = graph._replace(probabilities=probabilities)
         if options.fdr is not None and patterns.any():
             graph = fit_graph(typical, task, averaged, probabilities, options)
-        terms = summarise(graph._replace(probabilities=probabilities), averaged, spec)
+        terms = summarise(graph, averaged, spec)
     fit = graph.fit
     model, spec = fit.reduced_form, fit.spec
     given = np.arange(model.n_inputs) % max(spec.task.n_regressors, 1) < task.n_inputs
@@ -98,12 +98,12 @@ def _unreached(fit: Candidate) -> Iterator[str]:
                 f"The prior {plugin_name('prior', prior)} suits only the matrix of lagged edges, "
                 "so it does not hold for the links inside a step; same_step=False leaves them out."
             )
-    if (fit.nonzero & fit.spec.terms.nonlinear).any():
-        for prior in task.priors:
-            yield (
-                f"The prior {plugin_name('prior', prior)} acts on the mean slopes, and not on the "
-                "shapes of the edges that are no straight lines."
-            )
+    for prior in task.priors if task.features else ():
+        yield (
+            f"The prior {plugin_name('prior', prior)} acts on the mean slopes, and not on the "
+            "shapes of the edges that are no straight lines. Such an edge goes, however clear "
+            "its shape, if the prior sets its mean slope to zero."
+        )
 
 
 def _sketch(task: Task, options: SelectionOptions) -> Task:
@@ -141,22 +141,30 @@ def resampled_weights(
     Each starts from a fit's `terms` and R, in the task's units, and selects its edges again. The
     noise model, the lags, the drivers, the features and the order inside a step stay.
     """
-    used = set(terms.nonlinear[["form", "source"]].itertuples(index=False, name=None))
-    features = [each for each in task.offered_features if (each.name, each.source) in used]
-    spec, N = _plainest(attrs.evolve(task, features=features), options)[0], terms.n_series
-    structure, ordering = terms.structure, None
+    with blas_threads(task.units.shape[1]):
+        start = _restored(_plainest(task, options)[0], terms, R).refitted(max_iter=1)
+    return parallel_map(functools.partial(_on_resample, start, options), generators, n_jobs)
+
+
+def _restored(spec: Specification, terms: FittedTerms, R: Array) -> Candidate:
+    """The candidate that a fit's terms describe. The task of `spec` has their features."""
+    N, structure, ordering = terms.n_series, terms.structure, None
     if (links := structure[:N, 0, :N] != 0).any():
         confidence = np.where(links & ~terms.undirected, 1, 0.5)
         ordering = Ordering(order_holding(spec, 1.0 * links), confidence)
     spec = attrs.evolve(spec, n_hidden=len(terms.states) - N, ordering=ordering)
-    weights, Q = np.zeros(spec.terms.shape), np.eye(spec.n_nodes)
-    nodes = np.flatnonzero(~spec.terms.nonlinear)
+    table, Q = spec.terms, np.eye(spec.n_nodes)
+    weights, nodes = np.zeros(table.shape), np.flatnonzero(~table.nonlinear)
     weights[np.ix_(nodes, np.arange(spec.lags + 1), nodes)] = structure
     Q[np.ix_(nodes, nodes)] = terms.shock_covariance
-    support = ((weights != 0) & spec.terms.allowed) | spec.terms.required
-    with blas_threads(task.units.shape[1]):
-        start = Candidate(spec, weights, support, Q, R).refitted(max_iter=1)
-    return parallel_map(functools.partial(_on_resample, start, options), generators, n_jobs)
+    # A result gives a column that is set aside no measurement noise, from which EM cannot start.
+    aside, R = list(spec.task.aside), R.copy()
+    R[aside, aside] = spec.noise.start(spec.task.start).observation_covariance[aside, aside]
+    for feature, columns in zip(spec.task.features, table.feature_columns, strict=True):
+        for row in terms.nonlinear.itertuples():
+            if (row.form, row.source) == (feature.name, feature.source):
+                weights[row.target, row.lag, columns] = row.curve.coefficients
+    return Candidate(spec, weights, ((weights != 0) & table.allowed) | table.required, Q, R)
 
 
 def _on_resample(

@@ -43,7 +43,7 @@ def _penalties(candidate: Candidate, n_columns: int, floor: float) -> Array:
     """(N, N). What a term of so many weights must gain, as one of many that are tried."""
     N, K = candidate.spec.n_series, candidate.spec.task.n_rows
     penalties = n_columns * np.log1p(K / 10) + 2 * np.log(np.where(np.eye(N), N, N * N))
-    allowed = candidate.spec.terms.allowed[:N, 1, :N]
+    allowed = candidate.spec.terms.allowed[:N, :, :N].any(1)
     return np.where(allowed, np.maximum(penalties, floor * K), np.inf)
 
 

@@ -18,6 +18,8 @@ from graphem_toolkit._terms.table import CROSS, TermTable
 # A weak Gaussian prior keeps every fit well posed. This is its standard deviation for a weight
 # between two series, in units of their shocks. Other weights are larger, and have 1.
 _CROSS_DEVIATION = 0.5
+# This share of a weight is within any bound on its size, and is more than rounding.
+_SLIGHT = 1e-3
 
 
 class Ordering(NamedTuple):
@@ -127,6 +129,26 @@ class Specification:
         fields["lower"][:, 0] = np.minimum(fields["lower"][:, 0], 0)
         fields["upper"][:, 0] = np.maximum(fields["upper"][:, 0], 0)
         return Entrywise(**fields)
+
+    def link_costs(self, weights: Array) -> Array:
+        """(N, N). What the user's entrywise priors charge for links of these weights.
+
+        A link costs infinity if any constraint rules out even a slight one of its sign.
+        """
+        N, penalty = self.n_series, self.terms.penalty
+        l1, l2, lower, upper = (
+            np.broadcast_to(field, self.terms.shape)[:N, 0, :N]
+            for field in (penalty.l1, penalty.l2, penalty.lower, penalty.upper)
+        )
+        costs = l1 * np.abs(weights) + l2 * weights**2 / 2
+        costs[np.clip(weights, lower, upper) == 0] = np.inf
+        for prior in Entrywise.merge(self.task.priors)[1]:
+            if prior.is_constraint and prior not in self.task.lagged_only_priors:
+                for target, source in np.argwhere(weights):
+                    alone = np.zeros((N, N * self.lags + N))
+                    alone[target, source - N] = _SLIGHT * weights[target, source]
+                    costs[target, source] += prior.value(alone)
+        return np.asarray(costs)
 
     @functools.cached_property
     def ridge(self) -> Array:

@@ -40,7 +40,7 @@ def summarise(graph: Graph, marginals: Marginals, plainest: Specification) -> Fi
     scores = (_plain_scores(plainest, spec.lags) + z_in_graph + explained) / 5
     # Direction is less sure than that a pair is linked, most of all inside a step.
     scores = np.maximum(scores, (scores * np.where(edges[:, 0] != 0, 1 / 2, 1 / 3)).T)
-    scores *= spec.terms.allowed[:N, 1, :N]
+    scores *= spec.terms.allowed[:N, :, :N].any(1)
 
     covariances, linear = _covariances(fit, quadratic, inflation), ~spec.terms.nonlinear
     nodes = np.flatnonzero(linear)
@@ -67,10 +67,8 @@ def _covariances(fit: Candidate, quadratic: Quadratic, inflation: Array) -> list
     """For each node, the covariance of its weights that are not zero, by lag and then source."""
     kept, ridge, blocks = quadratic.among(fit.nonzero), quadratic.among(quadratic.ridge), []
     for i, (own, columns) in enumerate(zip(kept, quadratic.columns, strict=True)):
-        places, factors = (
-            np.flatnonzero(own)[np.argsort(columns[own])],
-            inflation[i][fit.nonzero[i]],
-        )
+        places = np.flatnonzero(own)[np.argsort(columns[own])]
+        factors = inflation[i][fit.nonzero[i]]
         information = quadratic.curvature[i][np.ix_(places, places)] + np.diag(ridge[i, places])
         blocks.append(np.linalg.inv(information) * np.outer(factors, factors))
     return blocks
@@ -80,8 +78,7 @@ def _nonlinear_terms(
     fit: Candidate, covariances: list[Array], marginals: Marginals, probabilities: Array
 ) -> list[NonlinearTerm]:
     table, terms = fit.spec.terms, []
-    leaders = np.unique(table.leaders[table.nonlinear])
-    for feature, leader in zip(fit.spec.task.features, leaders, strict=True):
+    for feature, (leader, *_) in zip(fit.spec.task.features, table.feature_columns, strict=True):
         for target, lag in np.argwhere(fit.nonzero[..., leader]).tolist():
             lags, nodes = np.nonzero(fit.nonzero[target])
             own = (lags == lag) & (table.leaders[nodes] == leader)
