@@ -8,9 +8,12 @@ import pandas as pd
 from graph_data import SEEDS, draw, f1, n_false
 from joblib import Parallel, delayed
 from matplotlib.figure import Figure
+from scipy.spatial.distance import pdist, squareform
 from statsmodels.tsa.api import VAR
 from tables import markdown
 
+from graphem_core import StateSpaceModel, simulate
+from graphem_core._checks import Array
 from graphem_toolkit import AutoGraphEM, GraphEM, read_series
 
 _POSTERIOR = {
@@ -80,6 +83,40 @@ def _plot(calibration: pd.DataFrame) -> Figure:
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False)
     return figure
+
+
+def _scattered(seed: int, n_steps: int, n_series: int = 20) -> tuple[Array, Array, Array]:
+    """A stable graph of series at random places in a unit square, its data, and their distances."""
+    rng, N = np.random.default_rng(seed), n_series
+    distances = squareform(pdist(rng.random((N, 2))))
+    A = np.eye(N)
+    while np.abs(np.linalg.eigvals(A)).max() > 0.95:
+        A = rng.uniform(0.2, 0.45, (N, N)) * rng.choice([-1, 1], (N, N))
+        A *= rng.random((N, N)) < 0.8 * np.exp(-((distances / 0.25) ** 2))
+        np.fill_diagonal(A, rng.uniform(0.3, 0.6, N))
+    model = StateSpaceModel(
+        transition=A, transition_covariance=np.eye(N), observation_covariance=np.zeros((N, N))
+    )
+    return A, simulate(model, n_steps, rng)[1], distances
+
+
+def _edge_prior_row(seed: int, n_steps: int) -> dict[str, float]:
+    truth, y, distances = _scattered(seed, n_steps)
+    # A user knows that near series are likelier to be linked, and not by which law.
+    guess, order = 0.8 * np.exp(-distances / 0.2), np.random.default_rng(seed).permutation(len(y.T))
+    priors = {"no prior": None, "by distance": guess, "by wrong places": guess[order][:, order]}
+    with warnings.catch_warnings(action="ignore"):
+        fits = {
+            name: GraphEM(penalty="spike-slab", noise="state", edge_priors=prior).fit(y)
+            for name, prior in priors.items()
+        }
+    return {"steps": n_steps} | {name: f1(truth, fit.transition_) for name, fit in fits.items()}
+
+
+def edge_priors(options: argparse.Namespace) -> None:
+    """F1 on 20 series whose links are likelier between near ones, with and without that prior."""
+    jobs = [delayed(_edge_prior_row)(seed, n_steps) for n_steps in (60, 100, 150) for seed in SEEDS]
+    print(markdown(pd.DataFrame(Parallel(options.jobs)(jobs)).groupby("steps").mean(), 3))
 
 
 def _coverage_row(seed: int) -> dict[str, float]:

@@ -1,9 +1,12 @@
 import numpy as np
+import pandas as pd
 import pytest
 from graphem_logit import Logit
+from scipy.special import expit
 
 from graphem_core import InputError, create
 from graphem_core.testing import check_transform
+from graphem_toolkit import AutoGraphEM
 
 
 @pytest.mark.parametrize("choice", ["logit", "logit:total=100"])
@@ -24,3 +27,14 @@ def test_the_bounds_are_outside_the_domain_and_are_never_passed():
 def test_a_total_of_zero_is_named():
     with pytest.raises(InputError, match="'total' must be > 0"):
         create("transform", "logit:total=0")
+
+
+def test_a_link_between_log_odds_is_found_and_forecasts_stay_within_the_bounds():
+    ads, noise = np.random.default_rng(0).normal(size=(2, 300))
+    ads[-1] = 3
+    table = pd.DataFrame({"ads": ads[1:], "share": 100 * expit(1 + 1.5 * ads[:-1] + noise[1:])})
+    fitted = AutoGraphEM(transform={"share": "logit:total=100"}, noise="state").fit(table)
+    (weight,) = fitted.edges_.query("source != target")["weight"]
+    assert weight == pytest.approx(1.5, abs=0.2)
+    forecast = fitted.forecast(table, 1)
+    assert 90 < forecast.lower["share"].item() < forecast.upper["share"].item() < 100
