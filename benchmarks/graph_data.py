@@ -1,5 +1,6 @@
 """The noisy simulations, and the sets whose graph is known."""
 
+import argparse
 from pathlib import Path
 
 import numpy as np
@@ -40,6 +41,18 @@ def draw(
     model = StateSpaceModel(transition=A, **noise)
     y = simulate(model, n_steps, rng)[1]
     return model, np.where(rng.random(y.shape) < missing, np.nan, y)
+
+
+def known_names(options: argparse.Namespace) -> list[str]:
+    """The sets of the families that were asked for. A set is named family_name."""
+    paths = options.known_graphs.glob("*/series.csv") if options.known_graphs else []
+    names = sorted(path.parent.name for path in paths)
+    return [name for name in names if not options.families or family(name) in options.families]
+
+
+def family(name: str) -> str:
+    """That of a set."""
+    return name.partition("_")[0]
 
 
 def known_set(folder: Path, condition: str, seed: int = SEEDS[0]) -> tuple[list[Array], Array]:

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from lingam import VARLiNGAM
-from scipy.stats import false_discovery_control
+from scipy.special import ndtri
+from scipy.stats import false_discovery_control, rankdata
 from sklearn.linear_model import LassoCV
 from tigramite.data_processing import DataFrame
 from tigramite.independence_tests.parcorr import ParCorr
@@ -33,6 +34,7 @@ class Graph(NamedTuple):
     scores: Array
     kept: Array
     adjusted: bool = False
+    probabilities: Array | None = None
 
 
 def graphem(estimator: GraphEM, runs: list[Any]) -> Graph:
@@ -42,7 +44,8 @@ def graphem(estimator: GraphEM, runs: list[Any]) -> Graph:
     kept[
         tuple(pd.Index(estimator.names_).get_indexer(edges[end]) for end in ("target", "source"))
     ] = True
-    return Graph(estimator.edge_scores_, kept, len(estimator.adjustments_) > 0)
+    probabilities = getattr(estimator, "edge_probabilities_", None)
+    return Graph(estimator.edge_scores_, kept, len(estimator.adjustments_) > 0, probabilities)
 
 
 def _regression(runs: list[Array], lags: int, skip: int) -> tuple[Array, Array]:
@@ -125,6 +128,44 @@ def var_lingam(runs: list[Any]) -> Graph:
     return _strongest(np.hstack(list(fitted.adjacency_matrices_)))
 
 
+def partial_correlation(runs: list[Any]) -> Graph:
+    """Pairs whose normal scores have a squared partial correlation above max(0.02, 7 / K).
+
+    It looks at lag 0 alone, and gives no direction.
+    """
+    table = np.concatenate(_prepared(runs)[0])
+    scores = ndtri(rankdata(table, axis=0) / (len(table) + 1))
+    precision = np.linalg.inv(scores.T @ scores + 1e-6 * np.eye(table.shape[1]))
+    squares = precision**2 / np.outer(np.diagonal(precision), np.diagonal(precision))
+    return Graph(squares, squares > max(0.02, 7 / len(table)))
+
+
+def stepwise(runs: list[Any]) -> Graph:
+    """Forward and backward regression on the others' last values, beside two of a series' own.
+
+    A source must lower the deviance by log(K / 10) + 2 log(N / 2) + 0.01 K. It is ranked by what
+    it gains beside the sources that are kept.
+    """
+    past, present = _regression(_prepared(runs)[0], 2, 2)
+    (K, N), products = present.shape, past.T @ past + 1e-6 * np.eye(past.shape[1])
+    penalty = np.log(K / 10) + 2 * np.log(N / 2) + 0.01 * K
+    gains, kept = np.zeros((N, N)), np.eye(N, dtype=bool)
+    for i, (y, moments) in enumerate(zip(present.T, present.T @ past, strict=True)):
+        while True:
+            deviances = []
+            for sources in [kept[i], *(kept[i] ^ np.eye(N, dtype=bool))]:
+                used = np.r_[np.flatnonzero(sources), N + i]
+                explained = moments[used] @ np.linalg.solve(products[used][:, used], moments[used])
+                deviances.append(K * np.log(max(y @ y - explained, 1e-12)))
+            signs = np.where(kept[i], -1, 1)
+            gains[i] = signs * (deviances[0] - np.array(deviances[1:]))
+            margins = signs * (gains[i] - penalty) * (np.arange(N) != i)
+            if margins.max() <= 0:
+                break
+            kept[i, margins.argmax()] ^= True
+    return Graph(gains, kept)
+
+
 OURS = {
     "discover": functools.partial(graphem, AutoGraphEM()),
     "spike-slab": functools.partial(graphem, GraphEM(penalty="spike-slab")),
@@ -136,6 +177,8 @@ PEERS = {
     "PCMCI": pcmci,
     "PCMCI+": pcmci_plus,
     "VarLiNGAM": var_lingam,
+    "partial": partial_correlation,
+    "stepwise": stepwise,
 }
 
 

@@ -12,8 +12,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import traits as simulated_traits
-from graph_data import CONDITIONS, SEEDS, draw, f1, known_set, n_false
+from graph_constants import left_out
+from graph_data import CONDITIONS, SEEDS, draw, f1, known_names, known_set, n_false
 from graph_doubt import coverage, forecasts, probabilities
+from graph_stability import stability
 from graph_peers import OURS, PEERS, timed
 from joblib import Memory, Parallel, delayed
 from sklearn.metrics import roc_auc_score
@@ -56,13 +58,18 @@ def _row(
     method: str, cache: Path | None, runs: list[object], truth: np.ndarray
 ) -> dict[str, float]:
     work = Memory(cache if method in PEERS else None, verbose=0).cache(timed)
-    (scores, kept, adjusted), seconds = work(method, runs)
+    (scores, kept, adjusted, chances), seconds = work(method, runs)
     off, linked = ~np.eye(len(truth), dtype=bool), truth != 0
+    pairs = np.triu(kept | kept.T, 1)
+    sure = pairs & (False if chances is None else np.maximum(chances, chances.T) >= 0.9)
     return {
         "F1": f1(truth, kept),
         "F1 of pairs": f1(linked | linked.T, kept | kept.T),
         "AUROC": roc_auc_score(linked[off], scores[off]) if linked[off].any() else np.nan,
         "kept": kept[off].sum(),
+        "pairs": pairs.sum(),
+        "sure": sure.sum(),
+        "sure and true": np.sum(sure & (linked | linked.T)),
         "false edges": n_false(truth, kept),
         "adjusted": adjusted,
         "seconds": seconds,
@@ -146,7 +153,7 @@ def known(options: argparse.Namespace) -> None:
     if options.known_graphs is None:
         print("Skipped: give --known-graphs, a folder of folders with series.csv and edges.csv.\n")
         return
-    names = sorted(path.parent.name for path in options.known_graphs.glob("*/series.csv"))
+    names = known_names(options)
 
     def data(name: str, how: tuple[str, int]) -> tuple[list[object], np.ndarray]:
         return known_set(options.known_graphs / name, *how)
@@ -162,12 +169,27 @@ def known(options: argparse.Namespace) -> None:
         ]
         table = _compare(options, cases, data, ["discover", "fit", *PEERS])
         if condition == CONDITIONS[0]:
-            for value, digits in [("F1", 2), ("F1 of pairs", 2), ("kept", 0), ("AUROC", 3)]:
-                _show(table, value, digits)
+            _show(table, "F1", 2)
         sets = table.groupby(["data", "method"], sort=False, as_index=False).mean()
         families = sets.assign(data=sets["data"].str.partition("_")[0])
-        for value, digits in [("F1", 2), ("AUROC", 3)]:
+        for value, digits in [("F1 of pairs", 2), ("F1", 2), ("AUROC", 3)]:
             _show(families, value, digits, mean=True)
+        ours = families[families["method"] == "discover"].groupby("data")
+        print(markdown(ours[["pairs", "sure", "sure and true", "seconds"]].sum(), 0))
+
+
+def cuts(options: argparse.Namespace) -> None:
+    """The flood, whole and in five cuts that hold four or five sixths of its rows."""
+    parts = [(0, 6), (1, 6), (0, 5), (1, 5), (2, 6), (0, 4)]
+
+    def data(name: str, part: tuple[int, int]) -> tuple[list[object], np.ndarray]:
+        (run,), truth = known_set(options.known_graphs / name, CONDITIONS[0])
+        return [run[len(run) * part[0] // 6 : len(run) * part[1] // 6]], truth
+
+    names = [name for name in known_names(options) if name.startswith("flood")]
+    if names:
+        table = _compare(options, itertools.product(names, parts), data, ["discover"])
+        print(markdown(table.groupby("data")["F1"].agg(["mean", "min", "max"]), 2))
 
 
 def _paper_row(name: str, seed: int, bound: bool) -> dict[str, object]:
@@ -196,14 +218,16 @@ def short_runs(options: argparse.Namespace) -> None:
 
 def main() -> None:
     """Run the parts that were asked for."""
-    every = (known, traits, simulated, probabilities, forecasts, coverage, short_runs, paper)
+    every = (known, cuts, left_out, stability, traits, simulated, probabilities, forecasts)
+    every += (coverage, short_runs, paper)
     parts, methods = {part.__name__: part for part in every}, [*OURS, *PEERS]
     example = Path(__file__).parent.parent / "examples" / "us_macro.csv"
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=parts, help=", ".join(parts))
     parser.add_argument("--known-graphs", type=Path)
+    parser.add_argument("--families", nargs="+", help="of the known graphs; by default all")
     parser.add_argument("--conditions", nargs="+", default=CONDITIONS, choices=CONDITIONS)
-    parser.add_argument("--tables", nargs="+", type=Path, default=[example], help="to forecast")
+    parser.add_argument("--tables", nargs="+", type=Path, default=[example], help="measured")
     parser.add_argument("--methods", nargs="+", default=methods, choices=methods)
     parser.add_argument("--cache", type=Path, help="a folder that keeps the peers' answers")
     parser.add_argument("--images", type=Path, help="a folder for calibration.png")
