@@ -15,8 +15,8 @@ import traits as simulated_traits
 from graph_constants import left_out
 from graph_data import CONDITIONS, SEEDS, draw, f1, known_names, known_set, n_false
 from graph_doubt import coverage, forecasts, probabilities
-from graph_stability import stability
 from graph_peers import OURS, PEERS, timed
+from graph_stability import stability
 from joblib import Memory, Parallel, delayed
 from sklearn.metrics import roc_auc_score
 from tables import markdown

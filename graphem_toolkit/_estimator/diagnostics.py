@@ -33,7 +33,7 @@ def diagnose(prepared: Preprocessed, choice: Choice, fitted: Fitted) -> Iterator
         roots = screening.unit_root(choice.model, task.names, task.n_rows)
         yield from map(screening.UnitRootWarning, roots)
     lost = screening.lost_edges(task.wanted, fitted.weights != 0, task.names)
-    yield from map(GraphEMWarning, [*lost, *_shared_noise(fitted, task)])
+    yield from map(GraphEMWarning, [*lost, *_shared_noise(fitted, task), *_only_drivers(fitted)])
     if task.known is None and (prepared.plan.selection or prepared.plan.adjusts):
         yield from map(GraphEMWarning, _too_few_rows(task))
     if prepared.plan.adjusts and not prepared.plan.selection:  # which looks at them itself
@@ -70,6 +70,17 @@ def _shared_noise(fitted: Fitted, task: Task) -> Iterator[str]:
         yield (
             "The series move together within a step, which hints at a hidden common driver, or at "
             f"links faster than the sampling. This graph shows neither; {remedy}."
+        )
+
+
+def _only_drivers(fitted: Fitted) -> Iterator[str]:
+    """A driver that acts at several lags can stand in for any graph, and leave it empty."""
+    loadings = fitted.loading_table()
+    if loadings["lag"].nunique() > 2 and not fitted.pairs.any():
+        yield (
+            f"The graph has no edge, because {count(len(fitted.drivers), 'hidden driver')} can "
+            "explain all that the series share. Drivers that act at several lags, as here, can "
+            "also stand in for true edges; compare with hidden=0 (--hidden off)."
         )
 
 

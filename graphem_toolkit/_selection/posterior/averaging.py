@@ -26,8 +26,8 @@ from graphem_toolkit._task.task import Task
 _N_STRETCHES, _STRETCH = 6, 2 / 3
 # A lighter rival is left out, and one below the second weight is fitted to the whole table alone.
 _NEGLIGIBLE, _MINOR = 0.03, 0.2
-# With more series than this, the stretches would take minutes, and are left out.
-_MOST_SERIES = 50
+# With more series than this, stretches would take minutes. With fewer rows, they would show nothing.
+_MOST_SERIES, _FEWEST_ROWS = 50, 30
 # The widths of the beam while the prior is learned.
 _WIDTHS = [1, 4, 16]
 
@@ -42,38 +42,52 @@ class Average(NamedTuple):
 
 
 def average(search: Search, candidates: Sequence[Candidate], task: Task) -> Average:
-    """Average over candidates that were fitted to a sketch of `task`, or take the best alone."""
+    """Average over candidates that were fitted to a sketch of `task`, or take one alone."""
     options, (rivals, weights) = search.options, _rivals(search, candidates)
-    raised = 0.0
-    if options.min_share is None:
-        raised = float(weights @ [_raised_floor(search, rival) for rival in rivals])
-    floor = max(raised, FLOOR if options.min_share is None else options.min_share)
-    if options.average is False or (options.average is None and _is_settled(search, rivals)):
-        best = search.refit_to(rivals[0], task, floor)
-        return Average(marginals(search, best, raised), best, floor, [])
-
-    parts = []
-    for k, (rival, weight) in enumerate(zip(rivals, weights, strict=True)):
-        whole, fits = rival.spec.task, []
-        for start in (
-            np.arange(_N_STRETCHES * (weight >= _MINOR and _can_cut(rival))) / _N_STRETCHES
-        ):
-            search.progress(
-                "Averaging", round((k + start) * _N_STRETCHES), len(rivals) * _N_STRETCHES
-            )
-            with search.optional("A stretch of the data was"):
-                fit = search.refit_to(rival, whole.within(start, _STRETCH), floor)
-                fits.append(marginals(search, fit, raised, whole.n_rows / fit.spec.task.n_rows))
-        fits = fits or [marginals(search, search.refit_to(rival, whole, floor), raised)]
-        parts.append(Marginals.mean(fits, np.ones(len(fits))))
     n_hidden = np.array([rival.spec.n_hidden for rival in rivals])
     median = np.quantile(n_hidden, 0.5, weights=weights, method="inverted_cdf")
+    typical = rivals[int(np.argmax(n_hidden == median))]
+    if options.average is False:
+        rivals, weights = [typical], np.ones(1)
+    raised, floor = 0.0, options.min_share
+    if floor is None:
+        raised = float(weights @ [_raised_floor(search, rival) for rival in rivals])
+        floor = max(raised, FLOOR)
+    settled = options.average is None and len(rivals) == 1 and _plainly_fits(search, typical)
+    if settled or options.average is False:
+        typical = search.refit_to(typical, task, floor)
+        return Average(marginals(search, typical, raised), typical, floor, [])
+
+    parts = [
+        _over_stretches(search, rival, weight >= _MINOR, raised, floor)
+        for rival, weight in zip(rivals, weights, strict=True)
+    ]
     told = [
-        Rival(_description(rival), weight, _kept(part, min(floor, FLOOR)))
+        Rival(_description(rival), weight, _kept(part, options.least_share))
         for rival, weight, part in zip(rivals, weights.tolist(), parts, strict=True)
     ]
-    typical = rivals[int(np.argmax(n_hidden == median))]
-    return Average(Marginals.mean(parts, weights), typical, floor, told * (len(told) > 1))
+    return Average(Marginals.mean(parts, weights), typical, floor, told if len(told) > 1 else [])
+
+
+def _over_stretches(
+    search: Search, rival: Candidate, cuts: bool, raised: float, floor: float
+) -> Marginals:
+    """The mean over the stretches, or if there are none, the marginals of the whole table."""
+    whole, parts = rival.spec.task, []
+    # A known model holds its own start and times.
+    if (
+        cuts
+        and whole.known is None
+        and whole.n_rows >= _FEWEST_ROWS
+        and rival.spec.n_series <= _MOST_SERIES
+    ):
+        for k in range(_N_STRETCHES):
+            search.progress("Fitting stretches of the data", k, _N_STRETCHES)
+            with search.optional("A stretch of the data was"):
+                fit = search.refit_to(rival, whole.within(k / _N_STRETCHES, _STRETCH), floor)
+                parts.append(marginals(search, fit, raised, whole.n_rows / fit.spec.task.n_rows))
+    parts = parts or [marginals(search, search.refit_to(rival, whole, floor), raised)]
+    return Marginals.mean(parts, np.ones(len(parts)))
 
 
 def marginals(search: Search, fit: Candidate, raised: float, power: float = 1) -> Marginals:
@@ -91,7 +105,7 @@ def _rivals(search: Search, candidates: Sequence[Candidate]) -> tuple[list[Candi
     for each in sorted(candidates, key=lambda each: -log_weight(each, search.floor)):
         best.setdefault((each.spec.noise.name, each.spec.n_hidden), each)
     weights = softmax([log_weight(each, search.floor) for each in best.values()])
-    n = 1 if search.options.average is False else int(np.sum(weights >= _NEGLIGIBLE))
+    n = int(np.sum(weights >= _NEGLIGIBLE))
     return list(best.values())[:n], weights[:n] / weights[:n].sum()
 
 
@@ -100,19 +114,12 @@ def _raised_floor(search: Search, rival: Candidate) -> float:
     return raised_floor(quadratic, prune(quadratic, rival.support, FLOOR))
 
 
-def _is_settled(search: Search, rivals: Sequence[Candidate]) -> bool:
-    """Whether one model has no rival, no link that could be turned, and no sign of misfit."""
-    best, N = rivals[0], rivals[0].spec.n_series
-    if len(rivals) > 1 or not _can_cut(best):
-        return len(rivals) == 1
-    links = best.support[:N, 0, :N].any()
-    return not links and overdispersion(search.quadratic(best), best.support) == 1
-
-
-def _can_cut(rival: Candidate) -> bool:
-    """A known model holds its own start and times, and a huge one would take too long."""
-    spec = rival.spec
-    return spec.task.known is None and spec.n_series <= _MOST_SERIES
+def _plainly_fits(search: Search, fit: Candidate) -> bool:
+    """Whether a model has no link that could be turned, no volatility and no overdispersion."""
+    N = fit.spec.n_series
+    if fit.support[:N, 0, :N].any() or fit.spec.task.row_weights is not None:
+        return False
+    return overdispersion(search.quadratic(fit), fit.support) == 1
 
 
 def _kept(part: Marginals, floor: float) -> Mask:

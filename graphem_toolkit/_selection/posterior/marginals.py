@@ -149,7 +149,8 @@ def probable(probabilities: Array, optional: Mask, fdr: float | None) -> Mask:
 def _echoes(candidate: Candidate, quadratic: Quadratic, floor: float) -> Mask:
     """The pairs whose weights only cancel an indirect path: a shock to the source does not arrive.
 
-    A pair is no echo if one of its other terms explains the share `floor`.
+    A pair is no echo if one of its other terms explains the share `floor`. Nor is a link inside a
+    step, since what seems to cancel there depends on the order.
     """
     weights, table = candidate.weights, candidate.spec.terms
     responses = [np.linalg.inv(np.eye(len(weights)) - weights[:, 0])]
@@ -158,5 +159,6 @@ def _echoes(candidate: Candidate, quadratic: Quadratic, floor: float) -> Mask:
         responses.append(responses[0] @ pushes)
     held = candidate.nonzero & (table.kinds == CROSS)
     echo = held & (np.abs(np.stack(responses, 1)) < _ARRIVING * np.abs(weights))
+    echo[:, 0] = False
     strong = held & ~echo & (quadratic.z**2 * (1 - floor) >= floor * quadratic.n_rows)
     return np.asarray(table.by_pair(echo) & ~table.by_pair(strong))

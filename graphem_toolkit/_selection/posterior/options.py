@@ -2,6 +2,8 @@
 
 import attrs
 
+from graphem_toolkit._selection.posterior.pruning import FLOOR
+
 
 @attrs.frozen(kw_only=True)
 class SelectionOptions:
@@ -31,3 +33,8 @@ class SelectionOptions:
     min_share: float | None = 0.0
     fdr: float | None = None
     stable: bool = False
+
+    @property
+    def least_share(self) -> float:
+        """What a pair must explain of its target, however well the model fits."""
+        return FLOOR if self.min_share is None else self.min_share

@@ -9,9 +9,11 @@ from graphem_toolkit._selection.posterior.quadratic import Quadratic
 
 # A link of this share has a z-score of 3 in 900 rows, so short tables lose nothing to the floor.
 FLOOR = 0.01
-# As the z-scores outside a graph near this variance, a link must explain up to a quarter of what a
+# As the z-scores outside a graph near this variance, a link must explain up to a third of what a
 # typical series owes to its strongest source.
-_OVERDISPERSED, _OF_STRONGEST = 1.4, 1 / 4
+_OVERDISPERSED, _OF_STRONGEST = 1.4, 1 / 3
+# A larger squared z-score is that of a link below the floor, and says nothing about the rest.
+_LARGEST_SQUARE = 9
 
 
 class Pruned(NamedTuple):
@@ -50,17 +52,17 @@ def prune(quadratic: Quadratic, support: Mask, floor: float) -> Pruned:
 
 
 def overdispersion(quadratic: Quadratic, support: Mask, n_errors: float = 2) -> float:
-    """The variance of the z-scores of the pairs outside a graph, less so many standard errors.
+    """The variance of the z-scores of the terms outside a graph, less so many standard errors.
 
     Under a model that is right it is 1. More says that what the model lacks passes for evidence,
-    as in Efron's empirical null (2004).
+    as in Efron's empirical null (2004). Lags count as in the prior, so the first ones count most.
     """
-    terms, linked = quadratic.terms, quadratic.terms.by_pair(support)
-    outside = terms.optional[:, 1] & ~terms.nonlinear & ~(linked | linked.T)
-    if not len(squares := quadratic.z[:, 1][outside] ** 2):
+    terms = quadratic.terms
+    weights = (terms.optional & ~terms.nonlinear & ~support) * terms.imagined_counts[:, None]
+    if not (total := weights.sum()):
         return 1.0
-    # A few large scores are links below the floor, and say nothing about the rest.
-    return float(max(np.minimum(squares, 9).mean() - n_errors * np.sqrt(2 / len(squares)), 1))
+    variance = np.vdot(weights, np.minimum(quadratic.z**2, _LARGEST_SQUARE)) / total
+    return float(max(variance - n_errors * np.sqrt(2 * np.vdot(weights, weights)) / total, 1))
 
 
 def raised_floor(quadratic: Quadratic, pruned: Pruned) -> float:

@@ -52,7 +52,7 @@ class Search:
     @property
     def floor(self) -> float:
         """Candidates are compared at the usual floor. A higher one would favour drivers."""
-        return FLOOR if self.options.min_share is None else min(self.options.min_share, FLOOR)
+        return min(self.options.least_share, FLOOR)
 
     def criterion(self, candidate: Candidate) -> float:
         """The information criterion at that floor."""
@@ -65,8 +65,13 @@ class Search:
         best, structures = min(simple.values(), key=self.criterion), [linked]
         # Noise can correlate shocks a little, and a noisy series' state can stand in for a driver.
         penalty = spec.n_series * np.log1p(spec.task.n_rows / 10)
-        if self.options.hidden or scans.factor_gain(best) or scans.factor_gain(plain) > penalty:
+        if (
+            self.options.hidden
+            or scans.factor_gain(best) > _PROMISING
+            or scans.factor_gain(plain) > penalty
+        ):
             structures += self._with_drivers(plain, linked)
+            structures += self._with_fewer_drivers(min(structures, key=self.criterion))
         structures = sorted(filter(self._admits, structures), key=self.criterion)
         close = self.criterion(structures[0]) + _REACH * temperature(plain)
         for noise in list(simple)[1:]:
@@ -233,13 +238,25 @@ class Search:
                 break
         return chain
 
+    def _with_fewer_drivers(self, best: Candidate) -> list[Candidate]:
+        """A fit with drivers may lead only by the lags that it found. So all start from those."""
+        fewer = []
+        while self.options.hidden is None and best.spec.n_hidden:
+            start = best.respecified(n_hidden=best.spec.n_hidden - 1, ordering=None)
+            with self.optional("A model with fewer hidden drivers was"):
+                fewer.append(self._grown(self._record(self.settle(start))))
+            if not fewer or fewer[-1] is best or self.criterion(fewer[-1]) > self._reach():
+                break
+            best = fewer[-1]
+        return fewer
+
     def _wants_driver(self, candidate: Candidate) -> bool:
         spec, h = candidate.spec, candidate.spec.n_hidden + 1
         if self.options.hidden is not None:
             return h <= self.options.hidden
         N = spec.n_series - len(spec.task.aside)
         identified = h <= min(N / 3, _MOST_HIDDEN)
-        return identified and scans.factor_gain(candidate) > (N > 30) * 0.05 * spec.task.n_rows
+        return identified and scans.factor_gain(candidate) > _PROMISING
 
     def _with_forest(self, plain: Candidate, noise: NoiseModel, lags: int) -> None:
         """Start with no drivers, from a forest of links and their first lags alone."""
