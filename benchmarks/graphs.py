@@ -14,7 +14,7 @@ import pandas as pd
 import traits as simulated_traits
 from graph_constants import left_out
 from graph_data import CONDITIONS, SEEDS, draw, f1, known_names, known_set, n_false
-from graph_doubt import coverage, forecasts, probabilities
+from graph_doubt import coverage, edge_priors, forecasts, probabilities
 from graph_peers import OURS, PEERS, timed
 from graph_stability import stability
 from joblib import Memory, Parallel, delayed
@@ -219,7 +219,7 @@ def short_runs(options: argparse.Namespace) -> None:
 def main() -> None:
     """Run the parts that were asked for."""
     every = (known, cuts, left_out, stability, traits, simulated, probabilities, forecasts)
-    every += (coverage, short_runs, paper)
+    every += (edge_priors, coverage, short_runs, paper)
     parts, methods = {part.__name__: part for part in every}, [*OURS, *PEERS]
     example = Path(__file__).parent.parent / "examples" / "us_macro.csv"
     parser = argparse.ArgumentParser(description=__doc__)

@@ -50,11 +50,11 @@ def warning(patterns: Array, task: Task) -> Iterator[str]:
 def discounted(probabilities: Array, patterns: Array, task: Task) -> Array:
     """Allow for the chance that no candidate is right, under which an edge is a toss-up.
 
-    The odds of that are the pattern in the errors of the edge's target, plus the mean pattern of
-    all series. So a pair that was more likely than not stays so.
+    The odds of that are the pattern in the errors of the edge's target. A pair that was more
+    likely than not stays so.
     """
     toss_up = np.minimum(probabilities, np.where(task.required[:, : len(patterns)], 1, 0.5))
-    odds = patterns[:, None] + patterns.mean()
+    odds = patterns[:, None]
     return np.asarray((probabilities + odds * toss_up) / (1 + odds))
 
 

@@ -24,9 +24,11 @@ from graphem_toolkit._task.task import Task
 
 # Each stretch holds this share of the rows, and they start at equal distances.
 _N_STRETCHES, _STRETCH = 6, 2 / 3
+# In a shorter table one fit turns more easily on a few values, so twice as many are averaged.
+_SHORT = 300
 # A lighter rival is left out, and one below the second weight is fitted to the whole table alone.
 _NEGLIGIBLE, _MINOR = 0.03, 0.2
-# With more series than this, stretches would take minutes. With fewer rows, they would show nothing.
+# Stretches would take minutes with more series than this, and show nothing with fewer rows.
 _MOST_SERIES, _FEWEST_ROWS = 50, 30
 # The widths of the beam while the prior is learned.
 _WIDTHS = [1, 4, 16]
@@ -81,10 +83,11 @@ def _over_stretches(
         and whole.n_rows >= _FEWEST_ROWS
         and rival.spec.n_series <= _MOST_SERIES
     ):
-        for k in range(_N_STRETCHES):
-            search.progress("Fitting stretches of the data", k, _N_STRETCHES)
+        n = _N_STRETCHES * (2 if whole.n_rows < _SHORT else 1)
+        for k in range(n):
+            search.progress("Fitting stretches of the data", k, n)
             with search.optional("A stretch of the data was"):
-                fit = search.refit_to(rival, whole.within(k / _N_STRETCHES, _STRETCH), floor)
+                fit = search.refit_to(rival, whole.within(k / n, _STRETCH), floor)
                 parts.append(marginals(search, fit, raised, whole.n_rows / fit.spec.task.n_rows))
     parts = parts or [marginals(search, search.refit_to(rival, whole, floor), raised)]
     return Marginals.mean(parts, np.ones(len(parts)))
@@ -100,10 +103,10 @@ def marginals(search: Search, fit: Candidate, raised: float, power: float = 1) -
 
 
 def _rivals(search: Search, candidates: Sequence[Candidate]) -> tuple[list[Candidate], Array]:
-    """The best candidate for each noise model and number of drivers, heaviest first."""
-    best: dict[tuple[str, int], Candidate] = {}
+    """The best candidate for each explanation that has any weight, heaviest first."""
+    best: dict[tuple[str, str], Candidate] = {}
     for each in sorted(candidates, key=lambda each: -log_weight(each, search.floor)):
-        best.setdefault((each.spec.noise.name, each.spec.n_hidden), each)
+        best.setdefault((each.spec.noise.name, _description(each)), each)
     weights = softmax([log_weight(each, search.floor) for each in best.values()])
     n = int(np.sum(weights >= _NEGLIGIBLE))
     return list(best.values())[:n], weights[:n] / weights[:n].sum()
@@ -133,4 +136,5 @@ def _description(rival: Candidate) -> str:
     parts = ["shared shocks"] * (spec.noise.state == "full")
     if spec.noise.measurement is not None:
         parts.append("shared " * (spec.noise.measurement == "full") + "measurement noise")
+    parts += ["links without a loop"] * bool(spec.ordering and spec.ordering.from_forest)
     return f"{drivers}, with {' and '.join(parts)}" if parts else drivers

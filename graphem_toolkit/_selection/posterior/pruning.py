@@ -9,9 +9,9 @@ from graphem_toolkit._selection.posterior.quadratic import Quadratic
 
 # A link of this share has a z-score of 3 in 900 rows, so short tables lose nothing to the floor.
 FLOOR = 0.01
-# As the z-scores outside a graph near this variance, a link must explain up to a third of what a
-# typical series owes to its strongest source.
-_OVERDISPERSED, _OF_STRONGEST = 1.4, 1 / 3
+# Where the model's errors swamp chance, a link must explain this much of what most series owe to
+# their strongest source.
+_OF_STRONGEST = 2 / 3
 # A larger squared z-score is that of a link below the floor, and says nothing about the rest.
 _LARGEST_SQUARE = 9
 
@@ -66,9 +66,13 @@ def overdispersion(quadratic: Quadratic, support: Mask, n_errors: float = 2) -> 
 
 
 def raised_floor(quadratic: Quadratic, pruned: Pruned) -> float:
-    """The share at which a link stands out from the model's errors, which grow with true links."""
-    excess = overdispersion(quadratic, pruned.support, n_errors=3) - 1
+    """The share at which a link stands out from the model's errors, which grow with true links.
+
+    It is ``(1 - 1 / overdispersion)``, the part of the z-scores' variance that is not chance, times
+    two thirds of the lower quartile of what the series owe to their strongest sources.
+    """
+    misfit = 1 - 1 / overdispersion(quadratic, pruned.support, n_errors=3)
     linked = quadratic.terms.by_pair(pruned.support & quadratic.terms.optional)
     strongest = (pruned.shares * linked).max(1)
-    typical = np.median(strongest[strongest > 0]) if strongest.any() else 0.0
-    return float(min(excess / (_OVERDISPERSED - 1), 1) * _OF_STRONGEST * typical)
+    typical = np.quantile(strongest[strongest > 0], 1 / 4) if strongest.any() else 0.0
+    return float(misfit * _OF_STRONGEST * typical)

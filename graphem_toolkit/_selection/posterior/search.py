@@ -11,7 +11,7 @@ from graphem_toolkit._common.progress import Progress
 from graphem_toolkit._selection.lags import most_lags
 from graphem_toolkit._selection.posterior import scans
 from graphem_toolkit._selection.posterior.candidate import Candidate
-from graphem_toolkit._selection.posterior.criterion import criterion, temperature
+from graphem_toolkit._selection.posterior.criterion import criterion, log_weight, temperature
 from graphem_toolkit._selection.posterior.options import SelectionOptions
 from graphem_toolkit._selection.posterior.ordering import find_forest, find_order, link_gain
 from graphem_toolkit._selection.posterior.penalised import penalised_quadratic
@@ -58,6 +58,10 @@ class Search:
         """The information criterion at that floor."""
         return criterion(candidate, self.floor)
 
+    def _standing(self, candidate: Candidate) -> float:
+        """The criterion with the prior of the drivers, which decides a candidate's weight."""
+        return -log_weight(candidate, self.floor) * temperature(candidate)
+
     def candidates(self, spec: Specification) -> list[Candidate]:
         """Start from the plainest specification, and return rough fits, the best first."""
         plain = self._with_features(self._record(self.settle(Candidate.first(spec))))
@@ -72,19 +76,14 @@ class Search:
         ):
             structures += self._with_drivers(plain, linked)
             structures += self._with_fewer_drivers(min(structures, key=self.criterion))
-        structures = sorted(filter(self._admits, structures), key=self.criterion)
-        close = self.criterion(structures[0]) + _REACH * temperature(plain)
+        structures = sorted(filter(self._admits, structures), key=self._standing)
         for noise in list(simple)[1:]:
             with self.optional(f"The noise model {noise.name!r} was"):
-                if self._admits(simple[noise]) and not linked.spec.ordering:
+                if not linked.spec.ordering and self._admits(linked):
                     self._grown(simple[noise])
-                # Lags may only have stood in for the noise, so they are grown again under it.
-                for each in structures[:2]:
-                    if (each.spec.n_hidden or each.spec.ordering) and self.criterion(each) <= close:
-                        start = each.respecified(task=plain.spec.task, noise=noise)
-                        self._grown(self._record(self.settle(start, self._reach())))
-                if noise.measurement is not None and linked.spec.ordering and self._admits(linked):
-                    self._with_forest(plain, noise, structures[0].spec.lags)
+                elif self._admits(linked) and noise.measurement is not None:
+                    self._with_forest(plain, noise, linked.spec.lags)
+                self._with_noise(plain, structures, noise)
         # Shared noise would hide the links that were asked for, so it competes only beside them.
         hiding = [fit for noise, fit in simple.items() if noise.shared and linked.spec.ordering]
         return sorted((each for each in self._found if each not in hiding), key=self.criterion)
@@ -101,7 +100,7 @@ class Search:
         found = (
             each for each in self._found if not (self.options.same_step and each.spec.noise.shared)
         )
-        ends = (self.criterion(each) + _REACH * temperature(each) for each in found)
+        ends = (self._standing(each) + _REACH * temperature(each) for each in found)
         return min(ends, default=np.inf)
 
     def fit(self, candidate: Candidate, steps: int = _STEPS) -> Candidate:
@@ -257,6 +256,26 @@ class Search:
         N = spec.n_series - len(spec.task.aside)
         identified = h <= min(N / 3, _MOST_HIDDEN)
         return identified and scans.factor_gain(candidate) > _PROMISING
+
+    def _with_noise(self, plain: Candidate, structures: list[Candidate], noise: NoiseModel) -> None:
+        """Add a noise model to the best fit with links or drivers, and to a close second.
+
+        Lags may only have stood in for the noise, so they are grown again under it. That can lose
+        edges at later lags, so if the noise is a close rival, it also starts from all the lags.
+        """
+        close = self._standing(structures[0]) + _REACH * temperature(plain)
+        for exact in structures[:2]:
+            if (exact.spec.n_hidden or exact.spec.ordering) and self._standing(exact) <= close:
+                start = exact.respecified(task=plain.spec.task, noise=noise)
+                self._grown(self._record(self.settle(start, self._reach())))
+                noisy = min(
+                    self._standing(each) for each in self._found if each.spec.noise is noise
+                )
+                if (
+                    noisy < self._standing(exact) + temperature(plain)
+                    and exact.spec.lags > plain.spec.lags
+                ):
+                    self._record(self.settle(exact.respecified(noise=noise), self._reach()))
 
     def _with_forest(self, plain: Candidate, noise: NoiseModel, lags: int) -> None:
         """Start with no drivers, from a forest of links and their first lags alone."""

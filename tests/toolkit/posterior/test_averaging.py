@@ -1,0 +1,189 @@
+"""Averaging over rival models and stretches, and each constant that decides how."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from graphem_core import NumericalError
+from graphem_toolkit import AutoGraphEM
+from graphem_toolkit._selection.posterior import averaging, criterion, marginals, pruning, search
+from graphem_toolkit._selection.posterior.marginals import Pairs
+
+EXAMPLE = Path(__file__).parents[3] / "examples" / "us_macro.csv"
+RING = {(0, 1, 0): 0.5, (1, 2, 0): 0.5, (2, 3, 0): 0.5, (0, 4, 0): 0.5, (3, 4, 0): 0.5}
+
+
+def discover(data, **options):
+    with warnings.catch_warnings(action="ignore"):
+        return AutoGraphEM(**options).fit(data)
+
+
+@pytest.fixture(scope="module")
+def example():
+    data = pd.read_csv(EXAMPLE)
+    return data, discover(data)
+
+
+@pytest.mark.parametrize(("row", "column"), [(17, "gdp"), (120, "money"), (190, "investment")])
+def test_one_blank_cell_costs_the_example_no_sure_edge(example, row, column):
+    data, whole = example
+    data = data.copy()
+    data.loc[row, column] = np.nan
+    sure = whole.edge_probabilities_ >= 0.8
+    assert sure.sum() >= len(sure) + 3
+    assert discover(data).edge_probabilities_[sure].min() > 0.5
+
+
+def test_the_average_is_the_same_in_any_order_of_columns(example):
+    data, first = example
+    second = discover(data[data.columns[::-1]])
+    np.testing.assert_allclose(
+        first.edge_probabilities_, second.edge_probabilities_[::-1, ::-1], atol=1e-4
+    )
+
+
+def test_the_model_holds_the_graph_that_is_shown(example):
+    fitted = example[1]
+    N, edges = len(fitted.names_), fitted.edges_.query("source != target")
+    arrows = edges[edges["directed"]]
+    assert (arrows["probability"] > 0.5).all()
+    # A shock reaches another series within the step just where links lead there.
+    paths = np.linalg.matrix_power(np.eye(N) + (fitted.same_step_ != 0), N) > 0
+    Q = fitted.model_.transition_covariance[:N, :N]
+    assert fitted.n_hidden_ or not Q[~(paths @ paths.T)].round(12).any()
+    assert Q[fitted.same_step_ != 0].all()
+
+
+def one_driver(lab, seed=1):
+    rng = np.random.default_rng(seed)
+    driver = lab.run(lab.weights(1, {}, 0.5), rng.normal(size=(400, 1)))
+    return lab.run(lab.weights(5, {}), 0.6 * driver + rng.normal(size=(350, 5)))
+
+
+def test_close_rivals_share_the_weight_and_leave_their_edges_in_doubt(lab, monkeypatch):
+    y, options = one_driver(lab), {"hidden": "auto", "same_step": True, "noise": "state"}
+    fitted = lab.fit(y, average="auto", **options)
+    rivals = {rival.description: rival for rival in fitted._fitted.rivals}
+    assert rivals.keys() == {"no hidden driver", "1 hidden driver"}
+    assert sum(rival.weight for rival in rivals.values()) == pytest.approx(1)
+    disputed = rivals["no hidden driver"].pairs & ~rivals["1 hidden driver"].pairs
+    assert disputed.any()
+    assert 0.03 < fitted.edge_probabilities_[disputed].max() < 0.9
+
+    monkeypatch.setattr(criterion, "_MISFIT", 0)
+    assert lab.fit(y, average="auto", **options)._fitted.rivals == []
+
+
+def test_a_model_that_plainly_fits_is_not_averaged(lab):
+    y = lab.data(6, lab.random_edges(6, 0))
+    auto, off = (discover(y, average=average) for average in ("auto", False))
+    assert auto._fitted.n_esteps == off._fitted.n_esteps
+    np.testing.assert_array_equal(auto.edge_probabilities_, off.edge_probabilities_)
+    assert discover(y, average=True)._fitted.n_esteps > off._fitted.n_esteps
+
+
+def test_an_edge_of_a_few_rows_is_not_sure(lab, monkeypatch):
+    y = lab.data(4, {(2, 3, 1): 0.4}, 600, memory=0)
+    y[301:340, 1] += 3 * y[300:339, 0]
+
+    def probabilities(**options):
+        return lab.fit(y, noise="state", **options).edge_probabilities_[[1, 3], [0, 2]]
+
+    assert probabilities().min() > 0.99
+    brief, lasting = probabilities(average=True)
+    assert (brief < 0.75, lasting > 0.99) == (True, True)
+    monkeypatch.setattr(averaging, "_STRETCH", 1)
+    assert probabilities(average=True).min() > 0.99
+
+
+def test_intervals_allow_for_a_weight_that_differs_among_the_stretches(lab):
+    y = np.vstack([lab.data(3, {(0, 1, 1): w}, 400, seed) for seed, w in enumerate([0.2, 0.8])])
+    single, averaged = (
+        lab.fit(y, noise="state", average=average).edges_.query("source == 0 and target == 1")
+        for average in (False, True)
+    )
+    assert averaged["weight"].item() == pytest.approx(single["weight"].item(), rel=0.02)
+    assert averaged["z"].item() < single["z"].item() / 2
+
+
+def test_probabilities_move_gently_with_the_direction():
+    def both_ways(d):
+        return Pairs(1 - np.eye(2), np.zeros((2, 2)), np.array([[0, 1 - d], [d, 0]])).probabilities
+
+    np.testing.assert_allclose(both_ways(0.5), 1 - np.eye(2))
+    np.testing.assert_allclose(both_ways(0.9), [[0, 0.25], [0.9, 0]])
+    steps = np.diff([both_ways(d) for d in np.linspace(0, 1, 101)], axis=0)
+    assert np.abs(steps).max() < 0.21
+
+
+def test_a_pattern_in_the_errors_of_a_series_lowers_the_edges_into_it(lab):
+    y = lab.data(4, {(0, 1, 1): 0.6, (2, 3, 1): 0.6}, 1500, memory=0)
+    e = np.random.default_rng(1).normal(size=1505)
+    y[1:, 1] = 0.6 * y[:-1, 0] + e[6:] + e[1:-5]
+    fitted = lab.fit(y, noise="state")
+    # The errors have the autocorrelation 1/2 at lag 5, so the odds against the model are 1/4.
+    assert fitted.edge_probabilities_[1, 0] == pytest.approx(0.9, abs=0.03)
+    assert fitted.edge_probabilities_[3, 2] > 0.999
+
+
+def smoothed_ring(lab, n_steps):
+    x = lab.data(5, RING, n_steps, memory=0, shocks="skewed")
+    smooth = np.column_stack([np.convolve(each, np.hanning(9), "valid") for each in x.T])
+    return smooth + 0.7 * np.random.default_rng(1).normal(size=smooth.shape)
+
+
+def test_without_their_prior_drivers_would_swallow_smooth_links(lab, monkeypatch):
+    y, options = smoothed_ring(lab, 2000), {"same_step": True, "hidden": "auto", "lags": 3}
+    assert lab.fit(y, noise="state", min_share=0.01, **options).n_hidden_ == 0
+    monkeypatch.setattr(criterion, "_SERIES_A_DRIVER", 0)
+    monkeypatch.setattr(criterion, "_FURTHER_LAG", 1)
+    assert lab.fit(y, noise="state", min_share=0.01, **options).n_hidden_ == 1
+
+
+def test_drivers_that_leave_no_edge_and_act_at_many_lags_are_warned_of():
+    rng = np.random.default_rng(0)
+    driver, delays = rng.normal(size=1004), np.arange(12) % 4
+    y = np.column_stack([driver[4 - lag : 1004 - lag] for lag in delays])
+    fitted = discover(y + 0.7 * rng.normal(size=y.shape) + driver[4:, None], lags=3, hidden=1)
+    assert fitted.edges_.query("source != target").empty
+    assert any("has no edge, because 1 hidden driver" in text for text in fitted.warnings_)
+
+
+def test_links_among_the_errors_of_a_model_are_not_sure(lab, monkeypatch):
+    strong, rng = {(j, j + 1, 1): 0.6 for j in range(7)}, np.random.default_rng(0)
+    errors = {(j, i, 1): 0.035 * rng.normal() for i in range(8) for j in range(8) if i != j}
+    y = lab.data(8, errors | {(0, 5, 1): 0.16} | strong, 4000, memory=0.2)
+
+    def probability():
+        return lab.fit(y, noise="state", min_share="auto").edge_probabilities_[5, 0]
+
+    assert probability() < 0.1
+    for module, name in [(pruning, "_OF_STRONGEST"), (marginals, "_STEEPNESS")]:
+        with monkeypatch.context() as patch:
+            patch.setattr(module, name, 0)
+            assert probability() > 0.4
+
+
+def test_a_candidate_that_fails_is_dropped_with_a_note(lab, monkeypatch):
+    def overflow(_):
+        raise NumericalError("the Kalman recursions overflow; rescale.")
+
+    monkeypatch.setattr(search.scans, "with_driver", overflow)
+    fitted = lab.fit(one_driver(lab), hidden="auto")
+    assert fitted.n_hidden_ == 0
+    assert "Hidden drivers were tried and dropped: the Kalman recursions overflow." in (
+        fitted._fitted.notes
+    )
+    with pytest.raises(NumericalError):
+        lab.fit(one_driver(lab), hidden=1)
+
+
+def test_series_that_never_overlap_get_a_fit(lab):
+    y = lab.data(6, {(0, 1, 0): 0.8, (1, 2, 0): 0.8, (2, 3, 0): 0.8, (4, 5, 1): 0.5}, 300)
+    y[70:, 1] = y[:220, 2] = np.nan
+    fitted = discover(y)
+    assert (4, 5, 1) in lab.edges(fitted)
+    assert np.isfinite(fitted.forecast(y, 3).upper).all()
