@@ -55,7 +55,7 @@ def average(search: Search, candidates: Sequence[Candidate], task: Task) -> Aver
     if floor is None:
         raised = float(weights @ [_raised_floor(search, rival) for rival in rivals])
         floor = max(raised, FLOOR)
-    settled = options.average is None and len(rivals) == 1 and _plainly_fits(search, typical)
+    settled = options.average is None and _agree(rivals) and _plainly_fits(search, typical)
     if settled or options.average is False:
         typical = search.refit_to(typical, task, floor)
         return Average(marginals(search, typical, raised), typical, floor, [])
@@ -115,6 +115,13 @@ def _rivals(search: Search, candidates: Sequence[Candidate]) -> tuple[list[Candi
 def _raised_floor(search: Search, rival: Candidate) -> float:
     quadratic = search.quadratic(rival)
     return raised_floor(quadratic, prune(quadratic, rival.support, FLOOR))
+
+
+def _agree(rivals: Sequence[Candidate]) -> bool:
+    """Whether they all link the same pairs of series."""
+    N = rivals[0].spec.n_series
+    first, *others = (each.spec.terms.by_pair(each.support)[:N, :N] for each in rivals)
+    return all(np.array_equal(first, other) for other in others)
 
 
 def _plainly_fits(search: Search, fit: Candidate) -> bool:

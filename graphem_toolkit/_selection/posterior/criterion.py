@@ -11,7 +11,7 @@ _MISFIT = 0.03
 # Before the data, one hidden driver is expected among this many series.
 _SERIES_A_DRIVER = 50
 # A driver that acts at many lags can mimic any graph of smooth series, as that many factors could.
-# These are the prior odds of each lag at which it acts after the first.
+# These are the prior odds of each lag from 2. One in the measurements alone needs lags 0 and 1.
 _FURTHER_LAG = 1 / 3
 
 
@@ -66,7 +66,7 @@ def log_weight(candidate: Candidate, floor: float) -> float:
     posterior (Miller and Dunson, 2019): more rows do not make a small gain in each row decisive.
     """
     N, n_hidden = candidate.spec.n_series, candidate.spec.n_hidden
-    n_lags = candidate.support[:N, 1:, candidate.spec.hidden].any(0).sum()
+    n_lags = candidate.support[:N, 2:, candidate.spec.hidden].any(0).sum()
     prior = n_hidden * np.log(N / (N + _SERIES_A_DRIVER)) + n_lags * np.log(_FURTHER_LAG)
     return float(prior - criterion(candidate, floor) / temperature(candidate))
 

@@ -12,7 +12,6 @@ from graphem_toolkit._selection.posterior.marginals import ARROW, Marginals, pro
 from graphem_toolkit._selection.posterior.options import SelectionOptions
 from graphem_toolkit._selection.posterior.ordering import order_holding
 from graphem_toolkit._selection.posterior.penalised import permitted_reverse
-from graphem_toolkit._selection.posterior.pruning import FLOOR
 from graphem_toolkit._selection.posterior.quadratic import expand
 from graphem_toolkit._selection.posterior.specification import Ordering
 from graphem_toolkit._selection.stability import shrunk
@@ -43,7 +42,7 @@ def fit_graph(
     """Keep the probable pairs, and fit them to all of `task` with the noise and drivers given."""
     N, table = typical.spec.n_series, typical.spec.terms
     optional = table.by_pair(table.optional)[:N, :N]
-    large = marginals.shares >= (FLOOR if options.min_share is None else options.min_share)
+    large = marginals.shares >= options.least_share
     kept = probable(probabilities, optional, options.fdr) & (large | ~optional)
     echoes = (marginals.echoes > 0.5) & large & ~kept
     chosen = _likely_terms(table, marginals, kept | echoes)

@@ -87,7 +87,7 @@ def test_a_model_that_plainly_fits_is_not_averaged(lab):
 
 def test_an_edge_of_a_few_rows_is_not_sure(lab, monkeypatch):
     y = lab.data(4, {(2, 3, 1): 0.4}, 600, memory=0)
-    y[301:340, 1] += 3 * y[300:339, 0]
+    y[311:390, 1] += 3 * y[310:389, 0]
 
     def probabilities(**options):
         return lab.fit(y, noise="state", **options).edge_probabilities_[[1, 3], [0, 2]]
