@@ -322,7 +322,8 @@ class Task:
         except GraphEMError:
             target, source = (int(i) % len(self.names) for i in clashes[0])
             aside = [self.names[j] for j in (source, target) if j in self.aside]
-            why = f"column {aside[0]!r} is set aside" if aside else "forbidden names it"
+            rule = "edge_priors" if self.edge_priors[target, source] == 0 else "forbidden"
+            why = f"column {aside[0]!r} is set aside" if aside else f"{rule} names it"
             raise InputError(
                 f"priors keep the edge {self.names[source]!r} -> {self.names[target]!r} away from "
                 f"zero, but {why}; let the priors allow zero there."

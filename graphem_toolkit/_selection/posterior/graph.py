@@ -59,7 +59,7 @@ def fit_graph(
     edges[:, 1:] *= ~_stand_ins(fit, either_way.T)
     edges[:, 0] += reverse
     # Whatever the rivals said, the user's priors have the last word.
-    overruled = (kept | unknown.T) & ~edges.any(1)
+    overruled = ((kept | unknown.T) & ~edges.any(1)) | ~table.allowed[:N, :, :N].any(1)
     return Graph(fit, edges, either_way | either_way.T, echoes, probabilities * ~overruled)
 
 

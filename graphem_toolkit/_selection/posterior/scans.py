@@ -59,9 +59,12 @@ def scan_lags(candidate: Candidate, most: int, floor: float) -> tuple[int, float
 
 
 def scan_features(
-    candidate: Candidate, offered: Sequence[Feature], most: int, floor: float
+    candidate: Candidate, offered: Sequence[Feature], most: int, floor: float, least: float
 ) -> tuple[list[Feature], int]:
-    """The features that would pay at any lag up to `most`, and the lags that they need."""
+    """The features that would gain `least` at any lag up to `most`, and the lags that they need.
+
+    The prior odds of a lag fall with its square, so that trying many finds no more by chance.
+    """
     spec, found, lags = candidate.spec, list[Feature](), candidate.spec.lags
     runs, most = spec.task.runs, max(most, lags)
     roots = [np.sqrt(w)[:, None] for w in spec.task.row_weights or np.ones((len(runs), 1))]
@@ -72,7 +75,8 @@ def scan_features(
         values = np.concatenate([np.pad(part, [(0, most), (0, 0)]) for part in parts])
         penalties = _penalties(candidate, feature.n_columns, floor)[:, [feature.source]]
         gains = _lag_gains(candidate, values[:, None], penalties, range(1, most + 1), most)
-        if gains.any():
+        gains = gains[:, 0] - 4 * np.log(np.maximum(np.arange(most + 1), 1))
+        if gains.max() > least:
             found, lags = [*found, feature], max(lags, int(gains.argmax()))
     return found, lags
 

@@ -155,10 +155,13 @@ class Search:
         while offered := [
             f for f in plain.spec.task.offered_features if f not in plain.spec.task.features
         ]:
-            features, lags = scans.scan_features(plain, offered, self._most_lags(plain), self.floor)
+            task, most = plain.spec.task, self._most_lags(plain)
+            features, lags = scans.scan_features(plain, offered, most, self.floor, _PROMISING)
             if not features:
                 break
-            task = plain.spec.task.with_lags(lags)
+            with self.optional(f"More lags than {plain.spec.lags} were"):
+                task.with_lags(lags).check_priors()
+                task = task.with_lags(lags)
             self._found.clear()
             task = attrs.evolve(task, features=[*task.features, *features])
             plain = self._record(self.settle(plain.respecified(task=task)))

@@ -4,9 +4,10 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
-from graphem_core import StateSpaceModel
+from graphem_core import StateSpaceModel, simulate
 from graphem_toolkit import AutoGraphEM, load_model, read_series, save_model
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "us_macro.csv"
@@ -15,7 +16,7 @@ EDGES = {(0, 1, 1): 0.5, (2, 3, 1): -0.4}
 
 def resampled(estimator, data, n_resamples=3):
     with warnings.catch_warnings(action="ignore"):
-        table = estimator.bootstrap(data, n_resamples, progress=False)
+        table = estimator.set_params(random_state=0).bootstrap(data, n_resamples, progress=False)
     return table.query("source != target and weight != 0")
 
 
@@ -57,3 +58,17 @@ def test_a_loaded_fit_is_resampled_in_its_own_units(lab, case, tmp_path):
     assert table["frequency"].tolist() == [1, 1]
     for end in ("lower", "upper"):
         np.testing.assert_allclose(table[end], table["weight"], rtol=0.4)
+
+
+def test_a_fit_of_an_earlier_release_is_resampled():
+    """It holds a transform, a cycle, an input, a hidden driver and links."""
+    old = load_model(Path(__file__).parents[1] / "saving" / "version2.json")
+    rng, model = np.random.default_rng(0), old.model_
+    heat = rng.normal(20, 3, (400, 1))
+    inputs = np.hstack([np.roll(heat, lag) for lag in range(model.n_lags + 1)])
+    months = pd.date_range("1950-01-01", periods=400, freq="MS")
+    values = simulate(model, 400, rng, inputs=inputs)[1]
+    table = pd.DataFrame(values, months, ["algae", "krill", "salt", "tide"])
+    table = table.assign(algae=np.exp(table["algae"]), heat=heat)
+    links = resampled(old, table).query("lag == 0")
+    assert links.query("abs(z) > 10")["frequency"].tolist() == [1, 1, 1]

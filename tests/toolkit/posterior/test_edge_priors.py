@@ -17,9 +17,7 @@ def table(lab):
 
 
 def fit(table, edge_priors, **options):
-    return GraphEM(penalty="spike-slab", noise="state", edge_priors=edge_priors, **options).fit(
-        table
-    )
+    return GraphEM(noise="state", edge_priors=edge_priors, random_state=0, **options).fit(table)
 
 
 def test_a_doubtful_edge_follows_its_prior(lab, table):

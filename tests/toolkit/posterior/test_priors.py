@@ -9,6 +9,7 @@ from graphem_row_l1 import RowL1Bound
 from graphem_core import GraphEMWarning, Prior
 from graphem_priors import BlockLaplace, Laplace, NuclearNorm, Range, SpectralBound, Support
 from graphem_toolkit import GraphEM
+from graphem_toolkit._result.network import Network
 
 OPTIONS = {"noise": "state", "same_step": True}
 TRUTH = {(0, 1, 0): 0.6, (3, 4, 0): -0.5, (2, 3, 1): 0.25, (3, 2, 1): -0.3}
@@ -123,6 +124,10 @@ def test_a_prior_against_one_way_of_a_link_leaves_the_other(lab, pair, against, 
     assert fit.edge_probabilities_[source, target] < 0.1
 
 
+def test_a_forbidden_way_of_a_link_has_no_probability_at_all(lab, pair):
+    assert lab.fit(pair, forbidden=[(1, 0)], **OPTIONS).edge_probabilities_[0, 1] == 0
+
+
 @pytest.mark.parametrize("prior", [None, Laplace(20), MCP(50, 0.3)])
 def test_a_prior_that_treats_both_ways_alike_gives_no_direction(lab, pair, prior):
     assert lab.edges(lab.fit(pair, priors=prior, **OPTIONS)) == {(0, 1, 0), (1, 0, 0)}
@@ -148,3 +153,4 @@ def test_a_link_without_direction_counts_once_with_its_greater_probability(lab, 
         lesser, greater = np.sort(fit.edge_probabilities_[[0, 1], [1, 0]])
         assert greater - lesser > 0.05
         assert fit.expected_false_edges_ == pytest.approx(1 - greater)
+        assert Network.of(fit._fitted).edges["probability"].tolist() == [greater]

@@ -6,6 +6,7 @@ import pytest
 from graphem_distance import Distance
 
 from graphem_core import GraphEMWarning, InputError
+from graphem_priors import Support
 from graphem_toolkit import GraphEM, load_model, save_model
 
 
@@ -28,7 +29,7 @@ def draw(n_steps=400, seed=0, *, bend=0.9, lag=1, link=0.0, push=0.0, shared=0.0
 
 
 def fit(data, **options):
-    return GraphEM(**{"noise": "state", "terms": [Distance()]} | options).fit(data)
+    return GraphEM(**{"noise": "state", "terms": [Distance()]} | options, random_state=0).fit(data)
 
 
 def terms(estimator):
@@ -68,11 +69,17 @@ def test_a_u_shaped_link_is_found_at_its_lag_and_kept_in_resamples(case):
     assert edges[["source", "target", "lag"]].merge(resampled)["frequency"].min() == 1
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_linear_table_gets_no_curve(seed):
-    estimator = fit(draw(seed=seed, bend=0), terms=[Bins(), Distance()])
-    assert terms(estimator) == {("b", "c", 1, "linear")}
+@pytest.mark.parametrize("seed", range(8))
+def test_a_short_linear_table_gets_no_curve_however_many_lags_are_tried(seed):
+    estimator = fit(draw(150, seed, bend=0), terms=[Bins(), Distance()], lags="auto")
     assert set(estimator.terms_["form"]) == {"linear"}
+
+
+def test_a_prior_for_one_lag_keeps_a_curve_from_later_lags_with_a_warning():
+    with pytest.warns(GraphEMWarning) as caught:
+        estimator = fit(draw(lag=3), lags="auto", priors=Support(np.ones((4, 4))))
+    assert any("More lags than 1 were not tried" in str(each.message) for each in caught)
+    assert estimator.edges_["lag"].max() == 1
 
 
 def test_a_curve_of_one_source_does_not_spread_to_its_other_targets():
