@@ -50,7 +50,9 @@ def select_by_posterior(task: Task, options: SelectionOptions, progress: Progres
     fit = graph.fit
     model, spec = fit.reduced_form, fit.spec
     given = np.arange(model.n_inputs) % max(spec.task.n_regressors, 1) < task.n_inputs
-    warnings = [*search.left_out, *_unreached(fit), *residuals.warning(patterns, task)]
+    # Several candidates may be refused the same part, each in slightly other words.
+    refusals = {text.partition(":")[0]: text for text in search.left_out}
+    warnings = [*refusals.values(), *_unreached(fit), *residuals.warning(patterns, task)]
     return Choice(
         terms=terms,
         model=model.replace(

@@ -78,7 +78,7 @@ def test_a_short_linear_table_gets_no_curve_however_many_lags_are_tried(seed):
 def test_a_prior_for_one_lag_keeps_a_curve_from_later_lags_with_a_warning():
     with pytest.warns(GraphEMWarning) as caught:
         estimator = fit(draw(lag=3), lags="auto", priors=Support(np.ones((4, 4))))
-    assert any("More lags than 1 were not tried" in str(each.message) for each in caught)
+    assert sum("More lags than 1 were not tried" in str(each.message) for each in caught) == 1
     assert estimator.edges_["lag"].max() == 1
 
 
