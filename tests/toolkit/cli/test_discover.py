@@ -85,7 +85,7 @@ def test_fit_with_every_option_on_is_discover(graphem):
     flags = " ".join(f"--{option} auto" for option in options)
     assert (
         graphem(f"fit data.csv {flags} --same-step --average --terms auto").out
-        == graphem(DISCOVER).out
+        == graphem(f"{DISCOVER} --average").out
     )
 
 
