@@ -59,6 +59,9 @@ def _prepared(runs: list[Any]) -> tuple[list[Array], int]:
     scaled = [(np.asarray(run) - np.nanmean(table, 0)) / np.nanstd(table, 0) for run in runs]
     filled = (pd.DataFrame(run).interpolate(limit_direction="both") for run in scaled)
     runs, (K, N) = [frame.fillna(0).to_numpy() for frame in filled], table.shape
+    # Some peers refuse a series that stands still, as an extinct species does.
+    rng = np.random.default_rng(0)
+    runs = [run + 1e-6 * rng.normal(size=run.shape) for run in runs]
     most = int(np.clip(K // (5 * N), 1, _MOST_LAGS))
 
     def aic(lags: int) -> float:
