@@ -56,7 +56,7 @@ class Choice:
     notes : list of str
         A sentence for each candidate that failed numerically, and was dropped.
     rivals : list of Rival
-        Empty if nothing was averaged.
+        Empty unless there were several.
     courses : list of (K, n_hidden)
         The hidden drivers through each run, with variance 1. Empty if there are none.
     min_share : float or None

@@ -164,7 +164,7 @@ class Task:
             for i, rows in enumerate(
                 np.clip(ends - (lengths.cumsum() - lengths)[:, None], 0, lengths[:, None])
             ):
-                pieces += [(i, slice(*rows))] * int(rows[1] - rows[0] > self.start.n_lags)
+                pieces += [(i, slice(*rows))] * int(rows[1] > rows[0])
         return self.with_pieces(pieces)
 
     def starting_anywhere(self, model: StateSpaceModel) -> Self:

@@ -86,9 +86,11 @@ def _over_stretches(
         n = _N_STRETCHES * (2 if whole.n_rows < _SHORT else 1)
         for k in range(n):
             search.progress("Fitting stretches of the data", k, n)
-            with search.optional("A stretch of the data was"):
-                fit = search.refit_to(rival, whole.within(k / n, _STRETCH), floor)
-                parts.append(marginals(search, fit, raised, whole.n_rows / fit.spec.task.n_rows))
+            stretch = whole.within(k / n, _STRETCH)
+            if stretch.n_rows and max(map(len, stretch.runs)) > rival.spec.lags:
+                with search.optional("A stretch of the data was"):
+                    fit = search.refit_to(rival, stretch, floor)
+                    parts.append(marginals(search, fit, raised, whole.n_rows / stretch.n_rows))
     parts = parts or [marginals(search, search.refit_to(rival, whole, floor), raised)]
     return Marginals.mean(parts, np.ones(len(parts)))
 

@@ -43,7 +43,7 @@ def fit_graph(
     N, table = typical.spec.n_series, typical.spec.terms
     optional = table.by_pair(table.optional)[:N, :N]
     large = marginals.shares >= options.least_share
-    kept = probable(probabilities, optional, options.fdr) & (large | ~optional)
+    kept = probable(probabilities, optional & large, options.fdr) & (large | ~optional)
     echoes = (marginals.echoes > 0.5) & large & ~kept
     chosen = _likely_terms(table, marginals, kept | echoes)
     fit = _holding(typical, task, chosen, marginals.edges.direction).refitted()
@@ -88,8 +88,9 @@ def _holding(typical: Candidate, task: Task, chosen: Mask, direction: Array) -> 
     spec, chosen = typical.spec, chosen.copy()
     N, ordering = spec.n_series, None
     if (links := chosen[:, 0, :N] | chosen[:, 0, :N].T).any():
-        # A link is fitted its likelier way. On a tie, the order of the typical fit decides.
-        strengths = links * (direction + 1e-9 * (spec.ordering.permitted if spec.ordering else 0))
+        # A link is fitted its likelier way. On a tie, the typical fit or the shocks' sizes decide.
+        usual = spec.ordering.permitted if spec.ordering else order_holding(spec, 0 * direction)
+        strengths = links * (direction + 1e-9 * usual)
         permitted = order_holding(spec, np.where(strengths >= strengths.T, strengths, 0))
         ordering, chosen[:, 0, :N] = Ordering(permitted, direction), links & permitted
     lags = max(task.start.n_lags, _last_lag(chosen), _last_lag(typical.support[..., spec.hidden]))

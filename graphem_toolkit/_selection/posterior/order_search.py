@@ -20,7 +20,8 @@ from graphem_core._checks import Array, Mask
 
 # A direction is certain when the data are e^3, about 20, times likelier with it than without.
 CLEAR = 3.0
-# Rows count until a link at the floor gains this many penalties, so no small misfit orients it.
+# Rows are capped where a link at the floor gains this many penalties, so that in a long table a
+# small error of the model does not decide a direction.
 _FIRMEST = 4.0
 
 Order = tuple[int, ...]

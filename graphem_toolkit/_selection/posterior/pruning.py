@@ -9,8 +9,8 @@ from graphem_toolkit._selection.posterior.quadratic import Quadratic
 
 # A link of this share has a z-score of 3 in 900 rows, so short tables lose nothing to the floor.
 FLOOR = 0.01
-# Where the model's errors swamp chance, a link must explain this much of what most series owe to
-# their strongest source.
+# Where the model's errors swamp chance, a link must explain this much of the share that the
+# strongest source of most series explains.
 _OF_STRONGEST = 2 / 3
 # A larger squared z-score is that of a link below the floor, and says nothing about the rest.
 _LARGEST_SQUARE = 9
@@ -69,7 +69,7 @@ def raised_floor(quadratic: Quadratic, pruned: Pruned) -> float:
     """The share at which a link stands out from the model's errors, which grow with true links.
 
     It is ``(1 - 1 / overdispersion)``, the part of the z-scores' variance that is not chance, times
-    two thirds of the lower quartile of what the series owe to their strongest sources.
+    two thirds of the lower quartile of the series' largest shares.
     """
     misfit = 1 - 1 / overdispersion(quadratic, pruned.support, n_errors=3)
     linked = quadratic.terms.by_pair(pruned.support & quadratic.terms.optional)

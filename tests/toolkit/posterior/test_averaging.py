@@ -187,3 +187,17 @@ def test_series_that_never_overlap_get_a_fit(lab):
     fitted = discover(y)
     assert (4, 5, 1) in lab.edges(fitted)
     assert np.isfinite(fitted.forecast(y, 3).upper).all()
+
+
+def test_stretches_that_are_too_short_for_the_lags_are_passed_over(lab):
+    fitted = lab.fit(lab.data(2, {}, 36), lags=12, average=True, noise="state")
+    assert np.isfinite(fitted.edge_probabilities_).all()
+
+
+def test_sure_pairs_that_are_too_weak_to_show_do_not_pay_for_doubtful_ones(lab):
+    weak = {(j, j + 1, 1): 0.2 for j in range(6)}
+    y = lab.data(8, weak, 1000, memory=0)
+    y[1:, 7] += 0.5 * y[:-1, 0]
+    fitted = lab.fit(y, noise="state", fdr=0.2, min_share=0.1)
+    assert lab.edges(fitted) == {(0, 7, 1)}
+    assert fitted.expected_false_edges_ <= 0.2
