@@ -84,6 +84,9 @@ class Search:
                 elif self._admits(linked) and noise.measurement is not None:
                     self._with_forest(plain, noise, linked.spec.lags)
                 self._with_noise(plain, structures, noise)
+        # Measurement noise that was not modelled can have hidden a further driver.
+        if (best := min(self._found, key=self._standing)).spec.n_hidden and best.R.any():
+            self._with_drivers(best, best)
         # Shared noise would hide the links that were asked for, so it competes only beside them.
         hiding = [fit for noise, fit in simple.items() if noise.shared and linked.spec.ordering]
         return sorted((each for each in self._found if each not in hiding), key=self.criterion)
