@@ -14,6 +14,8 @@ FLOOR = 0.01
 _OF_STRONGEST = 2 / 3
 # A larger squared z-score is that of a link below the floor, and says nothing about the rest.
 _LARGEST_SQUARE = 9
+# Where a graph links more than this share of the pairs, those outside are likely weak links too.
+_DENSE = 2 / 3
 
 
 class Pruned(NamedTuple):
@@ -59,7 +61,8 @@ def overdispersion(quadratic: Quadratic, support: Mask, n_errors: float = 2) -> 
     """
     terms = quadratic.terms
     weights = (terms.optional & ~terms.nonlinear & ~support) * terms.imagined_counts[:, None]
-    if not (total := weights.sum()):
+    linked, possible = (terms.by_pair(terms.optional & x).sum() for x in (support, True))
+    if not (total := weights.sum()) or linked > _DENSE * possible:
         return 1.0
     variance = np.vdot(weights, np.minimum(quadratic.z**2, _LARGEST_SQUARE)) / total
     return float(max(variance - n_errors * np.sqrt(2 * np.vdot(weights, weights)) / total, 1))
