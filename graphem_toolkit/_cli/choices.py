@@ -60,6 +60,7 @@ def make_settings(
         "transform": lambda text: _transform(text, runs[0][series], automatic),
         "baseline": _baseline,
         "terms": _terms,
+        "step": lambda text: None if text in _OFF else text,
         "edge_priors": read_edge_priors,
         "required": lambda texts: [_edge("--require", text, series) for text in texts],
         "forbidden": lambda texts: [_edge("--forbid", text, series) for text in texts],

@@ -14,7 +14,8 @@ Command = Callable[..., None]
 
 _KEYWORDS = (
     "min_share|same_step|max_iter|penalty|lags|noise|stable|refit|fdr|transform|baseline|outliers|"
-    "volatility|hidden|criterion|weight|inputs|n_jobs|edge_priors|average|terms"
+    "volatility|hidden|criterion|weight|inputs|n_jobs|edge_priors|average|terms|changes|by|"
+    "per_run|step"
 )
 # Most are ordinary words too. They count with a value, as a subject, or as what to pass or drop.
 _KEYWORD = re.compile(
@@ -22,6 +23,7 @@ _KEYWORD = re.compile(
     rf"|^({_KEYWORDS})(?= is | has | names | asks )"
     rf"|(?:(?<=drop )|(?<=pass )|(?<=raise ))({_KEYWORDS})(?=[.,]| to )"
 )
+_SWITCHES = ("stable", "refit", "same-step", "average", "per-run")
 _SPELT = {"None": "none", "False": "off", "True": "on"}
 
 
@@ -74,7 +76,7 @@ def in_flags(message: str) -> str:
     def flag(match: re.Match[str]) -> str:
         key = (match[1] or match[3] or match[4]).removeprefix("n_").replace("_", "-")
         value = (match[2] or "").strip("'")
-        if value in ("True", "False") and key in ("stable", "refit", "same-step", "average"):
+        if value in ("True", "False") and key in _SWITCHES:
             return as_flags({key: value == "True"})
         return f"--{key} {_SPELT.get(value, value)}".rstrip()
 
@@ -167,7 +169,22 @@ class Estimating:
             "Forms of an edge beside a straight line: auto, off, or terms from graphem plugins.",
         ),
     ] = None
+    changes: Annotated[
+        str | None,
+        _find("--changes", "X,...", "When the graph changes: auto, off, or the times to test."),
+    ] = None
+    per_run: Annotated[
+        bool | None,
+        _find("--per-run/--no-per-run", None, "Each run's own graph, and subgroups of runs."),
+    ] = None
+    step: Annotated[
+        str | None,
+        _find("--step", "X", "The grid for uneven times: auto, off, or a duration such as 15min."),
+    ] = None
 
+    by: Annotated[
+        str | None, _graph("--by", "COLUMN", "Compare the groups or conditions in this column.")
+    ] = None
     inputs: Annotated[
         str | None,
         _graph("--inputs", "A,B", "Columns that drive the series, and are not modelled."),

@@ -24,10 +24,10 @@ class AutoGraphEM(GraphEM):
     Parameters
     ----------
     lags, min_share, transform, baseline, outliers, volatility : default "auto"
-    hidden, same_step, average, terms : default "auto"
+    hidden, same_step, average, terms, changes, per_run, step : default "auto"
     penalty : default "spike-slab"
-    priors, weight, criterion, refit, fdr, inputs, edge_priors, noise, model, required, forbidden
-    stable, solver, estep, tol, max_iter, n_jobs, random_state
+    priors, weight, criterion, refit, fdr, inputs, edge_priors, by, noise, model, required
+    forbidden, stable, solver, estep, tol, max_iter, n_jobs, random_state
         These have the defaults of `GraphEM`.
     """
 
@@ -44,3 +44,6 @@ class AutoGraphEM(GraphEM):
     same_step: bool | str | None = "auto"
     average: bool | str | None = "auto"
     terms: Any = "auto"
+    changes: Any = "auto"
+    per_run: bool | str | None = "auto"
+    step: Any = "auto"

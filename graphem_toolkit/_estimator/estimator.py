@@ -89,6 +89,14 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
         Average over rival models, in place of taking the best one as certain.
     terms : "auto", or a list of term plugins and their registered names
         The forms that an edge may take beside a straight line.
+    changes : "auto" or a list of times
+        Look for the times at which the graph changes, or test those that are given.
+    by : column name
+        Compare the groups of runs, or the conditions within runs, that this column names.
+    per_run : bool or "auto"
+        Give each run its own weights and edges, and look for subgroups of runs.
+    step : "auto", or a duration such as "15min"
+        The grid on which rows with uneven times are placed.
     noise : str, an Update, or a dict
         "auto", "state", "shared-state", "state+measurement", "shared-state+measurement" or
         "state+shared-measurement". An update, or its registered name, learns Q, with or without
@@ -171,6 +179,10 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
     edge_priors: Mapping[tuple[Any, Any], float] | ArrayLike | None = None
     average: bool | str | None = False
     terms: Any = None
+    changes: Any = None
+    by: Hashable | None = None
+    per_run: bool | str | None = False
+    step: Any = None
     noise: str | Update | Mapping[str, str | Update] = "auto"
     model: StateSpaceModel | str | None = None
     required: Edges = None

@@ -27,10 +27,18 @@ OPTIONS = (
     "edge_priors",
     "average",
     "terms",
+    "changes",
+    "by",
+    "per_run",
+    "step",
 )
 # Where the defaults of `AutoGraphEM` differ.
 AUTO: dict[str, Any] = {"penalty": SPIKE_SLAB} | dict.fromkeys(
-    ("lags", "min_share", *ADJUSTING, "hidden", "same_step", "average", "terms"), "auto"
+    (
+        *("lags", "min_share", *ADJUSTING, "hidden", "same_step", "average", "terms"),
+        *("changes", "per_run", "step"),
+    ),
+    "auto",
 )
 # The settings that take plugins: the kind of each, and the words that stand for no plugin.
 PLUGIN_SETTINGS = {
@@ -49,6 +57,7 @@ _VALUES: dict[str, tuple[Any, Callable[[Any], bool], str]] = {
     "hidden": (numbers.Integral, lambda n: n > 0, "'auto', None, or a whole number of drivers"),
     "same_step": (bool, bool, "'auto', True or False"),
     "average": (bool, bool, "'auto', True or False"),
+    "per_run": (bool, bool, "'auto', True or False"),
 }
 
 
@@ -102,6 +111,10 @@ class Settings:
     edge_priors: Any = None
     average: Any = False
     terms: Any = None
+    changes: Any = None
+    by: Any = None
+    per_run: Any = False
+    step: Any = None
     noise: Any = "auto"
     model: Any = None
     required: Any = None

@@ -51,6 +51,10 @@ class Curve:
         """Its value at each value of the source, in any shape. A gap gives zero."""
         return (self.feature.values(source.ravel()) @ self.coefficients).reshape(source.shape)
 
+    def of(self, y: Array) -> Array:
+        """Its value for each row of an array (..., N) of all the series."""
+        return self(y[..., self.feature.source])
+
 
 @attrs.frozen(eq=False, kw_only=True)
 class FittedTerms:
