@@ -16,10 +16,10 @@ from graphem_core._checks import Array
 from graphem_toolkit._adjustments.adjustments import ADJUSTMENTS, Adjustments
 from graphem_toolkit._adjustments.interface import NewRun
 from graphem_toolkit._adjustments.levels import Levels
-from graphem_toolkit._adjustments.rows import Mask, zeroed
+from graphem_toolkit._adjustments.rows import Indices, zeroed
 
 
-class _Posterior(NamedTuple):
+class Posterior(NamedTuple):
     """Of the transformed series, each (N, K + n_ahead), and the smoothing that it comes from."""
 
     values: Array  # with outliers as gaps
@@ -28,7 +28,15 @@ class _Posterior(NamedTuple):
     noise: Array  # those of the measurements
     states: StateEstimates
     model: StateSpaceModel
-    unknown: Mask  # (N,): the series whose level only their first value tells
+    levels: Levels
+
+    @property
+    def own(self) -> Indices:
+        """Where the states of the fitted model are among these, which begin with the series."""
+        N, free = len(self.means), np.flatnonzero(self.levels.free)
+        places = np.r_[:N, N + len(free) : self.model.n_states]
+        places[free] = N + np.arange(len(free))
+        return np.asarray(places)
 
 
 def _gaussian(model: StateSpaceModel, y: Array) -> StateEstimates:
@@ -47,22 +55,22 @@ class Predictor:
 
     def forecast(self, run: Array, index: Any, n_steps: int, level: float) -> tuple[Array, ...]:
         """The next observations' means and the ends of their intervals, each (n_steps, N)."""
-        found, K = self._posterior(run, index, n_steps), len(run)
-        return self._undo(found.means[:, K:], (found.signal + found.noise)[:, K:], level)
+        found, K = self.posterior(run, index, n_steps), len(run)
+        return self.undo(found.means[:, K:], (found.signal + found.noise)[:, K:], level)
 
     def smooth(self, run: Array, index: Any, level: float) -> tuple[Any, ...]:
         """The series without measurement noise and outliers, and their intervals, each (K, N).
 
         Last come the `StateEstimates` behind them, which end with the model's further states.
         """
-        found = self._posterior(run, index, 0)
-        return *self._undo(found.means, found.signal, level), found.states
+        found = self.posterior(run, index, 0)
+        return *self.undo(found.means, found.signal, level), found.states
 
     def impute(self, run: Array, index: Any) -> Array:
         """The run with each gap replaced by its expectation. Readings stay, also outliers."""
-        found = self._posterior(run, index, 0)
+        found = self.posterior(run, index, 0)
         shared = shared_noise((found.values - found.means).T, found.model.observation_covariance)
-        expected = self._undo(found.means + shared.T, found.signal + found.noise, 0)[0]
+        expected = self.undo(found.means + shared.T, found.signal + found.noise, 0)[0]
         return np.where(np.isnan(run), expected, run)
 
     def as_fitted(self, run: Array, index: Any) -> Array:
@@ -72,7 +80,7 @@ class Predictor:
         free, levels = np.flatnonzero(new.levels.free), np.zeros(x.shape)
         if len(free) > summed.sum():
             # The states after the series are those that have a level, each without it.
-            means = self._posterior(run, index, 0).states.means
+            means = self.posterior(run, index, 0).states.means
             levels[:, free] = means[:, free] - means[:, N : N + len(free)]
         return np.where(summed, np.diff(x, axis=0, prepend=np.nan), x - levels)
 
@@ -81,9 +89,9 @@ class Predictor:
 
         It leaves out the outliers, and the values that only tell an unknown level.
         """
-        found = self._posterior(run, index, 0)
+        found = self.posterior(run, index, 0)
         counted, total = ~np.isnan(found.values), found.states.log_likelihood
-        levels = np.flatnonzero(found.unknown)
+        levels = np.flatnonzero(found.levels.unknown)
         counted[levels, counted[levels].argmax(1)] = False
         vague = np.diagonal(found.model.initial_covariance)[levels]
         total += np.log(2 * np.pi * vague).sum() / 2
@@ -94,7 +102,8 @@ class Predictor:
         slopes = self.adjustments.transform.log_slopes(np.where(counted, run.T, np.nan))
         return float(total + slopes[counted].sum()), int(counted.sum())
 
-    def _undo(self, means: Array, variances: Array, level: float) -> tuple[Array, ...]:
+    def undo(self, means: Array, variances: Array, level: float) -> tuple[Array, ...]:
+        """The means and the intervals in the user's units, from (N, T) transformed moments."""
         transform, margin = self.adjustments.transform, ndtri((1 + level) / 2) * np.sqrt(variances)
         # A falling transform swaps the ends.
         ends = np.sort([transform.inverse(means - margin), transform.inverse(means + margin)], 0)
@@ -103,7 +112,8 @@ class Predictor:
             raise NumericalError("The prediction overflows in the series' units; use fewer steps.")
         return parts
 
-    def _posterior(self, run: Array, index: Any, n_ahead: int) -> _Posterior:
+    def posterior(self, run: Array, index: Any, n_ahead: int) -> Posterior:
+        """What the run says of the transformed series, at its own steps and those ahead."""
         new, (K, N) = self._adjusted(run, index, n_ahead), run.shape
         x = new.values - new.baseline
         model = _series_first(self.model, new.levels, x, self.names)
@@ -112,7 +122,7 @@ class Predictor:
         means = (states.means[:, :N] + model.observation_offset).T + new.baseline
         noise = np.diagonal(model.observation_covariance)[:, None] * factors
         signal = states.variances[:, :N].T * factors
-        return _Posterior(new.values, means, signal, noise, states, model, new.levels.unknown)
+        return Posterior(new.values, means, signal, noise, states, model, new.levels)
 
     def _adjusted(self, run: Array, index: Any, n_ahead: int) -> NewRun:
         fitted, model = self.adjustments, self.model
