@@ -1,9 +1,11 @@
 """How heavy the tails of the shocks are, which decides how well their size is known."""
 
+import attrs
 import numpy as np
 from scipy import sparse
 
 from graphem_core._checks import Array
+from graphem_toolkit._selection import Choice
 from graphem_toolkit._task.task import Task
 from graphem_toolkit._terms.fitted import FittedTerms
 
@@ -11,15 +13,21 @@ from graphem_toolkit._terms.fitted import FittedTerms
 _ENOUGH_ROWS = 20_000
 
 
-def shock_kurtosis(task: Task, terms: FittedTerms) -> Array | None:
+def with_kurtosis(choice: Choice, task: Task) -> Choice:
+    """Add it to the terms of a choice. A known model's noise was not estimated, and needs none."""
+    if task.known is not None:
+        return choice
+    terms = attrs.evolve(choice.terms, kurtosis=_kurtosis(task, choice.terms))
+    return attrs.evolve(choice, terms=terms)
+
+
+def _kurtosis(task: Task, terms: FittedTerms) -> Array:
     """(N,). The excess kurtosis of each series' shocks, from terms in the task's units.
 
     The residual r of an equation, taken on the readings, is its shock plus measurement noise and
     hidden drivers. Those are Gaussian, and add nothing to a fourth cumulant, so the excess is
-    ``(E r^4 - 3 (E r^2)^2) / Q^2`` and needs no smoothing. A known model's noise is not estimated.
+    ``(E r^4 - 3 (E r^2)^2) / Q^2`` and needs no smoothing.
     """
-    if task.known is not None:
-        return None
     N, weights = terms.n_series, terms.structure
     lags = np.flatnonzero(weights.any((0, 2))).tolist()
     by_lag = {lag: sparse.csr_array(weights[:N, lag, : N + terms.n_inputs]) for lag in lags}
