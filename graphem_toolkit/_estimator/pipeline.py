@@ -10,6 +10,7 @@ from graphem_toolkit._estimator.diagnostics import diagnose
 from graphem_toolkit._estimator.plan import Plan
 from graphem_toolkit._estimator.preprocessing import preprocess
 from graphem_toolkit._result.fitted import Fitted, measurement_shares, noise_scales
+from graphem_toolkit._result.kurtosis import with_kurtosis
 from graphem_toolkit._result.preprocessing import Preprocessing
 from graphem_toolkit._result.units import in_own_units, with_whole_inputs
 from graphem_toolkit._runs.inputs import Inputs
@@ -37,7 +38,7 @@ def fit_data(
         choice = select_by_posterior(task, plan.selection, progress)
     else:
         choice = select_by_path(task, settings, progress)
-    chosen = in_own_units(choice, standardising, inputs)
+    chosen = in_own_units(with_kurtosis(choice, task), standardising, inputs)
     preprocessing, notes = (
         Preprocessing.of(prepared.adjusted),
         [*panel.remarks("notes"), *plan.notes, *choice.notes],

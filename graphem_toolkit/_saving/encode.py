@@ -58,6 +58,7 @@ def model_text(fitted: Fitted, recipe: Recipe) -> str:
         "fit": {key: getattr(fitted, key) for key in keys}
         | {
             "path": [point._asdict() for point in fitted.path],
+            "kurtosis": fitted.terms.kurtosis,
             "scores": stored(fitted.terms.scores.reshape(len(fitted.names), -1)),
         },
     }

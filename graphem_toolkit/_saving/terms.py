@@ -75,7 +75,7 @@ def decode_terms(root: Node, N: int, model: StateSpaceModel) -> dict[str, Any]:
             raise InputError("model is not one that a fit could have learned")
         scores = fit["scores"].array((N, N * p))
         structure, shocks = by_lag(model.transition), model.transition_covariance
-        return {"terms": FittedTerms.from_arrays(structure, shocks, scores)}
+        return {"terms": _with_kurtosis(FittedTerms.from_arrays(structure, shocks, scores), fit)}
     if version == 2:
         node = numbers = root["findings"]
         terms, rivals = _from_findings(node, N, n_inputs, (M, p + 1, M)), []
@@ -98,7 +98,7 @@ def decode_terms(root: Node, N: int, model: StateSpaceModel) -> dict[str, Any]:
     if not 0 <= (floor or 0) < 1:
         raise InputError(f"{numbers.place}.min_share is not between 0 and 1")
     return {
-        "terms": _with_covariances(terms, node),
+        "terms": _with_kurtosis(_with_covariances(terms, node), fit),
         "rivals": rivals,
         "min_share": floor,
         "n_esteps": numbers["n_esteps"].of(int),
@@ -197,6 +197,13 @@ def _with_covariances(terms: FittedTerms, node: Node) -> FittedTerms:
     if not all(map(_is_definite, [terms.shock_covariance, *(blocks or [])])):
         raise InputError(f"a covariance of {node.place} is not positive definite")
     return attrs.evolve(terms, covariances=blocks)
+
+
+def _with_kurtosis(terms: FittedTerms, fit: Node) -> FittedTerms:
+    """Earlier releases did not measure it."""
+    if fit.value.get("kurtosis") is None:
+        return terms
+    return attrs.evolve(terms, kurtosis=fit["kurtosis"].array((terms.n_series,)))
 
 
 def _is_definite(matrix: Array) -> bool:

@@ -78,6 +78,8 @@ class FittedTerms:
     shock_covariance : (M, M)
     covariances : list of M square matrices, or None
         For each node, that of its entries of `structure` that are not zero, in their order.
+    kurtosis : (N,) or None
+        The excess kurtosis of each series' shocks, if it was measured.
     """
 
     rows: pd.DataFrame
@@ -87,6 +89,7 @@ class FittedTerms:
     probabilities: Array | None
     shock_covariance: Array
     covariances: list[Array] | None
+    kurtosis: Array | None = None
 
     @classmethod
     def from_arrays(
