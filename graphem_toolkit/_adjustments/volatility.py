@@ -26,7 +26,7 @@ from graphem_toolkit._adjustments.rows import (
 )
 
 # The grids of the likelihood: the widths of a local mean, and the powers of a row weight.
-_WIDTHS, _POWERS = 3 ** np.arange(5), np.linspace(0, -2, 11)
+_WIDTHS, _POWERS = 3 ** np.arange(5), np.linspace(0, -2, 41)
 # Var(r) / E(r)^2 for Gaussian shocks: sqrt(pi) / Gamma(3 / 4)^2 - 1.
 _DISPERSION = 0.18
 # In shorter runs the large early moves are the response to an experiment.
