@@ -4,7 +4,7 @@ from typing import Self
 
 import attrs
 import numpy as np
-from scipy.special import beta, ndtri
+from scipy.special import beta, ndtri, stdtrit
 
 from graphem_core._checks import Array
 from graphem_toolkit._adjustments.rows import (
@@ -134,6 +134,11 @@ def standard(x: Array) -> tuple[Array, Array]:
 def robust_sd(shocks: Array) -> Array:
     """Each series' standard deviation, as a column, but for its rare values."""
     return np.asarray(quantile(np.abs(shocks), _BULK) / ndtri((1 + _BULK) / 2))
+
+
+def student_unit(degrees: Array) -> Array:
+    """What `robust_sd` gives for Student's law with these degrees of freedom."""
+    return np.asarray(stdtrit(degrees, (1 + _BULK) / 2) / ndtri((1 + _BULK) / 2))
 
 
 def standardised(shocks: Array) -> Array:

@@ -8,12 +8,12 @@ from typing import Any, ClassVar, Self
 
 import attrs
 import numpy as np
-from scipy.special import expit
+from scipy.special import beta, expit, stdtrit
 
 from graphem_core._checks import Array
 from graphem_toolkit._adjustments import autoregression as ar
 from graphem_toolkit._adjustments.interface import Adjustment, NewRun, Search, Trait
-from graphem_toolkit._adjustments.rows import Indices, Mask, Rows, n_seen, quantile, zeroed
+from graphem_toolkit._adjustments.rows import Indices, Mask, Rows, n_seen, quantile, ratio, zeroed
 from graphem_toolkit._adjustments.volatility import local_scale
 from graphem_toolkit._common.node import Node
 from graphem_toolkit._common.words import count, some
@@ -38,11 +38,13 @@ _LASTING = 0.05
 _CROWD = 2
 # The log odds of such a cell. Without clear evidence from the next row it is a real shock.
 _COMMON_ODDS = -1.5
-# To lose a real shock is worse than to keep a doubtful reading, so a gap needs this probability.
-_SURE = 0.6
 # More outliers than this share of a series point to a fault of the sensor.
 _MANY = 0.05
 _EM_STEPS = 20
+# The tails of ordinary noise are judged by this quantile of the shocks that are no suspects.
+_SHOULDER = 0.95
+# The degrees of freedom that those tails can have.
+_DEGREES = np.geomspace(2, 64, 11)
 
 
 @attrs.frozen
@@ -141,8 +143,24 @@ def _bad_readings(u: Array, errors: ar.Autoregression, scale: Array, rows: Rows)
     bulk, off = errors.shocks / unit, off / unit[cells]
     surprise, evidence = _echoes(bulk, errors.shocks_of(u, rows) / unit, errors, cells, off)
     evidence *= times + 1 < rows.end[times]
-    found[cells] = _posterior(evidence, surprise, off, cells, u.shape)
+    noise = _ordinary_density(bulk, series, off)
+    found[cells] = _posterior(evidence, noise, surprise, off, cells, u.shape)
     return found
+
+
+def _ordinary_density(shocks: Array, series: Indices, z: Array) -> Array:
+    """The density of these series' ordinary noise at z robust standard deviations.
+
+    It is Student's, with degrees of freedom that match the ratio of the shocks' shoulder to their
+    median size. Where middling spikes are common, large ones are the tail of the same law.
+    """
+    sizes = np.abs(shocks)
+    ratios = ratio(quantile(sizes, _SHOULDER), quantile(sizes, 0.5))[:, 0]
+    expected = stdtrit(_DEGREES, (1 + _SHOULDER) / 2) / stdtrit(_DEGREES, 0.75)
+    degrees = np.interp(-ratios, -expected, _DEGREES)[series]
+    unit = ar.student_unit(degrees)
+    height = unit / beta(degrees / 2, 1 / 2) / np.sqrt(degrees)
+    return np.asarray(height * (1 + (z * unit) ** 2 / degrees) ** (-(degrees + 1) / 2))
 
 
 def _suspects(u: Array, large: Mask, limit: Array, rows: Rows) -> tuple[Indices, Indices, Array]:
@@ -191,6 +209,7 @@ def _echoes(
 
 def _posterior(
     evidence: Array,
+    noise: Array,
     shock: Array,
     off: Array,
     cells: tuple[Indices, Indices],
@@ -198,8 +217,9 @@ def _posterior(
 ) -> Mask:
     """Judge each stretch of suspects, with the rates of bad readings and wild shocks fitted by EM.
 
-    Its log odds of being bad add up evidence + log(bad C(off) / (usual + wild C(shock))) over its
-    cells, where `usual` is Student's density of the shock, and C is Cauchy's.
+    The log odds that it never happened add up, over its cells, evidence + log((bad C(off) + noise)
+    / (usual + wild C(shock))), where `usual` is Student's density of the shock and C is Cauchy's.
+    It is then a bad reading, and not ordinary noise, with the odds bad C(off) / noise.
     """
     goes_on = np.r_[False, (np.diff(cells[0]) == 0) & (np.diff(cells[1]) == 1)]
     stretch, begins = np.cumsum(~goes_on) - 1, cells[1][~goes_on]
@@ -212,9 +232,11 @@ def _posterior(
     bad, wild = np.array([_PRIOR_BAD, 1 - _PRIOR_BAD]) * len(off) / n
     for _ in range(_EM_STEPS):
         as_real = usual + wild * wild_shock
-        odds = np.log(np.where(goes_on, _LASTING, bad) * wild_reading / as_real)
-        chances = expit(np.bincount(event, evidence + np.where(common, _COMMON_ODDS, odds)))[event]
+        as_bad = np.where(goes_on, _LASTING, bad) * wild_reading
+        odds = np.where(common, _COMMON_ODDS, np.log((as_bad + noise) / as_real))
+        ignored = expit(np.bincount(event, evidence + odds))[event]
+        chances = ignored * expit(np.bincount(event, np.log(as_bad / noise)))[event]
         # The prior counts for half a suspect, and keeps both rates above zero.
         bad = (chances[~goes_on].sum() + _PRIOR_BAD / 2) / n
-        wild = (((1 - chances) * (1 - usual / as_real)).sum() + (1 - _PRIOR_BAD) / 2) / n
-    return np.asarray(chances > _SURE)
+        wild = (((1 - ignored) * (1 - usual / as_real)).sum() + (1 - _PRIOR_BAD) / 2) / n
+    return np.asarray(chances > 0.5)

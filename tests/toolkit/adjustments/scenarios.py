@@ -132,6 +132,10 @@ def shocks_that_spread(rng):
     return untouched(linked(rng, "student"))
 
 
+def spiky_noise_is_no_fault(rng):
+    return len(adjust(ar(rng, 800, rho=0.9) + rng.standard_t(2.5, (800, 4))).outliers) < 8
+
+
 def a_weak_cycle(rng):
     return untouched(noise(rng, 4000, 2) + 0.3 * wave(7, 4000, 2))
 
