@@ -27,7 +27,7 @@ _VOLATILE_STRETCH = Line(colour=YELLOW, width=9, opacity=0.22, label="stormy")
 
 def series(courses: Sequence[Course], j: int, title: str) -> Picture:
     """State j through the runs, end to end. The key has a line for each thing that is drawn."""
-    time, across, marks = _time_axis(courses)
+    time, across, marks = time_axis([course.time for course in courses])
 
     def joined(part: str) -> Any:
         return np.concatenate([getattr(course, part)[:, j] for course in courses])
@@ -75,7 +75,7 @@ def series(courses: Sequence[Course], j: int, title: str) -> Picture:
 
 def hidden(courses: Sequence[Course], j: int, title: str) -> Picture:
     """The estimated course of hidden driver j."""
-    time, across, marks = _time_axis(courses)
+    time, across, marks = time_axis([course.time for course in courses])
     course = np.concatenate([course.hidden[:, j] for course in courses])
     return Picture([*marks, Line(time, course, PURPLE, 0.9)], (across, Axis()), title)
 
@@ -91,12 +91,12 @@ def _stretches(time: Array, chosen: Mask) -> Band:
     return Band(x, 0 * high, high, _VOLATILE_STRETCH.colour, _VOLATILE_STRETCH.opacity, framed=True)
 
 
-def _time_axis(courses: Sequence[Course]) -> tuple[Any, Axis, list[Mark]]:
+def time_axis(runs: Sequence[pd.Index]) -> tuple[Any, Axis, list[Mark]]:
     """The times, their axis, and the borders between runs.
 
     Dates and numbers are used as they are if they rise throughout. Otherwise steps are counted.
     """
-    index = courses[0].time.append([course.time for course in courses[1:]])
+    index = runs[0].append(list(runs[1:]))
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
     time: Any = np.arange(len(index), dtype=float)
@@ -108,6 +108,6 @@ def _time_axis(courses: Sequence[Course]) -> tuple[Any, Axis, list[Mark]]:
         else:
             time = np.asarray(index, float)
             axis = Axis() if (time % 1).any() else axis
-    starts = np.cumsum([len(course.time) for course in courses])[:-1]
+    starts = np.cumsum([len(run) for run in runs])[:-1]
     borders = _uprights(Line(colour=PALE, width=0.5, framed=True), time[starts])
     return time, axis, [borders] * (0 < len(starts) <= _MOST_BORDERS)
