@@ -8,7 +8,7 @@ import pandas as pd
 
 from graphem_core import InputError
 from graphem_toolkit._common.words import count, quote, some
-from graphem_toolkit._reading._calendar import Integers, place_rows
+from graphem_toolkit._reading._calendar import place_rows, without_spacing
 from graphem_toolkit._reading._column import SAMPLE, Column
 from graphem_toolkit._reading._labels import Groups, label_texts
 from graphem_toolkit._reading._log import Log, blaming, quoted
@@ -16,8 +16,10 @@ from graphem_toolkit._reading._names import look_up
 from graphem_toolkit._reading._options import Options
 from graphem_toolkit._reading._roles import find_roles
 from graphem_toolkit._reading._shapes import spread, stack
+from graphem_toolkit._reading._steps import Calendar, Integers
 from graphem_toolkit._reading._values import to_series, warn_of_oddities
 from graphem_toolkit._reading._vocabulary import names_time
+from graphem_toolkit._reading._waves import stack_waves
 
 _MAX_CODE_ROWS = 6
 # A time that starts again sooner than this is only repeated.
@@ -30,17 +32,40 @@ class Arranged:
 
     Row ``source[i]`` of the input is row ``rows[i]`` of ``frame``. Where the table was reshaped,
     ``source`` is None and ``rows`` are all the rows. ``labels`` are those of the run, by column.
-    ``notes`` and ``warnings`` are those of the whole table.
+    ``notes`` and ``warnings`` are those of the whole table. Unless the run is ``timed``, its index
+    is only the labels that its rows had.
     """
 
     frame: pd.DataFrame
     rows: Integers
     source: Integers | None
-    step: str | None
+    calendar: Calendar | None
     notes: list[str]
     warnings: list[str]
     name: str = "1"
     labels: dict[Hashable, Hashable] = attrs.Factory(dict)
+    timed: bool = False
+
+    def unspaced(self) -> "Arranged":
+        """The run without the rows that were put between its own, and the remarks on them."""
+        own = np.unique(self.rows)
+        if self.source is None and (seen := self.frame.notna().to_numpy().any(axis=1)).any():
+            own = np.flatnonzero(seen)
+        return attrs.evolve(
+            self,
+            frame=self.frame.iloc[own],
+            rows=np.arange(len(own)) if self.source is None else np.searchsorted(own, self.rows),
+            calendar=None,
+            notes=without_spacing(self.notes),
+            warnings=without_spacing(self.warnings),
+        )
+
+
+def shared_calendar(runs: Sequence[Arranged]) -> Calendar | None:
+    """The calendar of the longest run, if all that have two times keep to it."""
+    calendar = max(runs, key=lambda run: len(run.frame)).calendar
+    others = (run.calendar for run in runs if len(run.frame) > 1)
+    return calendar if calendar and all(map(calendar.matches, others)) else None
 
 
 def arrange(
@@ -51,9 +76,9 @@ def arrange(
     The first ``n_levels`` columns came from an index, and are never series. The ``known`` ones are.
     """
     upright = set(known) & set(frame.columns) and not options.across
-    stacked = None if upright else stack(frame, options, log)
-    if stacked:
-        (frame, options), n_levels, known = stacked, 0, []
+    stacked = stack_waves(frame, known, options, log)
+    if stacked := stacked or (None if upright else stack(frame, options, log)):
+        (frame, options), n_levels, known = stacked, 0, known if upright else []
     blank = frame.isna().to_numpy().all(axis=1)
     is_code = np.arange(len(frame)) < _count_code_rows(frame, options, log)
     keep = ~(blank | is_code) | blank.all()
@@ -163,12 +188,14 @@ def one_run(
     title: str | None = None,
 ) -> Arranged:
     """Put the rows of a run in order. With no time, those of a DataFrame keep their index."""
-    rows, step, own = None, None, log.fresh()
+    rows, calendar, own = None, None, log.fresh()
     if times is not None:
         with blaming(title and f"run {title}"):
-            series, rows, step = place_rows(series, times, own)
+            series, rows, calendar = place_rows(series, times, own)
         log.absorb(own, title and f"Run {title}", alike=True)
     elif log.from_file or source is None:
         series = series.reset_index(drop=True)
     rows = np.arange(len(series)) if rows is None or source is None else rows
-    return Arranged(series, rows, source, step, log.notes, log.warnings)
+    return Arranged(
+        series, rows, source, calendar, log.notes, log.warnings, timed=times is not None
+    )

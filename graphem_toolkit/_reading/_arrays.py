@@ -1,6 +1,7 @@
 """Read the formats that store types: Parquet, npy, and the variables of a MATLAB file."""
 
 import math
+import re
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
@@ -15,6 +16,10 @@ from graphem_toolkit._reading._log import Log, quoted
 from graphem_toolkit._reading._names import Cells, flatten
 from graphem_toolkit._reading._options import Options, check_size
 from graphem_toolkit._reading._vocabulary import names_time
+
+# What the name of a list of texts in a MATLAB file says: that they name the series, or do not.
+_NAMES = re.compile(r"(?i)(name|label|chan|var|col|head)[^.]*$")
+_NO_NAMES = re.compile(r"(?i)(units?|uom|comments?|notes?|types?)$")
 
 
 def _cells(frame: pd.DataFrame, *, array: bool) -> Cells:
@@ -80,7 +85,11 @@ def read_matlab(stream: BinaryIO, options: Options, log: Log) -> Cells:
     stream.seek(0)
     found = dict(_variables(loadmat(stream, simplify_cells=True), ""))
     numbers = {name: value for name, value in found.items() if value[0].dtype.kind in "biuf"}
-    words = [value[0] for value in found.values() if value[0].dtype.kind == "U"]
+    texts = [n for n, value in found.items() if value[0].dtype.kind == "U"]
+    texts = sorted(
+        (n for n in texts if not _NO_NAMES.search(n)), key=lambda n: not _NAMES.search(n)
+    )
+    words = [found[n][0] for n in texts]
     if not numbers or options.variable not in (None, *numbers):
         wanted = f"--variable is {quote(options.variable)}; " if options.variable else ""
         raise InputError(
@@ -156,5 +165,6 @@ def _matrix(
     if times is not None and any(len(run) != len(times) for run in runs):
         times = None
     frame = _stacked(runs, times) if len(runs) > 1 else pd.DataFrame(runs[0], times)
-    names = next((names for names in words if len(names) == frame.shape[1]), None)
+    fitting = [names for names in words if len(names) == frame.shape[1]]
+    names = max(fitting, key=lambda names: len(set(names)) == len(names), default=None)
     return frame if names is None else frame.set_axis(names.tolist(), axis=1)

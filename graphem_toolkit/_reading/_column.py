@@ -8,7 +8,15 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from graphem_toolkit._reading._spelling import CLOCK, DATE, DOTTED, MONTHS, SEASONS, is_number, most
+from graphem_toolkit._reading._spelling import (
+    DATE,
+    DOTTED,
+    ELAPSED,
+    MONTHS,
+    SEASONS,
+    is_number,
+    most,
+)
 from graphem_toolkit._reading._vocabulary import kind_of, role_of
 
 # A rule about "every" row holds for this share of them, since real tables have slips.
@@ -77,7 +85,7 @@ class Column:
     def is_clock(self) -> bool:
         """Whether it has times of day, or durations."""
         typed = self.cells.dtype.kind == "m"
-        return typed or most(map(CLOCK.fullmatch, self._first)) or self._is_dotted
+        return typed or most(map(ELAPSED.fullmatch, self._first)) or self._is_dotted
 
     @cached_property
     def _first(self) -> list[str]:

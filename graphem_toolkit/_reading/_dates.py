@@ -7,10 +7,10 @@ import pandas as pd
 
 from graphem_core import InputError
 from graphem_toolkit._common.words import quote
-from graphem_toolkit._reading._calendar import SINGLE_STEP, find_calendar
 from graphem_toolkit._reading._column import Column
 from graphem_toolkit._reading._log import Log
-from graphem_toolkit._reading._spelling import CLOCK, DOTTED, MONTHS, OFFSET, WEEKDAY
+from graphem_toolkit._reading._spelling import CLOCK, DOTTED, ELAPSED, MONTHS, OFFSET, WEEKDAY
+from graphem_toolkit._reading._steps import SINGLE_STEP, find_spacing
 
 _ORDERS = {
     "dmy": ("%d-%m-%Y", "%d-%m-%y"),
@@ -79,11 +79,14 @@ def _iso(text: pd.Series) -> pd.DatetimeIndex | None:
 
 
 def _time_of_day(text: pd.Series) -> pd.TimedeltaIndex:
-    parts = text.str.extract(CLOCK.pattern)
-    hours, minutes = parts[0].astype(float), parts[1].astype(float)
-    hours = hours.where(parts[3].isna(), hours % 12 + 12 * parts[3].isin(["pm"]))
-    seconds = parts[2].fillna("0").str.replace(",", ".").astype(float)
-    micros = (1e6 * (3600 * hours + 60 * minutes + seconds)).round()
+    parts = text.str.extract(ELAPSED.pattern)
+    days, hours, minutes = (
+        parts[0].astype(float).fillna(0),
+        *(parts[j].astype(float) for j in (1, 2)),
+    )
+    hours = hours.where(parts[4].isna(), hours % 12 + 12 * parts[4].isin(["pm"]))
+    seconds = parts[3].fillna("0").str.replace(",", ".").astype(float)
+    micros = (1e6 * (3600 * (24 * days + hours) + 60 * minutes + seconds)).round()
     return pd.TimedeltaIndex(pd.to_timedelta(micros, unit="us"))
 
 
@@ -152,5 +155,5 @@ def _choose(readings: dict[str, pd.Index], column: Column, log: Log) -> str:
 
 
 def _is_even(dates: pd.Index) -> bool:
-    calendar = find_calendar(dates.unique().sort_values())
-    return calendar is not None and bool(np.mean(calendar.steps) < SINGLE_STEP)
+    spacing = find_spacing(dates.unique().sort_values())
+    return spacing is not None and bool(np.mean(spacing.steps) < SINGLE_STEP)

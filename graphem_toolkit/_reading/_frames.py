@@ -17,6 +17,7 @@ from graphem_toolkit._reading._time_columns import count_up
 from graphem_toolkit._reading._times import FIRST_CODED_DAY
 from graphem_toolkit._reading._values import to_series, warn_of_oddities
 from graphem_toolkit._reading._vocabulary import kind_of, names_time, role_of
+from graphem_toolkit._reading._waves import wave_heads
 
 # The key in DataFrame.attrs of a run from a file. It holds the names of the time and the series, as
 # the user's options decided them. It says nothing of the rows, which may since have been sorted.
@@ -49,7 +50,7 @@ def as_pandas(data: Any) -> Any:
 
 def _from_xarray(data: Any) -> Any:
     """The dimensions are runs, time and series, in that order unless their names say otherwise."""
-    data = data.reset_coords(drop=True)
+    data = _with_time_as_dimension(_without_bounds(data))
     dims = list(data.dims)
     timed = [d for d in dims if names_time(d) or (d in data.coords and data[d].dtype.kind in "mM")]
     if hasattr(data, "data_vars"):
@@ -62,6 +63,34 @@ def _from_xarray(data: Any) -> Any:
     others = [dim for dim in dims if dim != time]
     series = max(reversed(others), key=lambda dim: kind_of(dim) != "run")
     return _from_xarray(data.to_dataset(dim=series))
+
+
+def _without_bounds(data: Any) -> Any:
+    """Drop the edges of the cells, as the CF conventions store them. They would repeat each row."""
+    coords = data.coords.values()
+    named = {(c.attrs | c.encoding).get(key) for c in coords for key in ("bounds", "climatology")}
+    names = [*data.coords, *getattr(data, "data_vars", ())]
+    bounds = [n for n in names if n in named or str(n).endswith(("_bnds", "_bounds"))]
+    if not (bounds and hasattr(data, "data_vars")):
+        return data
+    data = data.drop_vars(bounds)
+    used = {dim for variable in data.data_vars.values() for dim in variable.dims}
+    return data.drop_dims(set(data.dims) - used)
+
+
+def _with_time_as_dimension(data: Any) -> Any:
+    """Of the coordinates that are no dimension, keep only the best time, unless one is better."""
+
+    def rank(name: Hashable) -> tuple[bool, bool, bool]:
+        return data[name].dtype.kind in "mM", role_of(name) in ("date", "time"), name in data.dims
+
+    moving = [n for n, coord in data.coords.items() if coord.ndim and (rank(n)[0] or names_time(n))]
+    time = max(moving, key=rank, default=None)
+    if time is not None and data[time].ndim == 1 and time not in data.dims:
+        data = data.swap_dims({data[time].dims[0]: time})
+    return data.reset_coords(
+        [n for n in data.coords if n != time and n not in data.xindexes], drop=True
+    )
 
 
 def arrange_frame(frame: pd.DataFrame, known: Sequence[Hashable] = ()) -> list[Arranged]:
@@ -105,6 +134,8 @@ def _only_series(frame: pd.DataFrame, known: Sequence[Hashable]) -> bool:
     if known:
         return set(names) <= set(known)
     heads = time_heads(names)
+    if wave_heads(names) is not None and frame.index.dtype.kind in "iu":
+        return False
     if (heads and heads.sure) or any(role_of(name) or kind_of(name) for name in names):
         return False
     values = frame.to_numpy(float, na_value=np.nan)

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from graphem_core._checks import Mask
-from graphem_toolkit._reading._calendar import Integers
 from graphem_toolkit._reading._column import Column, Columns, columns_of
+from graphem_toolkit._reading._steps import Integers
 from graphem_toolkit._reading._vocabulary import names_time
 
 # The share of rows that may repeat their time and labels: a clock change, a pasted row.

@@ -1,5 +1,6 @@
 """What each column is for: the time, the run, the name of a series, or values."""
 
+import re
 from collections.abc import Hashable, Sequence
 from itertools import compress
 
@@ -157,7 +158,25 @@ def _restates(column: Column, times: pd.Index) -> bool:
         return column.is_dated or (column.cells.dtype.kind != "m" and column.is_clock)
     if (column.role == "date" and one_way(column.numbers)) or coded_dates(column) is not None:
         return True
+    if times.dtype.kind == "M" and _spells_clock(column):
+        return True
     return column.role in PARTS and np.array_equal(column.cells, getattr(times, column.role, []))
+
+
+def _spells_clock(column: Column) -> bool:
+    """Whether numbers with a name like "sample time" are all times of day: 945, or 9.45."""
+    values = column.numbers.dropna()
+    named = column.role in ("time", "hour") or re.search("(?i)time|hhmm", str(column))
+    if not named or len(values) < FEWEST_ROWS or (column.is_whole and values.max() <= 100):
+        return False
+    digits = values if column.is_whole else (100 * values).round(6)
+    minutes = digits % 100
+    return bool(
+        digits.between(0, 2400).all()
+        and minutes.isin(range(60)).all()
+        and minutes.any()
+        and np.ptp(digits) > 100
+    )
 
 
 def _is_record(column: Column, runs: Groups, times: pd.Index | None) -> bool:

@@ -10,13 +10,14 @@ import pandas as pd
 
 from graphem_core import InputError
 from graphem_toolkit._common.words import count, some
-from graphem_toolkit._reading._arrange import Arranged, arrange
-from graphem_toolkit._reading._calendar import PROMPT, Integers, show
+from graphem_toolkit._reading._arrange import Arranged, arrange, shared_calendar
+from graphem_toolkit._reading._calendar import GRID_ADVICE, show, without_spacing
 from graphem_toolkit._reading._frames import settle
 from graphem_toolkit._reading._log import Log, blaming, quoted
 from graphem_toolkit._reading._names import has_columns, listed_in, look_up, named_frame
 from graphem_toolkit._reading._options import Names, Options
 from graphem_toolkit._reading._sources import Source, name_of, read_cells
+from graphem_toolkit._reading._steps import Integers
 
 _MAX_MESSAGES = 20
 
@@ -92,8 +93,13 @@ def read_series(
     return read_files(**locals())
 
 
-def read_files(paths: Source | Sequence[Source], *, keep: Names = None, **given: Any) -> Table:
-    """As ``read_series``. The columns to ``keep`` are series, whatever they look like."""
+def read_files(
+    paths: Source | Sequence[Source], *, keep: Names = None, gridded: bool = False, **given: Any
+) -> Table:
+    """As ``read_series``. The columns to ``keep`` are series, whatever they look like.
+
+    If the rows will be ``gridded``, uneven times stay as they are, and are no cause for a warning.
+    """
     sources = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     files = [name_of(source) for source in sources]
     if not files or len(set(files)) < len(files):
@@ -107,6 +113,9 @@ def read_files(paths: Source | Sequence[Source], *, keep: Names = None, **given:
             found = _read_file(source, options, log)
             runs += [_joining(each, runs, file, len(found), len(files)) for each in found]
         told.absorb(log, file if len(files) > 1 else None)
+    if gridded and runs[0].timed and not shared_calendar(runs):
+        runs = [run.unspaced() for run in runs]
+        told.notes, told.warnings = map(without_spacing, (told.notes, told.warnings))
     return _table(runs, told)
 
 
@@ -144,9 +153,11 @@ def _joining(
 
 def _table(runs: list[Arranged], log: Log) -> Table:
     frames = [run.frame for run in runs]
-    steps = list(dict.fromkeys(run.step for run in runs if run.step))
-    if len(steps) > 1:
-        log.warnings.append(f"The runs have different steps ({some(steps)}), but share one model.")
+    steps = list(dict.fromkeys(str(run.calendar) for run in runs if run.calendar))
+    if len(steps) > 1 and not shared_calendar(runs):
+        log.warnings.append(
+            f"The runs have different steps ({some(steps)}), but share one model; {GRID_ADVICE}"
+        )
     first = frames[0]
     summary = f"Read {first.shape[1]:,} series over {count(sum(map(len, frames)), 'step')}"
     if len(runs) > 1:
@@ -158,7 +169,10 @@ def _table(runs: list[Arranged], log: Log) -> Table:
     for frame in frames:
         settle(frame)
     notes = _shortened([summary + ".", *log.notes], "note")
-    rows = [np.sort(r.rows) if r.step in (None, PROMPT) else np.arange(len(r.frame)) for r in runs]
+    rows = [
+        np.arange(len(r.frame)) if r.calendar and r.calendar.unit != "prompt" else np.unique(r.rows)
+        for r in runs
+    ]
     names = [run.name for run in runs]
     return Table(frames, names, notes, _shortened(log.warnings, "warning"), rows)
 

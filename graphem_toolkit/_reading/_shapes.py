@@ -14,13 +14,14 @@ import pandas as pd
 
 from graphem_core import InputError
 from graphem_toolkit._common.words import count, quote, some
-from graphem_toolkit._reading._calendar import MAX_REPEATS, Integers, show
+from graphem_toolkit._reading._calendar import MAX_REPEATS, find_copies, show
 from graphem_toolkit._reading._column import Column, Columns, columns_of, names_of, without
 from graphem_toolkit._reading._labels import Groups, label_texts
 from graphem_toolkit._reading._log import Log, quoted
 from graphem_toolkit._reading._names import has_columns, tidy_name, unique_names
 from graphem_toolkit._reading._options import Options, check_size
 from graphem_toolkit._reading._spelling import CLOCK, DATE, MONTH, SEASON
+from graphem_toolkit._reading._steps import Integers
 from graphem_toolkit._reading._time_columns import named_time
 from graphem_toolkit._reading._values import to_series
 from graphem_toolkit._reading._vocabulary import kind_of, names_time, role_of
@@ -207,6 +208,10 @@ def spread(
     column, heads = _series_of_rows(names, log)
     order = np.zeros(len(values), int) if times is None else times.factorize(sort=True)[0]
     cell = pd.DataFrame({"run": Groups.of(runs).codes, "time": order})
+    if times is not None:
+        kept, _ = find_copies(values, pd.MultiIndex.from_frame(cell.assign(name=column)), log)
+        values, runs, cell = (table.iloc[kept] for table in (values, runs, cell))
+        column, times, cell = column[kept], times[kept], cell.copy()
     cell["turn"] = cell.groupby(["run", "time", column]).cumcount()
     row = cell.groupby(["run", "time", "turn"]).ngroup().to_numpy()
     first, width = np.unique(row, return_index=True)[1], np.bincount(row)
@@ -219,11 +224,6 @@ def spread(
             f"{log.unit} {values.index[i]}: {quote(heads[column[i]])}{run} has a second value at "
             f"{show(times[i])}; remove one, or add the column that tells them apart to "
             + log.advice(flag="--names or --run.", python="the names.")
-        )
-    if len(heads) > 1 and width.max() == 1:
-        raise InputError(
-            f"the series in {quote(names.columns[0])} never share a time; round the times to a "
-            "common step."
         )
     check_size(len(first), len(heads) * values.shape[1])
     wide = np.full((len(first), values.shape[1], len(heads)), np.nan)

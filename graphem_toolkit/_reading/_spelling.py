@@ -19,7 +19,8 @@ MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", 
 SEASONS = tuple("djfmamjjasondj"[i : i + 3] for i in range(12))
 
 _MONTH = rf"(?:{'|'.join(MONTHS)})(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
-_CLOCK = r"(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?"
+_PAST_THE_HOUR = r":(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?"
+_CLOCK = rf"(\d{{1,2}}){_PAST_THE_HOUR}"
 OFFSET = r"(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)"
 WEEKDAY = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? "
 _DAYS = [
@@ -33,9 +34,28 @@ DATE = re.compile(
     re.IGNORECASE,
 )
 CLOCK = re.compile(_CLOCK, re.IGNORECASE)
+# A clock, or a duration of any length: 126:00:00, or 5 days 06:00:00.
+ELAPSED = re.compile(rf"(?:(\d+) days?,? )?(\d{{1,6}}){_PAST_THE_HOUR}", re.IGNORECASE)
 MONTH = re.compile(_MONTH, re.IGNORECASE)
 SEASON = re.compile("|".join(SEASONS), re.IGNORECASE)
 DOTTED = re.compile(r"([01]?\d|2[0-4])\.([0-5]\d)\.([0-5]\d)")
+
+# The words for the two states of a switch, which are 0 and 1.
+SWITCHES = [
+    pair.split("/")
+    for pair in [
+        "off/on",
+        "no/yes",
+        "n/y",
+        "closed/open",
+        "stopped/running",
+        "inactive/active",
+        "disabled/enabled",
+        "absent/present",
+        "down/up",
+        "low/high",
+    ]
+]
 
 _GROUPING = " '\N{RIGHT SINGLE QUOTATION MARK}"
 _SYMBOL = re.compile(r"\s*[$€£¥₹%]\s*")
@@ -93,7 +113,7 @@ def find_decimal(cells: Iterable[str], separator: str) -> str:
 
 def is_value(cell: str) -> bool:
     """Whether a cell is a number or a time."""
-    return bool(is_number(cell) or DATE.fullmatch(cell) or CLOCK.fullmatch(cell))
+    return bool(is_number(cell) or DATE.fullmatch(cell) or ELAPSED.fullmatch(cell))
 
 
 def most(facts: Iterable[object]) -> bool:

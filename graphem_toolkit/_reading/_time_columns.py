@@ -66,7 +66,7 @@ def named_time(runs: Groups, columns: Columns, *, indexed: bool = False) -> Colu
     # A date that is fixed in each run is a birthday, or the day that a clock beside it runs on.
     moving = [form for form in dates if len(runs.by(form)) > len(runs)]
     clocks = [[c] for c in columns if c.is_clock and (indexed or _ticks(c, runs))]
-    forms = moving or (dates + clocks if clocks else _counters(runs, columns) + dates)
+    forms = moving or (dates + clocks if clocks else _counters(runs, columns, indexed) + dates)
     return forms[0] if forms else []
 
 
@@ -89,12 +89,14 @@ def _parts(columns: Columns) -> dict[str, Column]:
     }
 
 
-def _counters(runs: Groups, columns: Columns) -> list[Columns]:
+def _counters(runs: Groups, columns: Columns, indexed: bool) -> list[Columns]:
     """The columns of numbers whose name and values both say that they are the time, best first."""
 
     def is_steady(column: Column) -> bool:
         # A rising "T" is likelier a temperature.
         may_be_uneven = column.role not in ("step", "prompt") and column.name != "T"
+        if indexed and len(column.cells) < 3:  # too few to move like a time
+            return True
         return counts(column.numbers) or (may_be_uneven and one_way(column.numbers))
 
     roles = ("date", "time", "step", *PARTS, "prompt")

@@ -5,7 +5,6 @@ import pandas as pd
 
 from graphem_core import InputError
 from graphem_toolkit._common.words import quote
-from graphem_toolkit._reading._calendar import COUNTED
 from graphem_toolkit._reading._column import NEARLY_ALL, PARTS, YEARS, Column, Columns, without
 from graphem_toolkit._reading._dates import (
     check_read,
@@ -15,13 +14,13 @@ from graphem_toolkit._reading._dates import (
     with_century,
 )
 from graphem_toolkit._reading._log import Log, quoted
+from graphem_toolkit._reading._steps import COUNTED, DAY
 
 HOURS = ("hour", "minute", "second")
 _AFTER_YEAR = (("month", "day"), ("day_of_year",), ("month",), ("week",), ("quarter",))
 DATE_FORMS = [("year", *form) for form in _AFTER_YEAR]
 # Eight digits spell a day. Fewer are taken for a date only under the name of a time.
 FIRST_CODED_DAY = 1e7
-_DAY = 86_400 * 10**6  # microseconds
 
 
 def read_time(columns: Columns, order: str | None, log: Log) -> pd.Index:
@@ -50,9 +49,12 @@ def _read_column(column: Column, order: str | None, log: Log) -> pd.Index:
     if column.cells.dtype.kind in "mM" or column.is_period:
         return pd.Index(column.cells)
     if column.is_clock:
+        elapsed = _read_hours(column, log).as_unit("us")
+        if elapsed.asi8.max() > DAY:
+            return elapsed
         # With no date beside it, 00:00 after 23:59 is the next day.
-        micros = np.unwrap(_read_hours(column, log).as_unit("us").asi8, period=_DAY)
-        return pd.TimedeltaIndex((micros - micros.min() // _DAY * _DAY).astype("m8[us]"))
+        micros = np.unwrap(elapsed.asi8, period=DAY)
+        return pd.TimedeltaIndex((micros - micros.min() // DAY * DAY).astype("m8[us]"))
     if column.is_dated or not column.mostly_numbers:
         return parse_dates(column, order, log)
     values = column.numbers

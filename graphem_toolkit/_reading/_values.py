@@ -12,12 +12,15 @@ from graphem_core import InputError
 from graphem_core._checks import Array
 from graphem_toolkit._common.words import count, quote, some
 from graphem_toolkit._reading._log import Log, quoted
+from graphem_toolkit._reading._names import look_up
 from graphem_toolkit._reading._options import Options
-from graphem_toolkit._reading._spelling import CLOCK, DATE, MONTH, is_number, parse_number
+from graphem_toolkit._reading._spelling import CLOCK, DATE, MONTH, SWITCHES, is_number, parse_number
 from graphem_toolkit._reading._time_columns import ROUNDING
 from graphem_toolkit._reading._vocabulary import role_of
 
 _UNIT = re.compile(r"(.*\d) ([^\W\d][^\s]*|°\w)")
+# A switch has no more ways to write its two words than this.
+_SPELLINGS = 12
 _CODE = re.compile(r"-?9{2,}(\.9+)?|-9\.9+|-[1-9]00+|-?(8{4,}|7{4,}|3276[78])|-?[\d.]+e\+(20|3\d)")
 
 
@@ -25,7 +28,7 @@ def to_series(frame: pd.DataFrame, options: Options, log: Log, *, chosen: bool) 
     """Convert to floats. A file's columns of text are set aside, unless they were ``chosen``."""
     decimal = options.decimal or "."
     if others := [name for name, kind in frame.dtypes.items() if kind.kind not in "biuf"]:
-        frame = _converted(frame.copy(deep=False), others, decimal, log, chosen=chosen)
+        frame = _converted(frame.copy(deep=False), others, options, log, chosen=chosen)
     if frame.shape[1] == 0:
         raise InputError(
             log.advice(
@@ -47,15 +50,18 @@ def to_series(frame: pd.DataFrame, options: Options, log: Log, *, chosen: bool) 
 
 
 def _converted(
-    frame: pd.DataFrame, names: list[str], decimal: str, log: Log, *, chosen: bool
+    frame: pd.DataFrame, names: list[str], options: Options, log: Log, *, chosen: bool
 ) -> pd.DataFrame:
     """Convert in place the columns that are not of a type for numbers."""
-    strays = []
+    strays, decimal = [], options.decimal or "."
+    wanted = names if chosen or not log.from_file else look_up(options.keep or (), frame)
     for name in names:
         column = frame[name]
         if column.dtype.kind == "m":
             log.notes.append(f"{quote(name)} holds durations, and was read in seconds.")
             frame[name] = column.dt.total_seconds()
+        elif (states := _switch(column, name in wanted, log)) is not None:
+            frame[name] = states
         elif not log.from_file:
             frame[name] = _object_numbers(column, log)
         elif (numbers := _text_numbers(column, decimal)) is not None:
@@ -68,6 +74,17 @@ def _converted(
     if strays := [cells for cells in strays if len(cells)]:
         raise InputError(_describe_strays(strays, log))
     return frame
+
+
+def _switch(column: pd.Series, wanted: bool, log: Log) -> Array | None:
+    """Read words like ON and OFF as 1 and 0. One word throughout is a series only if `wanted`."""
+    codes, cells = pd.factorize(column)
+    words = [str(cell).strip().lower() for cell in cells[: _SPELLINGS + 1]]
+    for pair in SWITCHES if len(cells) <= _SPELLINGS else []:
+        if set(words) == set(pair) or (wanted and words and set(words) < set(pair)):
+            log.notes.append(f"In {quote(column.name)}, {pair[1]!r} is 1 and {pair[0]!r} is 0.")
+            return np.asarray(np.array([*map(pair.index, words), np.nan])[codes])
+    return None
 
 
 def _object_numbers(column: pd.Series, log: Log) -> pd.Series:

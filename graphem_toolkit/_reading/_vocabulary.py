@@ -28,7 +28,8 @@ _LABELS = {
     "place": "id site station location country area region state city firm company",
     "variable": "variable var parameter param indicator measure metric analyte element "
     "pollutant characteristic",
-    "item": "name series key item gene probe orf feature channel sensor species ticker symbol",
+    "item": "name series key item gene probe orf feature channel sensor species ticker symbol "
+    "signal tag topic entity device",
     "value": "value val values result measurement reading",
     "unit": "unit units uom",
 }

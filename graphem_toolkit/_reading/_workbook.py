@@ -2,6 +2,7 @@
 
 import warnings
 import zipfile
+from datetime import datetime, time
 from typing import Any, BinaryIO
 
 import attrs
@@ -32,7 +33,11 @@ def read_workbook(stream: BinaryIO, options: Options, log: Log) -> Cells:
             _report_formulas(formulas, unfilled, log)
     decimal = options.decimal or _decimal_of_text(rows, log)
     width = max(map(len, rows), default=0)
-    lines = [_line(row + [None] * (width - len(row)), decimal) for row in rows]
+    rows = [row + [None] * (width - len(row)) for row in rows]
+    lines = [
+        _line(list(row), decimal)
+        for row in zip(*map(_elapsed, zip(*rows, strict=True)), strict=True)
+    ]
     return read_text(lines, attrs.evolve(options, separator=",", decimal=decimal), log)
 
 
@@ -90,6 +95,16 @@ def _decimal_of_text(rows: list[list[Any]], log: Log) -> str:
             raise
         log.warnings.append(f"Commas in text were read as thousands separators. {doubt}")
         return "."
+
+
+def _elapsed(column: tuple[Any, ...]) -> list[Any]:
+    """Formatted as a time of day, a duration past 24 hours comes as a date in 1900."""
+    if not any(isinstance(cell, time) for cell in column):
+        return list(column)
+    return [
+        cell - datetime(1899, 12, 31) if isinstance(cell, datetime) and cell.year == 1900 else cell
+        for cell in column
+    ]
 
 
 def _line(row: list[Any], decimal: str) -> str:

@@ -35,7 +35,7 @@ def check_size(panel: Panel) -> Iterator[str]:
         raise InputError(
             "data never has values in two rows running, as when every other row is missing, so "
             "the effect of one step cannot be told from that of two; drop the empty rows, and "
-            "read the graph at that longer step."
+            "read the graph at that longer step. If step is set, make it longer."
         )
     if n_series > n_rows:
         yield f"The {shape}, so only very strong edges can be found. Is time the first axis?"
@@ -156,12 +156,14 @@ def oddities(runs: Sequence[Array], names: Sequence[Hashable]) -> Iterator[str]:
         window = max(20, min(len(run) // 20, 100))
         repeats = np.cumsum(np.r_[np.zeros((1, len(names))), run[1:] == run[:-1]], axis=0)
         stuck |= (repeats[window - 1 :] - repeats[: 1 - window] == window - 1).any(0)
+    table = np.concatenate(runs)
+    # A switch is at one of two values throughout, and rightly holds still.
+    stuck &= ((table > np.fmin.reduce(table)) & (table < np.fmax.reduce(table))).any(0)
     if stuck.any():
         yield (
             f"Column {named(names, stuck)} stays constant for a long stretch, which can fake or "
             "hide edges. If nothing was measured then, mark those values as missing."
         )
-    table = np.concatenate(runs)
     used = ~np.isnan(table).all(0)
     table = table[~np.isnan(table[:, used]).any(1)][:, used]
     if len(table) > 2 * table.shape[1] + _FEWEST_VALUES:

@@ -91,9 +91,11 @@ def test_several_values_are_runs_unless_the_names_are_given(clean, read, same):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda t: pd.concat([t, t[40:41]]), "line 92: 'flow' has a second value at 2020-01-30"),
+        (
+            lambda t: pd.concat([t, t[40:41].assign(value=7)]),
+            "line 92: 'flow' has a second value at 2020-01-30",
+        ),
         (lambda t: t.assign(variable=t.variable.mask(t.index == 5)), "line 7.*name"),
-        (lambda t: t.assign(date=t.date + pd.to_timedelta(t.index, "s")), "never share a time"),
     ],
 )
 def test_a_long_table_that_cannot_be_spread_is_refused(change, message, clean, read):

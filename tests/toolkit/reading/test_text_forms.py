@@ -255,8 +255,16 @@ def test_all_stray_words_are_listed_at_once_and_the_advice_works(clean, read, sa
     [
         ("a,b\n1,2\n<0.5,4\n5,6\n", {}, "--missing"),
         ("a,b\n1,2\n3,4\na,b\n5,6\n", {}, "--missing"),
-        ("date,a\n" + "2020-01-01,1.5\n2020-01-02,2.5\n" * 4, {}, "--time none"),
-        ("g,date,a\n" + "u,2020-01-01,1.5\nv,2020-01-01,2.5\n" * 4, {"run": "g"}, "--run"),
+        (
+            "date,a\n" + "".join(f"2020-01-0{1 + k % 2},{k}.5\n" for k in (3, 8, 1, 6, 5, 2)),
+            {},
+            "--time none",
+        ),
+        (
+            "g,date,a\n" + "".join(f"{g},2020-01-01,{k}.5\n" for k, g in enumerate("uvuvuv")),
+            {"run": "g"},
+            "--run",
+        ),
         ("a;b\n1,5;2,5\n3,5;4.25\n5,5;6,5\n", {"decimal": ","}, "--decimal"),
         ("a,b\n1,2\n3,4,5\n6,7\n8,9\n", {"separator": ","}, "--separator"),
         ("é,b\n1,2\n", {"encoding": "ascii"}, "--encoding"),
