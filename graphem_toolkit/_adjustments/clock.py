@@ -1,4 +1,4 @@
-"""The clock of a fit, and the placing of new data on it."""
+"""The time that a baseline is a function of, for runs that a `Timeline` has placed."""
 
 from typing import Any, Self
 
@@ -41,15 +41,22 @@ class Clock:
         steps = np.arange(len(run) + n_ahead) * self.step
         rows, n = Rows.of([len(run)], [index], self.unit), min(len(run), len(self.opening))
         same_start = bool(np.allclose(zeroed(run[:n]), self.opening[:n], rtol=1e-6, atol=0))
-        # Row numbers from zero are what any table has, whenever it begins.
-        timed = rows.dated or (rows.unit == "numbers" and (rows.clock[0] != 0 or same_start))
-        if timed and (rows.unit == self.unit or (rows.unit, self.unit) == ("numbers", "positions")):
-            later = rows.clock[-1] + self.step + steps[:n_ahead]
-            if rows.dated and n_ahead:
-                ahead = Rows.of([n_ahead], [future_index(index, n_ahead)], self.unit)
-                later = ahead.clock if ahead.dated else later
-            return np.r_[rows.clock, later] - self.origin, True, True
-        return steps, False, same_start
+        if rows.unit != self.unit or rows.unit == "positions":
+            return steps, False, same_start
+        if index.name is None and index.dtype.kind in "iu":
+            # Row numbers say no more than an array of where a table begins. They only show gaps.
+            times, placed = rows.clock - rows.clock[0], same_start
+            indexed = not self.regular
+        else:  # a time from zero is what any recording has, whenever it begins
+            times = rows.clock - self.origin
+            indexed = placed = bool(rows.dated or rows.clock[0] != 0 or same_start)
+        if not indexed:
+            return steps, False, same_start
+        later = times[-1] + self.step + steps[:n_ahead]
+        if rows.unit == "days" and n_ahead:  # summer time moves the clock on the wall
+            ahead = Rows.of([n_ahead], [future_index(index, n_ahead)], self.unit)
+            later = ahead.clock - self.origin if ahead.dated else later
+        return np.r_[times, later], True, placed
 
     def encode(self) -> dict[str, Any]:
         """Plain data for a saved model, by place."""

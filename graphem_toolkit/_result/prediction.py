@@ -10,7 +10,6 @@ from scipy.special import ndtri
 from graphem_core import InputError
 from graphem_core._checks import Array, check_number, require_memory
 from graphem_toolkit._adjustments.predicting import shared_noise
-from graphem_toolkit._reading import future_index
 from graphem_toolkit._result.nonlinear import final_state, overflow
 from graphem_toolkit._result.smoother import Smoother
 from graphem_toolkit._runs.panel import Run
@@ -81,14 +80,23 @@ def smooth_run(
 
 def impute_run(smoother: Smoother, run: Run, columns: Sequence[Hashable]) -> Any:
     """The data, with each gap replaced by its expectation."""
+    filled = run.label(_filled(smoother, run), columns)
+    if run.readings is None:
+        return filled
+    # Readings that shared a step were averaged, and come back as they were.
+    own = run.readings[list(columns)].to_numpy()
+    return filled.where(np.isnan(own), own)
+
+
+def _filled(smoother: Smoother, run: Run) -> Array:
     if predictor := smoother.predictor(run):
-        return run.label(predictor.impute(run.values, run.times), columns)
+        return predictor.impute(run.values, run.times)
     model, y = smoother.model, run.values
     (K, m), states = y.shape, smoother.states(run).means
     H = model.observation.reshape(-1, m, model.n_states)[:K]
     signal = (H @ states[..., None])[..., 0] + model.observation_offset.reshape(-1, m)[:K]
     expected = signal + shared_noise(y - signal, model.observation_covariance)
-    return run.label(np.where(np.isnan(y), expected, y), columns)
+    return np.where(np.isnan(y), expected, y)
 
 
 def forecast_run(
@@ -112,7 +120,7 @@ def forecast_run(
         parts = interval(*_ahead(smoother, run, n_steps, future), level)
     if run.times is None:
         return Estimate(*parts)
-    index = future_index(run.times, n_steps)
+    index = run.ahead(n_steps)
     return Estimate(*(pd.DataFrame(part, index=index, columns=columns) for part in parts))
 
 

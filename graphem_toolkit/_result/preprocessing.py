@@ -9,6 +9,7 @@ import pandas as pd
 from graphem_core._checks import Array
 from graphem_toolkit._adjustments.adjustments import Adjustments
 from graphem_toolkit._adjustments.finding import Adjusted
+from graphem_toolkit._runs.timeline import Timeline
 
 COLUMNS = {
     "table": ["series", "kind", "detail"],
@@ -21,7 +22,7 @@ COLUMNS = {
 class Preprocessing:
     """The parts of `Adjusted` that outlast the fit. A saved model has no `baselines`.
 
-    `adjustments` is None where predictions have nothing to do.
+    `adjustments` is None where predictions have nothing to do. Every fit has a `timeline`.
     """
 
     adjustments: Adjustments | None = None
@@ -29,6 +30,7 @@ class Preprocessing:
     outliers: pd.DataFrame = attrs.Factory(lambda: pd.DataFrame(columns=COLUMNS["outliers"]))
     shifts: pd.DataFrame = attrs.Factory(lambda: pd.DataFrame(columns=COLUMNS["shifts"]))
     baselines: list[Array] | None = None
+    timeline: Timeline = attrs.Factory(Timeline)
 
     @classmethod
     def of(cls, adjusted: Adjusted | None) -> Self:
@@ -52,6 +54,14 @@ class Preprocessing:
             if len(table)
         }
         return cls(adjustments=adjustments, **typed)
+
+    def on(self, timeline: Timeline, columns: Sequence[Hashable]) -> Self:
+        """Add the timeline, and list its grid first among the adjustments of these columns."""
+        table = self.table
+        if rows := timeline.details(columns):
+            rows += table[table["kind"] != "grid"].itertuples(index=False)
+            table = pd.DataFrame(map(tuple, rows), columns=COLUMNS["table"])
+        return attrs.evolve(self, timeline=timeline, table=table)
 
     def with_transform(self, choice: Any, names: Sequence[Hashable]) -> Self:
         """Offer the present value of the option `transform`, for plugins that a file only names."""

@@ -10,9 +10,10 @@ import pandas as pd
 from graphem_core import InputError
 from graphem_core._checks import Array, as_floats
 from graphem_toolkit._common.words import count, listed
-from graphem_toolkit._reading import as_pandas, future_index
+from graphem_toolkit._reading import arrange_frame, as_pandas, blaming, names_time, show
 from graphem_toolkit._runs import screening
 from graphem_toolkit._runs.panel import Panel, Run
+from graphem_toolkit._runs.timeline import at_steps_ahead, kind_of_time
 
 
 @attrs.frozen(eq=False)
@@ -72,7 +73,12 @@ class Inputs:
 
     def gaps(self, panel: Panel) -> Iterator[str]:
         """Yield a warning if `split` fills any gap of this panel."""
-        gaps = np.isnan(np.concatenate(panel.take(self.places).values)).sum(0)
+        # The steps that a grid puts between the rows are no fault of the inputs.
+        rows = (
+            run.values[run.arranged.rows] if run.grid and run.arranged else run.values
+            for run in panel.runs
+        )
+        gaps = np.isnan(np.concatenate([y[:, self.places] for y in rows])).sum(0)
         if gaps.any():
             names = screening.named(self.names, gaps)
             yield (
@@ -118,10 +124,7 @@ class Inputs:
         if isinstance(table, pd.DataFrame):
             if lacking := [name for name in self.names if name not in table.columns]:
                 raise InputError(f"inputs lacks the column {lacking[0]!r}; add its future values.")
-            table = table[self.names]
-            if run.times is not None and table.index.is_unique:
-                rows = table.index.get_indexer(future_index(run.times, n_steps))
-                table = table.iloc[rows] if (rows >= 0).all() else table
+            table = self._by_time(table, run, n_steps)
         u = as_floats("inputs", table)
         u = u.reshape(-1, n) if u.ndim < 2 and u.size == n_steps * n and 1 in (n, n_steps) else u
         if u.shape != (n_steps, n):
@@ -132,3 +135,29 @@ class Inputs:
         if not np.isfinite(u).all():
             raise InputError("inputs has a gap or an infinity; give every future value.")
         return u
+
+    def _by_time(self, table: pd.DataFrame, run: Run, n_steps: int) -> pd.DataFrame:
+        """The rows of the steps ahead. Rows with no times like those of the run stay in order."""
+        if run.times is None:
+            return table[self.names]
+        if (plan := self._timed(table, kind_of_time(run.arranged))) is None:
+            rows = table.index.get_indexer(run.ahead(n_steps)) if table.index.is_unique else [-1]
+            return table[self.names].iloc[rows] if min(rows) >= 0 else table[self.names]
+        plan = at_steps_ahead(plan, run, n_steps)
+        for k, j in np.argwhere(plan.isna().to_numpy()):
+            raise InputError(
+                f"inputs has no value of {self.names[j]!r} for {show(plan.index[k])}, which is "
+                f"step {k + 1} ahead. Rows with times are matched by them; give every future value."
+            )
+        return plan
+
+    def _timed(self, table: pd.DataFrame, kind: str | None) -> pd.DataFrame | None:
+        """The inputs by their times, if the table has one run with times of this kind."""
+        times = [name for name in table if names_time(name) or table[name].dtype.kind == "M"]
+        if kind is None or table.empty:
+            return None
+        with blaming("inputs"):
+            plan, *others = arrange_frame(
+                table[list(dict.fromkeys(times + self.names))], self.names
+            )
+        return None if others or kind_of_time(plan) != kind else plan.frame[self.names]

@@ -11,7 +11,15 @@ import pandas as pd
 from graphem_core import InputError
 from graphem_core._checks import Array, as_floats, is_several, refuse_infinities
 from graphem_toolkit._common.words import listed
-from graphem_toolkit._reading import Arranged, arrange_frame, as_pandas, blaming
+from graphem_toolkit._reading import (
+    Arranged,
+    arrange_frame,
+    as_pandas,
+    blaming,
+    future_index,
+    to_zone,
+)
+from graphem_toolkit._runs.grid import Grid
 
 
 @attrs.frozen(eq=False)
@@ -19,7 +27,9 @@ class Run:
     """One recording, (K, n_series), in time order. A DataFrame's own `index` is kept beside it.
 
     `part` is the place in the user's list of the table that it came from, and `stacked` says that
-    this was an array of runs. `inputs` is (K, n_inputs), once they are split off.
+    this was an array of runs. `inputs` is (K, n_inputs), once they are split off. `zone` is that
+    of the user's times. If a `Timeline` has moved the user's rows, `readings` holds them as they
+    were, and `grid` is the one that the steps are cells of, if any.
     """
 
     values: Array
@@ -28,11 +38,20 @@ class Run:
     part: int = 0
     stacked: bool = False
     inputs: Array | None = None
+    readings: pd.DataFrame | None = None
+    zone: Any = None
+    grid: Grid | None = None
 
     @property
     def times(self) -> pd.Index | None:
         """The label of each step, if it came from a DataFrame."""
         return self.arranged.frame.index if self.arranged else None
+
+    def ahead(self, n_steps: int) -> pd.Index:
+        """The labels of the next steps of a DataFrame, on its calendar and in the user's zone."""
+        assert self.arranged
+        index = future_index(self.arranged.frame.index, n_steps, self.arranged.calendar)
+        return to_zone(index, self.zone)
 
     def head(self, n_steps: int) -> "Run":
         """The first steps, to compute with. They cannot be labelled."""
@@ -139,7 +158,10 @@ def _as_runs(label: str, part: Any, known: Sequence[Hashable]) -> list[Run]:
     if isinstance(part, pd.DataFrame):
         with blaming(None if label == "data" else label):
             found = arrange_frame(part, known)
-        return [Run(each.frame.to_numpy(float), each, _rows_of(part, each)) for each in found]
+        zone = getattr(found[0].frame.index, "tz", None)
+        return [
+            Run(one.frame.to_numpy(float), one, _rows_of(part, one), zone=zone) for one in found
+        ]
     values = as_floats(label, part)
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim not in (2, 3) or values.size == 0:

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from typing import Any
 
+import attrs
 import pandas as pd
 
 from graphem_core import InputError, StateSpaceModel
@@ -12,7 +13,7 @@ from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.preprocessing import COLUMNS, Preprocessing
 from graphem_toolkit._runs.inputs import Inputs
 from graphem_toolkit._saving.layout import plain_name
-from graphem_toolkit._saving.times import decode_times, encode_times
+from graphem_toolkit._saving.times import decode_timeline, decode_times, encode_times
 
 _CELLS = {"run": int, "row": int, "kind": str, "detail": str}
 
@@ -62,6 +63,16 @@ def decode_preprocessing(node: Node, series: list[Hashable]) -> Preprocessing:
         return Preprocessing()
     tables = {key: _table(node[key], columns, series) for key, columns in COLUMNS.items()}
     return Preprocessing.keeping(Adjustments.decode(node["applied"].of(dict), len(series)), tables)
+
+
+def with_timeline(fitted: Fitted, root: Node) -> Fitted:
+    """Add the key `clock`, which the files of earlier releases lack."""
+    if "clock" not in root.value:
+        return fitted
+    timeline = decode_timeline(root["clock"])
+    if timeline.grid and len(timeline.n_averaged) != len(fitted.columns):
+        raise InputError("clock.grid.averaged does not hold a number for each series")
+    return attrs.evolve(fitted, preprocessing=fitted.preprocessing.on(timeline, fitted.columns))
 
 
 def _table(node: Node, keys: list[str], series: list[Hashable]) -> pd.DataFrame:
