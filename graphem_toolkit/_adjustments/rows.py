@@ -13,12 +13,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from graphem_core._checks import Array
+from graphem_toolkit._reading import Calendar
 
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
 
 YEAR = 365.2425
-UNITS = ("months", "days", "numbers", "positions")
+UNITS = ("months", "weekdays", "days", "numbers", "positions")
 # Steps that differ by more than this share are uneven.
 UNEVEN = 0.1
 # An input that repeats itself exactly in this share of the rows is a schedule, such as a stimulus.
@@ -34,7 +35,8 @@ class Rows:
     """Where each of T rows lies in its run, and in time.
 
     `clock` is (T,), and `unit` says what it counts. Dates count days since 1970 by the clock on the
-    wall; as "months" all are equally long. "positions" start again with each run.
+    wall; as "months" all are equally long, and five "weekdays" fill a week.
+    "positions" start again with each run.
     """
 
     lengths: Indices
@@ -59,7 +61,9 @@ class Rows:
             since = index.tz_localize(None).to_numpy() - np.datetime64(0, "s")
             days = since / np.timedelta64(1, "D")
             rows = cls(sizes, days, "days")
-            if unit == "months" or (unit != "days" and len(days) > 1 and rows.step >= _FEBRUARY):
+            if unit == "weekdays" or (unit is None and _skips_weekends(rows, index)):
+                rows = cls(sizes, Calendar("weekday", 1).ticks(index) * 7 / 5, "weekdays")
+            elif unit == "months" or (unit != "days" and len(days) > 1 and rows.step >= _FEBRUARY):
                 months = 12 * (index.year.to_numpy() - _EPOCH) + index.month.to_numpy() - 1
                 rows = cls(sizes, months * YEAR / 12, "months")
         elif index.dtype.kind in "iufm":
@@ -75,7 +79,7 @@ class Rows:
     @property
     def dated(self) -> bool:
         """Whether the clock counts days."""
-        return self.unit in UNITS[:2]
+        return self.unit in UNITS[:3]
 
     @functools.cached_property
     def starts(self) -> Indices:
@@ -160,6 +164,12 @@ class Rows:
     def split(self, table: Array) -> list[Array]:
         """Back to a list of (K, N) runs."""
         return np.split(np.ascontiguousarray(table.T), self.starts[1:])
+
+
+def _skips_weekends(rows: Rows, index: pd.DatetimeIndex) -> bool:
+    """Whether rows that are a day apart go from Friday to Monday."""
+    daily = abs(rows.step - 1) < UNEVEN
+    return bool(daily and index.day_of_week.max() < 5 and rows.advances.max(initial=0) > 2)
 
 
 def running(x: Array) -> Array:

@@ -85,17 +85,22 @@ def input_names(options: Estimating) -> str | None:
 
 
 def share_preparing(settings: Settings, preparing: Preparing) -> tuple[Settings, Preparing]:
-    """Beside adjustments, inputs or terms, --difference and --deseason become kinds of baseline.
+    """Beside adjustments, inputs, terms or a grid, --difference and --deseason are baselines.
 
     They then come after a transform, the inputs are not differenced, and forecasts keep the terms.
     """
     kinds = ["difference"] * preparing.difference + ["yearly"] * preparing.deseason
     on = settings.switched_on()
-    if not kinds or not on.keys() & {*ADJUSTING, "inputs", "terms"}:
+    if not kinds or not on.keys() & {*ADJUSTING, "inputs", "terms", "step"}:
         return settings, preparing
     asked = on.get("baseline", [])
     baseline = [*(asked if isinstance(asked, list) else [asked]), *kinds]
     return attrs.evolve(settings, baseline=baseline), Preparing()
+
+
+def is_off(text: str) -> bool:
+    """Whether a flag's value switches its option off."""
+    return text in _OFF
 
 
 def _value(key: str, text: str) -> Any:

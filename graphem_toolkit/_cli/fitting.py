@@ -86,9 +86,10 @@ def _read(request: Request) -> tuple[Table, Settings, Recipe]:
     """The table as the fit will see it, the settings, and how to read such files again."""
     options, reading = request.estimating, given(request.reading)
     inputs, preparing = choices.input_names(options), request.preparing
+    gridded = request.automatic if options.step is None else not choices.is_off(options.step)
     with progress_bar() as progress:
         progress("Reading", 0, 1)
-        table = read_files(request.files, keep=inputs, **reading)
+        table = read_files(request.files, keep=inputs, gridded=gridded, **reading)
     known = options.model or choices.known_files(options)
     if not known:  # a known model counts on every column, and takes no adjustments
         table = _without_empty_columns(table, inputs, preparing.difference)

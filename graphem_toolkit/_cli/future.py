@@ -8,9 +8,11 @@ import pandas as pd
 
 from graphem_core import InputError
 from graphem_toolkit._cli import terminal
-from graphem_toolkit._cli.outputs import has_times, time_labels
+from graphem_toolkit._cli.outputs import time_labels
 from graphem_toolkit._common.words import listed
-from graphem_toolkit._reading import blaming, future_index, look_up, name_of, read_files
+from graphem_toolkit._reading import blaming, look_up, name_of, read_files
+from graphem_toolkit._runs.panel import as_panel
+from graphem_toolkit._runs.timeline import Timeline, at_steps_ahead, kind_of_time
 
 # The reading options that hold for a file of inputs too, since they say how it is spelt.
 _SPELLING = ("missing", "separator", "decimal", "date_order", "encoding")
@@ -29,7 +31,7 @@ def from_file(
     inputs: dict[Hashable, Hashable],
     reading: dict[str, Any],
 ) -> list[pd.DataFrame]:
-    """The rows after each run. The file has a run of the same name for each, or one for all.
+    """The table of each run. The file has a run of the same name for each, or one for all.
 
     `inputs` gives each input's name in the data.
     """
@@ -37,9 +39,9 @@ def from_file(
     options = {key: value for key, value in reading.items() if key in _SPELLING}
     try:
         labels = {key: value for key, value in reading.items() if key in ("time", "run")}
-        table = read_files(file, keep=names, **options, **labels)
+        table = read_files(file, keep=names, gridded=True, **options, **labels)
     except InputError:  # a plan need not have the data's columns of time and run
-        table = read_files(file, keep=names, **options)
+        table = read_files(file, keep=names, gridded=True, **options)
     for message in table.warnings:
         terminal.warn(f"{name_of(file)}: {message}")
     with blaming(name_of(file)):
@@ -55,26 +57,30 @@ def from_file(
                 f"it has no run {lacking[0]!r}, but {listed(list(tables))}; give each run its "
                 "inputs, or one table to all."
             )
-        return [_after(past, tables[key].set_axis(names, axis=1)) for key, past in pasts.items()]
+        return [tables[key].set_axis(names, axis=1) for key in pasts]
 
 
-def _after(past: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
-    """Rows with times are matched by them. Others are the steps ahead, in order."""
-    if not (has_times(past.index) and has_times(table.index)):
-        return table
-    ahead = future_index(past.index, len(table))
-    known = ahead.isin(table.index)
-    if not known[0]:
-        times = table.index.astype(str)
-        raise InputError(
-            f"it has no row for {ahead.astype(str)[0]}, the first step after the data; its times "
-            f"run from {times[0]} to {times[-1]}."
-        )
-    return table.reindex(ahead[: np.flatnonzero(known)[-1] + 1])
+def checked(
+    past: pd.DataFrame,
+    future: pd.DataFrame,
+    n_steps: int | None,
+    timeline: Timeline,
+    file: str | None,
+) -> pd.DataFrame:
+    """The rows for `n_steps`, or else all. None may have a gap.
 
-
-def checked(past: pd.DataFrame, future: pd.DataFrame, n_steps: int | None) -> pd.DataFrame:
-    """The rows for `n_steps`, or else all. None may have a gap."""
+    Rows with times are matched by them. Others are the steps ahead, in order.
+    """
+    (run,) = timeline.place(as_panel(past, list(past))).runs
+    if (kind := kind_of_time(run.arranged)) and future.notna().any(axis=None):
+        (plan,) = as_panel(future, list(future)).runs
+        if kind_of_time(plan.arranged) == kind:
+            times, future = future.index.astype(str), at_steps_ahead(future, run, None)
+            if file and future.iloc[0].isna().all():
+                raise InputError(
+                    f"{name_of(file)}: it has no row for {future.index.astype(str)[0]}, the first "
+                    f"step after the data; its times run from {times[0]} to {times[-1]}."
+                )
     if n_steps is None and len(seen := np.flatnonzero(future.notna().any(axis=1))):
         n_steps = int(seen[-1]) + 1
     if n_steps is None or len(future) < n_steps:
@@ -87,7 +93,7 @@ def checked(past: pd.DataFrame, future: pd.DataFrame, n_steps: int | None) -> pd
             "or in last rows that hold only the inputs."
         )
     for k, j in np.argwhere(future.iloc[:n_steps].isna().to_numpy()):
-        time = time_labels(future_index(past.index, n_steps)).astype(str)[k]
+        time = time_labels(run.ahead(n_steps)).astype(str)[k]
         raise InputError(
             f"The input {future.columns[j]!r} has no value at {time}; give every future value."
         )

@@ -16,7 +16,7 @@ from graphem_toolkit._cli.reading_options import Reading
 from graphem_toolkit._common.atomic import split_path, write_file
 from graphem_toolkit._common.progress import progress_bar
 from graphem_toolkit._common.words import listed
-from graphem_toolkit._reading import Integers, Table, future_index, look_up, read_files
+from graphem_toolkit._reading import Integers, Table, look_up, read_files
 from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.prediction import forecast_run, impute_run, smooth_run
 from graphem_toolkit._result.responses import impulse_responses
@@ -97,7 +97,9 @@ class Job:
         if kept and not forget:
             _note(f"Reading as in the fit, with {as_flags(kept)}; --forget drops these.")
             options |= kept
-        table = read_files(files, keep=[c for c in columns if isinstance(c, str)], **options)
+        keep = [c for c in columns if isinstance(c, str)]
+        timeline = saved.fitted.preprocessing.timeline
+        table = read_files(files, keep=keep, gridded=bool(timeline.calendar), **options)
         for note in table.notes:
             _note(note)
         for message in table.warnings:
@@ -114,8 +116,8 @@ class Job:
         tables, series = [], self.saved.fitted.columns
         for run, u in self._with_futures(n_steps, inputs):
             n = n_steps or (1 if u is None else len(u))
-            parts = forecast_run(*self._in_levels(run), series, n, level, u)
-            ahead = future_index(run.index, n)
+            smoother, placed = self._in_levels(run)
+            parts, ahead = forecast_run(smoother, placed, series, n, level, u), placed.ahead(n)
             baseline = self.saved.recipe.preparation.baseline(run.index.append(ahead))[len(run) :]
             means = [np.asarray(part) + baseline for part in parts]
             tables.append(
@@ -139,7 +141,10 @@ class Job:
                 file, self.runs, {c: self.labels[c] for c in names}, self.reading
             )
             pairs = list(zip(self.runs.values(), ahead, strict=True))
-        return [(past, future.checked(past, u, n_steps).to_numpy()) for past, u in pairs]
+        timeline = self.saved.fitted.preprocessing.timeline
+        return [
+            (past, future.checked(past, u, n_steps, timeline, file).to_numpy()) for past, u in pairs
+        ]
 
     def impute(self) -> None:
         """Fill the gaps of the series themselves, and leave each value as it is."""

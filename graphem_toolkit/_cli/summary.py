@@ -62,6 +62,7 @@ def json_text(outcome: Outcome, warnings: list[str]) -> str:
         "disputed": disagreement.pairs.to_dict("records") if disagreement else [],
         "n_hidden": len(fitted.drivers),
         "lags": fitted.model.n_lags,
+        "step": str(calendar) if (calendar := fitted.preprocessing.timeline.calendar) else None,
         "noise": fitted.noise,
         "weight": fitted.weight,
         "spectral_radius": fitted.model.spectral_radius,
@@ -131,7 +132,9 @@ def _show_edges(outcome: Outcome) -> None:
         edges = edges[edges.index.isin(clearest)]
         order = f"in {count(len(edges), 'pair')}. Each at its clearest lag, {order}"
     _paragraphs(f"{found}, {order}:")
-    lagged = fitted.model.n_lags > 1 or (edges["lag"] != 1).any()
+    timeline = fitted.preprocessing.timeline
+    lagged = fitted.model.n_lags > 1 or (edges["lag"] != 1).any() or bool(timeline.grid)
+    edges = edges.assign(lag=edges["lag"].map(timeline.lag))
     _show_rows(edges, _MOST_EDGES, outcome.out / "edges.csv", lagged, outcome.level)
     undirected = "directed" in edges and not edges["directed"].all()
     _paragraphs(
@@ -179,6 +182,7 @@ def _show_inputs(outcome: Outcome) -> None:
     effects = outcome.fitted.input_table().rename(columns={"input": "source"})
     if len(clear := effects[effects["z"].abs() > CLEAR]):
         _paragraphs(f"{count(len(clear), 'clear effect')} of the inputs, for one unit of each:")
+        clear = clear.assign(lag=clear["lag"].map(outcome.fitted.preprocessing.timeline.lag))
         _show_rows(clear, _MOST_EFFECTS, outcome.out / tables.INPUTS, True, outcome.level)
 
 

@@ -5,6 +5,8 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+import attrs
+import numpy as np
 import pandas as pd
 
 from graphem_toolkit._cli.outputs import joined, same_file, time_labels
@@ -35,7 +37,7 @@ def possible(settings: Settings, *, bootstrap: bool) -> list[str]:
     causes = {
         BOOTSTRAP: bootstrap,
         WEAK: on or settings.penalty == SPIKE_SLAB,
-        _ADJUSTMENTS: on.keys() & ADJUSTING,
+        _ADJUSTMENTS: on.keys() & {*ADJUSTING, "step"},
         OUTLIERS: "outliers" in on,
         _LOADINGS: "hidden" in on,
         _DRIVERS: "hidden" in on,
@@ -60,6 +62,7 @@ def further(
     fitted: Fitted, table: Table, bootstrap: pd.DataFrame | None
 ) -> dict[str, pd.DataFrame]:
     """The tables that have rows, by the names of their files."""
+    table = _as_fitted(fitted, table)
     found = {
         WEAK: fitted.weak_table(),
         _ADJUSTMENTS: fitted.preprocessing.table,
@@ -71,6 +74,15 @@ def further(
     }
     asked = {} if bootstrap is None else {BOOTSTRAP: bootstrap}
     return asked | {name: rows for name, rows in found.items() if len(rows)}
+
+
+def _as_fitted(fitted: Fitted, table: Table) -> Table:
+    """On a grid, the rows of the fit are its steps. Those with a reading are given back."""
+    if fitted.preprocessing.timeline.grid is None:
+        return table
+    runs = [run.arranged for run in fitted.panel(table.runs).runs if run.arranged]
+    rows = [np.unique(run.rows) for run in runs]
+    return attrs.evolve(table, runs=[run.frame for run in runs], rows=rows)
 
 
 def _outliers(fitted: Fitted, table: Table) -> pd.DataFrame:

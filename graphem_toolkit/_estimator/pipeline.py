@@ -15,6 +15,7 @@ from graphem_toolkit._result.preprocessing import Preprocessing
 from graphem_toolkit._result.units import in_own_units, with_whole_inputs
 from graphem_toolkit._runs.inputs import Inputs
 from graphem_toolkit._runs.panel import as_panel
+from graphem_toolkit._runs.timeline import Timeline
 from graphem_toolkit._selection import select_by_path, select_by_posterior
 from graphem_toolkit._task.settings import Settings
 
@@ -30,8 +31,11 @@ def fit_data(
 ) -> tuple[Fitted, list[GraphEMWarning]]:
     """Find the graph. Return the result, and its warnings as objects to give."""
     plan, whole = Plan.of(settings), as_panel(data, keep=settings.input_names)
+    timeline = Timeline.find(whole, settings.switched_on().get("step"))
+    whole = timeline.place(whole)
     inputs = Inputs.find(whole, settings.input_names)
     panel = inputs.split(whole)
+    timeline = timeline.counting(panel)
     prepared = preprocess(panel, inputs, settings, plan)
     task, standardising = prepared.task, prepared.standardising
     if plan.selection:
@@ -41,7 +45,7 @@ def fit_data(
     chosen = in_own_units(with_kurtosis(choice, task), standardising, inputs)
     preprocessing, notes = (
         Preprocessing.of(prepared.adjusted),
-        [*panel.remarks("notes"), *plan.notes, *choice.notes],
+        [*panel.remarks("notes"), *timeline.notes(panel), *plan.notes, *choice.notes],
     )
     cautions = list(inputs.gaps(whole))
     if prepared.adjusted and (lost := prepared.adjusted.departures) and lost.baseline.components:
@@ -56,7 +60,7 @@ def fit_data(
         columns=panel.names,
         names=list(task.names),
         inputs=inputs,
-        preprocessing=preprocessing,
+        preprocessing=preprocessing.on(timeline, panel.names),
         scales=scales,
         aside=list(task.aside),
         measurement_shares=measurement_shares(chosen.model, scales) if standardising else None,

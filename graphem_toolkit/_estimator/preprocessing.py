@@ -88,7 +88,7 @@ def preprocess(panel: Panel, inputs: Inputs, settings: Settings, plan: Plan) -> 
         task = attrs.evolve(task, row_weights=[w / mean for w in weights])
     return Preprocessed(
         plan=plan,
-        task=attrs.evolve(task, inputs=u, averaged=averaged),
+        task=attrs.evolve(task, inputs=u, averaged=averaged, gridded=bool(panel.runs[0].grid)),
         runs=panel.values,
         times=panel.times,
         adjusted=adjusted,

@@ -66,6 +66,7 @@ def render_report(
         "title": title,
         "version": importlib.metadata.version("graphem-ssm"),
         "fitted": fitted,
+        "timeline": fitted.preprocessing.timeline,
         "shared": shared,
         "data": words.describe_data(panel),
         "headline": words.headline(network),
@@ -115,6 +116,8 @@ def _settings(fitted: Fitted) -> dict[str, str]:
         chosen["noise"] = fitted.noise
     if is_auto(fitted.settings.hidden):
         chosen["hidden"] = str(len(fitted.drivers))
+    if (timeline := fitted.preprocessing.timeline).grid:
+        chosen["step"] = timeline.span(1)
     if fitted.path:
         chosen |= {"weight": f"{fitted.weight:.4g}", "criterion": fitted.criterion}
     settings, given = {}, fitted.settings.as_dict()

@@ -131,11 +131,12 @@ class Fitted(Choice):
         return self.adjustments.scales if self.adjustments else ["x"] * len(self.names)
 
     def panel(self, data: Any) -> Panel:
-        """Check that data have the fit's columns, put them in its order, and split off inputs."""
-        whole = as_panel(data, self.all_columns)
+        """Check that data have the fit's columns, put them on its steps, and split off inputs."""
+        timeline = self.preprocessing.timeline
+        whole = timeline.place(as_panel(data, self.all_columns))
         panel = self.inputs.split(whole)
         check_sizes(self.model, panel)
-        for message in self.inputs.gaps(whole):
+        for message in (*timeline.doubts(whole), *self.inputs.gaps(whole)):
             warn(message)
         return panel
 

@@ -14,7 +14,7 @@ from graphem_toolkit._adjustments.preparation import Preparation
 from graphem_toolkit._common.node import NULL, Node
 from graphem_toolkit._reading import blaming
 from graphem_toolkit._result.fitted import Fitted, measurement_shares, noise_scales
-from graphem_toolkit._saving.extras import decode_inputs, decode_preprocessing
+from graphem_toolkit._saving.extras import decode_inputs, decode_preprocessing, with_timeline
 from graphem_toolkit._saving.layout import (
     ARRAYS,
     DESCRIPTION,
@@ -74,7 +74,7 @@ def _document(content: bytes) -> Node:
 
 
 def _decode(root: Node) -> tuple[Fitted, Recipe]:
-    fitted = _fitted(root, _model(root["model"]))
+    fitted = with_timeline(_fitted(root, _model(root["model"])), root)
     preparation, reading = root["preparation"], root["reading"]
     given = preparation["month_means"]
     means = None if given.value is None else given.array((12, len(fitted.columns)))

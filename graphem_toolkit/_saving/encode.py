@@ -14,6 +14,7 @@ from graphem_core import StateSpaceModel
 from graphem_toolkit._common.arrays import shortened
 from graphem_toolkit._common.plugins import written
 from graphem_toolkit._result.fitted import Fitted
+from graphem_toolkit._runs.grid import plain_step
 from graphem_toolkit._saving.extras import encode_extras
 from graphem_toolkit._saving.layout import (
     ARRAYS,
@@ -27,6 +28,7 @@ from graphem_toolkit._saving.layout import (
     plain_name,
 )
 from graphem_toolkit._saving.terms import encode_terms
+from graphem_toolkit._saving.times import encode_timeline
 from graphem_toolkit._task.settings import PLUGIN_SETTINGS, Settings, is_auto
 
 
@@ -53,6 +55,7 @@ def model_text(fitted: Fitted, recipe: Recipe) -> str:
         "reading": recipe.reading,
         "preparation": {"difference": recipe.preparation.difference, "month_means": means},
         "model": {key: stored(array) for key, array in model.items()},
+        **encode_timeline(fitted.preprocessing.timeline),
         **extras,
         "checksum": checksum(arrays, means),
         "fit": {key: getattr(fitted, key) for key in keys}
@@ -88,6 +91,7 @@ def _settings(settings: Settings, names: list[Hashable]) -> dict[str, Any]:
             parameters[key] = plain_name([tuple(edge) for edge in parameters[key]])
     return parameters | {
         "transform": kinds,
+        "step": plain_step(settings.step),
         "edge_priors": _edge_priors(settings.switched_on().get("edge_priors"), names),
         "model": _model(model) if isinstance(model, StateSpaceModel) else model,
         "random_state": seed if isinstance(seed, numbers.Integral) else None,

@@ -73,6 +73,8 @@ class Task:
         Those that the fits have as further inputs, and all that the term plugins give.
     averaged : list of (K', n_obs), or None
         Where noise hides each step: means of the runs before any adjustment, to rank pairs by.
+    gridded : bool
+        Whether the rows are the cells of a grid for uneven times.
     """
 
     runs: Sequence[Array] = attrs.field(converter=_reused)
@@ -94,6 +96,7 @@ class Task:
     features: Sequence[Feature] = ()
     offered_features: Sequence[Feature] = ()
     averaged: Sequence[Array] | None = None
+    gridded: bool = False
 
     @property
     def n_inputs(self) -> int:
@@ -202,7 +205,12 @@ class Task:
 
     @functools.cached_property
     def n_rows(self) -> int:
-        """The rows that hold any value."""
+        """The rows that hold any value. On a grid, the readings of the series that has the most.
+
+        So shares and penalties refer to the time between readings, however fine the grid is.
+        """
+        if self.gridded:
+            return int(np.sum(~np.isnan(np.concatenate(self.runs)), axis=0).max())
         return sum(int((~np.isnan(run)).any(1).sum()) for run in self.runs)
 
     @functools.cached_property

@@ -209,7 +209,8 @@ class Search:
 
     def _with_lags(self, best: Candidate) -> Candidate:
         task = best.spec.task
-        states = _MOST_STATES if task.complete else np.cbrt(_MOST_WORK / task.n_rows)
+        n_rows = sum(map(len, task.runs)) if task.gridded else task.n_rows
+        states = _MOST_STATES if task.complete else np.cbrt(_MOST_WORK / n_rows)
         while True:
             lags, gain = scans.scan_lags(best, self._most_lags(best), self.floor)
             if gain < _PROMISING:

@@ -127,7 +127,9 @@ def test_new_data_that_cannot_be_adjusted_is_refused(ar, adjust):
         predictor(adjust(np.exp(ar(14)))).impute(-np.ones((5, 4)), None)
     with pytest.raises(InputError, match="'s0' has no value"):
         predictor(adjust(ar(14, rho=1))).impute(np.full((5, 4), np.nan), None)
-    weekdays = (ar(14, 700) + TIME / 50).set_axis(pd.bdate_range("2001", periods=700))
+    weekdays = (ar(14, 700) + TIME / 50).set_axis(
+        pd.bdate_range("2001", periods=700, freq="C", weekmask="Mon Tue Wed Thu")
+    )
     with pytest.raises(InputError, match="uneven times"):
         predictor(adjust(weekdays)).impute(weekdays.to_numpy(), None)
 

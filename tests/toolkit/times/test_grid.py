@@ -1,0 +1,169 @@
+"""Uneven times go on one grid."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+from graphem_core import GraphEMWarning, InputError
+from graphem_toolkit import GraphEM, load_model, save_model
+from graphem_toolkit._cli import app
+from graphem_toolkit._runs.panel import as_panel
+from graphem_toolkit._runs.timeline import Timeline
+
+START = pd.Timestamp("2024-05-01")
+
+
+def rng():
+    return np.random.default_rng(0)
+
+
+def dated(counts, unit):
+    return pd.DatetimeIndex(START + pd.to_timedelta(counts, unit), name="time").round("s")
+
+
+def placed(data, step="auto"):
+    panel = as_panel(data)
+    timeline = Timeline.find(panel, step)
+    return timeline, timeline.place(panel)
+
+
+def fit(data, step="auto", **options):
+    return GraphEM(step=step, penalty="spike-slab", noise="state", **options).fit(data)
+
+
+@pytest.fixture(scope="module")
+def at_random(series):
+    """A system that moves every minute, read at random in about a quarter of the minutes."""
+    data = series(dated(np.arange(1200), "min"))
+    data = data[rng().random(1200) < 0.4]
+    data = data.set_axis(data.index + pd.to_timedelta(rng().integers(0, 50, len(data)), "s"))
+    return data, fit(data, "2min")
+
+
+@pytest.mark.parametrize(
+    ("times", "expected"),
+    [
+        (dated(rng().uniform(0.5, 1.5, 400).cumsum(), "h"), "30 minutes"),
+        (dated(rng().exponential(0.9, 2000).cumsum(), "h"), "15 minutes"),
+        (pd.Index(rng().exponential(1, 2000).cumsum(), name="time"), "0.25"),
+        (dated(np.arange(400) + rng().normal(0, 0.1, 400), "h"), "1 hour"),
+        (dated(7 * np.arange(200) + rng().choice([-1, 0, 0, 0, 2], 200), "D"), "7 days"),
+        (
+            pd.date_range("2000", periods=99, freq="MS")
+            + rng().integers(0, 28, 99).astype("m8[D]"),
+            "1 month",
+        ),
+    ],
+)
+def test_the_step_is_the_schedule_or_else_a_part_of_the_usual_interval(times, expected, series):
+    assert str(placed(series(times))[0].calendar) == expected
+
+
+@pytest.mark.parametrize("freq", ["h", "B", "MS"])
+def test_regular_times_with_gaps_get_no_grid(freq, series):
+    data = series(pd.date_range("2000", periods=200, freq=freq))[rng().random(200) < 0.7]
+    assert placed(data)[0].grid is None
+
+
+def test_visits_share_one_grid_whenever_each_patient_began(series):
+    draw, visits = rng(), np.array([0, 1, 2, 4, 6])
+    days = [draw.integers(999) + 182 * visits + draw.integers(-15, 16, 5) for _ in range(60)]
+    timeline, panel = placed([series(dated(each, "D")) for each in days])
+    assert timeline.calendar.step == pytest.approx(182, abs=1)
+    assert all(run.arranged.rows.tolist() == visits.tolist() for run in panel.runs)
+
+
+@pytest.mark.parametrize("offsets", [(10, 27, 44), (0, 20, 40)])
+def test_sensors_that_take_turns_share_a_step(offsets, series):
+    seconds = 60 * np.arange(100)[:, None] + offsets + rng().integers(-3, 4, (100, 3))
+    log = pd.DataFrame({"sensor": list("uvw") * 100, "value": rng().normal(size=300)})
+    log["time"] = dated(seconds.ravel(), "s")
+    timeline, panel = placed(log)
+    assert str(timeline.calendar) == "1 minute"
+    assert np.isnan(panel.values[0]).sum() <= 3
+    with pytest.raises(InputError, match=r"never share a time.*step='auto'"):
+        placed(log, None)
+
+
+@pytest.mark.parametrize(
+    ("step", "rule"),
+    [("1D", "D"), ("6 hours", "6h"), (pd.Timedelta(hours=6), "6h"), ("month", "MS"), ("QS", "QS")],
+)
+def test_a_longer_step_takes_means_as_pandas_does(step, rule, series):
+    data = series(pd.date_range("2021-02-20 05:00", periods=3000, freq="h", tz="Europe/Paris"))
+    data = data.tz_localize(None)[:800] if rule == "6h" else data
+    (run,), expected = placed(data, step)[1].runs, data.resample(rule).mean()
+    np.testing.assert_allclose(run.values, expected)
+    assert list(run.times) == list(expected.index)
+
+
+def test_a_mistyped_year_does_not_make_a_huge_grid(series):
+    times = dated(np.r_[np.arange(99), 10**6], "h")
+    timeline, panel = placed(series(times))
+    assert len(panel.values[0]) < 250
+    assert "1 very long pause" in list(timeline.notes(panel))[1]
+
+
+@pytest.mark.parametrize(
+    ("index", "step", "message"),
+    [
+        *((dated(range(9), "h"), step, "a duration such as") for step in ("soon", -1, "0s", [1])),
+        (dated(range(9), "h"), 2, "the times are dates"),
+        (pd.Index(range(9), name="time"), "1h", "plain numbers"),
+        (range(9), 2, "named 'time'"),
+    ],
+)
+def test_a_step_that_does_not_suit_is_refused(index, step, message, series):
+    with pytest.raises(InputError, match=message):
+        placed(series(index), step)
+
+
+def test_the_grid_finds_the_weights_that_equal_steps_miss(at_random):
+    data, _ = at_random
+    np.testing.assert_allclose(fit(data, "1min").transition_, [[0.6, 0], [0.5, 0.4]], atol=0.12)
+    with pytest.warns(GraphEMWarning, match="step='auto'"):
+        assert fit(data, None).transition_[0, 0] < 0.45
+
+
+def test_averaged_readings_are_counted(at_random):
+    data, estimator = at_random
+    sizes = data["a"].resample("2min").count()
+    detail = f"steps of 2 minutes, {sizes[sizes > 1].sum()} readings averaged"
+    assert estimator.adjustments_.to_numpy().tolist() == [[name, "grid", detail] for name in "ab"]
+
+
+def test_answers_come_at_the_users_times_also_after_saving(at_random, tmp_path):
+    data, estimator = at_random
+    save_model(estimator, tmp_path / "model.json")
+    loaded, gappy = load_model(tmp_path / "model.json"), data.mask(data > 2)[::-1]
+    assert loaded.step == "2min"
+    assert loaded.adjustments_.equals(estimator.adjustments_)
+    assert loaded.smooth(gappy).mean.index.equals(gappy.index)
+    filled = loaded.impute(gappy)
+    assert filled.notna().all(axis=None)
+    assert filled.where(gappy.notna()).equals(gappy)
+    first = data.index[-1].floor("2min") + pd.Timedelta("2min")
+    assert list(loaded.forecast(data.tail(3), 2).mean.index) == [
+        first,
+        first + pd.Timedelta("2min"),
+    ]
+    with pytest.warns(GraphEMWarning, match="taken as steps of 2 minutes"):
+        loaded.forecast(data.to_numpy())
+
+
+def test_the_commands_tell_lags_in_real_time(at_random, tmp_path):
+    data, file, out = at_random[0], str(tmp_path / "data.csv"), str(tmp_path / "out")
+    data.to_csv(file)
+
+    def run(*words):
+        result = CliRunner().invoke(app, words, catch_exceptions=False)
+        assert result.exit_code == 0, result.output
+        assert "irregular" not in result.output
+        return result.stdout
+
+    assert "1 (1 minute)" in run("fit", file, "--step", "1min", "--noise", "state", "--out", out)
+    assert "1 minute later" in (tmp_path / "out" / "report.html").read_text()
+    run("smooth", out, file, "--impute", "--out", str(tmp_path / "filled.csv"))
+    filled = pd.read_csv(tmp_path / "filled.csv", parse_dates=["time"])
+    assert list(filled["time"]) == list(data.index)
