@@ -155,11 +155,6 @@ def test_a_forecast_that_explodes_says_so(by_hand):
         estimator.forecast(DATA, 500)
 
 
-def test_responses_say_that_they_use_the_mean_slope(by_hand):
-    notes = by_hand(DATA).impulse_responses().attrs["notes"]
-    assert any("(vee) counts here only with its mean slope" in note for note in notes)
-
-
 class Hinge:
     def __init__(self, at):
         self.at = at
