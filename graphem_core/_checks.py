@@ -90,9 +90,8 @@ def check_covariance(name: str, matrix: Array, *, definite: bool) -> Array:
     correlation = matrix / scale[..., :, None] / scale[..., None, :]
     if np.abs(correlation - correlation.mT).max() > _ROUNDING:
         raise InputError(f"{name} is not symmetric; if that is rounding, pass (M + M.T) / 2.")
-    lowest = np.linalg.eigvalsh(correlation).min()
     # A series with no variance has no scale to be rounded in, and can covary with nothing.
-    if matrix[variances <= 0].any() or lowest <= (1e-14 if definite else -_ROUNDING):
+    if matrix[variances <= 0].any() or not _above(correlation, 1e-14 if definite else -_ROUNDING):
         kind = "definite" if definite else "semidefinite"
         raise InputError(
             f"{name} is not positive {kind}: its smallest eigenvalue is "
@@ -101,6 +100,15 @@ def check_covariance(name: str, matrix: Array, *, definite: bool) -> Array:
     symmetric: Array = (matrix + matrix.mT) / 2
     symmetric.flags.writeable = False
     return symmetric
+
+
+def _above(matrix: Array, bound: float) -> bool:
+    """Whether all eigenvalues exceed the bound. A Cholesky factor says so ten times sooner."""
+    try:
+        np.linalg.cholesky(matrix - bound * np.eye(matrix.shape[-1]))
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def check_count(name: str, value: Any, minimum: int = 1) -> int:

@@ -1,4 +1,4 @@
-"""Registers the toolkit's models and transforms, as any plugin would."""
+"""Registers the toolkit's models, terms and transforms, as any plugin would."""
 
 import attrs
 import numpy as np
@@ -6,6 +6,7 @@ import numpy as np
 from graphem_core import hookimpl
 from graphem_core._checks import Array, Factories
 from graphem_toolkit._models.mimo import mimo_channel
+from graphem_toolkit._terms.forms import Delay, Product, Spline
 
 
 @attrs.frozen
@@ -56,6 +57,11 @@ class Sqrt:
 @hookimpl
 def graphem_transforms() -> Factories:
     return {"log": Log, "sqrt": Sqrt}
+
+
+@hookimpl
+def graphem_terms() -> Factories:
+    return {"curve": Spline, "product": Product, "delay": Delay}
 
 
 @hookimpl

@@ -20,6 +20,7 @@ def check_term(term: object) -> None:
     ``features`` must turn (K,) standardised values into (K, n) finite floats, with the same n for
     any K, up to 1,000 standard deviations from the mean. Row k must depend on ``x[k]`` alone, and
     some column must be more than a straight line. The term must leave its input alone, and pickle.
+    One with ``n_sources = 2`` takes (K, 2) values, whose order must not matter.
 
     Parameters
     ----------
@@ -28,6 +29,8 @@ def check_term(term: object) -> None:
     """
     checked = pickled(resolve("term", term))
     x = np.concatenate([_USUAL, _WIDE])
+    if getattr(checked, "n_sources", 1) == 2:
+        x = np.c_[x, np.concatenate([np.cos(7 * _USUAL), _WIDE[::-1]])]
     features = _pointwise(checked, "features", x, ndim=2)
     finite = np.isfinite(features).all(axis=1)
     require(
@@ -35,10 +38,16 @@ def check_term(term: object) -> None:
         f"features is not finite at x = {x[~finite][:3]}. Outliers and forecasts go far beyond "
         "the usual values, so let it level off or grow slowly there.",
     )
-    usual, line = features[: len(_USUAL)], np.vander(_USUAL, 2)
+    require(
+        x.ndim == 1 or np.allclose(features, _call(checked, "features", x[:, ::-1], 2)),
+        "features changes when the two sources change places, so the graph would depend on the "
+        "order of the columns.",
+    )
+    usual, line = features[: len(_USUAL)], np.c_[_USUAL**0, x[: len(_USUAL)]]
     curved = usual - line @ np.linalg.lstsq(line, usual)[0]
     require(
-        (np.abs(curved) > _TOLERANCE * np.abs(usual).max(axis=0)).any(),
+        getattr(checked, "far", False)
+        or (np.abs(curved) > _TOLERANCE * np.abs(usual).max(axis=0)).any(),
         "features has no column that is more than a straight line for x from -5 to 5. The linear "
         "edge already holds that part, so nothing of this term would be left.",
     )

@@ -1,5 +1,6 @@
 """The fit repeated on resamples, as a table."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 
 import attrs
@@ -72,20 +73,31 @@ def _refits(
         nodes = np.r_[scale, fitted.inputs.scales, np.ones(len(fitted.drivers))]
         terms, R = fitted.terms.rescaled(1 / nodes, 0 * nodes), fitted.model.observation_covariance
         R = R if fitted.known else R / np.outer(scale, scale)
-        task = attrs.evolve(task, features=_features(fitted, prepared.standardising))
+        task = task.with_features(_features(fitted, prepared.standardising))
         fits = resampled_weights(task, options, terms, R, generators, settings.n_jobs)
     else:
         fits = ((by_lag(A), done) for A, done in resampled_fits(task, settings, generators))
-    return ((weights * (scale[:, None, None] / scale), done) for weights, done in fits)
+    units, L = scale[:, None, None] / scale, fitted.weights.shape[1]
+    return ((np.pad(w, [(0, 0), (0, L - w.shape[1]), (0, 0)]) * units, done) for w, done in fits)
 
 
 def _features(fitted: Fitted, standardising: Standardising | None) -> list[Feature]:
     """Those of the fit's nonlinear terms, as functions of the standardised series."""
     if standardising is None or (nonlinear := NonlinearPart.of(fitted)) is None:
         return []
-    features = {(term.form, term.source): term.curve.feature for term in nonlinear.terms}
     scales, shifts = 1 / standardising.scale, -standardising.mean / standardising.scale
-    return [each.rescaled(scales[j], shifts[j]) for (_, j), each in features.items()]
+    features = {
+        (term.form, term.curve.feature.sources, 0): term.curve.feature.rescaled(scales, shifts)
+        for term in nonlinear.terms
+    }
+    places = defaultdict(list)
+    for term in nonlinear.terms:
+        places[term.form, term.curve.feature.sources, 0].append((term.target, term.lag))
+    for term in nonlinear.delays:
+        key = term.form, (term.source,), term.lag - 1
+        features[key] = Feature.straight(term.form, term.source, delay=term.lag - 1)
+        places[key].append((term.target, 1))
+    return [attrs.evolve(each, places=tuple(places[key])) for key, each in features.items()]
 
 
 def _check_scales(prepared: Preprocessed, fitted: Fitted) -> None:

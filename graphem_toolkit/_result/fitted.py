@@ -1,5 +1,6 @@
 """Everything that a fit found, as plain data, and the tables made from it."""
 
+import functools
 from collections.abc import Hashable
 from typing import Any
 
@@ -16,7 +17,7 @@ from graphem_toolkit._runs.panel import Panel, as_panel
 from graphem_toolkit._selection import Choice, Point
 from graphem_toolkit._task.noise import KNOWN
 from graphem_toolkit._task.settings import ADJUSTING, Settings
-from graphem_toolkit._task.start import check_sizes
+from graphem_toolkit._task.start import check_sizes, more_lags
 from graphem_toolkit._terms.fitted import NO_PARTNER, PLACE
 
 # An input has a weight on every series. Its effect is clear if its z is beyond this.
@@ -105,6 +106,32 @@ class Fitted(Choice):
     def transition(self) -> Array:
         """(N, N * p). The lagged edges, each given the links inside a step."""
         return self.weights[:, 1:].reshape(len(self.names), -1)
+
+    @functools.cached_property
+    def constant_model(self) -> StateSpaceModel:
+        """The model with the long delays among its lags. It is slow to smooth."""
+        terms, model = self.terms, self.model
+        if terms.delays.empty:
+            return model
+        states, n = terms.states, model.n_states
+        late = terms.dense(terms.delays)[states, 1:][..., states].reshape(n, -1)
+        late = np.linalg.solve(np.eye(n) - terms.structure[states, 0][:, states], late)
+        more = [(0, 0), (0, (terms.n_lags - model.n_lags) * terms.n_inputs)]
+        longer = more_lags(model, terms.n_lags)
+        return longer.replace(
+            transition=longer.transition + late,
+            transition_input=np.pad(model.transition_input, more),
+            observation_input=np.pad(model.observation_input, more),
+        )
+
+    @functools.cached_property
+    def spectral_radius(self) -> float:
+        """That of `constant_model`. The lags of a state beyond its last edge add only zeros."""
+        if (model := self.constant_model) is self.model:
+            return model.spectral_radius
+        used = model.transition.any(0).reshape(model.n_lags, -1)
+        used = np.logical_or.accumulate(used[::-1])[::-1].ravel()
+        return float(np.abs(np.linalg.eigvals(model.companion[np.ix_(used, used)])).max())
 
     @property
     def pairs(self) -> Mask:

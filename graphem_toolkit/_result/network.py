@@ -41,8 +41,8 @@ class Network:
         sizes = [len(part) for part in (fitted.names, fitted.inputs.names, fitted.drivers)]
         kinds = np.repeat(["series", "input", "hidden"], sizes)
         scales = np.r_[fitted.scales, fitted.inputs.scales, np.ones(len(fitted.drivers))]
-        forms = fitted.terms.nonlinear.groupby(PLACE).agg(
-            form=("form", " + ".join), form_z=("z", "max"), size=("weight", np.linalg.norm)
+        forms = fitted.terms.bends.groupby(PLACE).agg(
+            form=("form", lambda names: " + ".join(dict.fromkeys(names))), form_z=("z", "max"), size=("weight", np.linalg.norm)
         )
         rows = fitted.terms.slopes.drop(columns="form").join(forms, on=PLACE)
         slopes = rows["weight"] * scales[rows["source"]]

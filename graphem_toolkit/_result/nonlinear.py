@@ -1,4 +1,4 @@
-"""The nonlinear terms of a fit, as a known input of its linear model.
+"""The nonlinear terms and the long delays of a fit, as a known input of its linear model.
 
 A feature of past observations is known one step ahead, so the Kalman filter stays exact wherever
 the sources were observed. Where they were not, each term is replaced by its expectation, and its
@@ -6,6 +6,7 @@ variance is added to that of the linear model. Intervals are thus normal, with t
 """
 
 import contextlib
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -24,6 +25,7 @@ from graphem_core import (
 from graphem_core._checks import Array, Mask
 from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.system import matrix_root
+from graphem_toolkit._terms.features import Feature
 from graphem_toolkit._terms.fitted import Curve
 
 Smooth = Callable[[StateSpaceModel, Array], StateEstimates]
@@ -35,27 +37,36 @@ _N_POINTS = 40
 
 @attrs.frozen(eq=False)
 class NonlinearPart:
-    """The rows of terms, and ``(I - B)^-1``, by which links B inside a step spread what they add.
+    """The rows of the nonlinear `terms` and of the `delays`, each with a `curve`.
 
-    Its methods take the linear model, and the (K, N) series on the scale that was fitted.
+    `spreading` is ``(I - B)^-1``, by which links B inside a step spread what they add. The methods
+    take the linear model, and the (K, N) series on the scale that was fitted.
     """
 
     terms: list[Any]
+    delays: list[Any]
     spreading: Array
 
     @classmethod
     def of(cls, fitted: Fitted) -> Self | None:
         """That of a fit, if it has any. A saved model's plugins are made again here."""
-        if (rows := fitted.terms.nonlinear).empty:
+        rows, late = fitted.terms.nonlinear, fitted.terms.delays
+        if rows.empty and late.empty:
             return None
         choices, states = fitted.settings.term_choices, fitted.terms.states
         rows = rows.assign(curve=[_with_plugin(curve, choices) for curve in rows["curve"]])
+        late = late.assign(curve=[_straight(row, fitted.model) for row in late.itertuples()])
         links = fitted.terms.structure[states, 0][:, states]
-        return cls([*rows.itertuples()], np.linalg.inv(np.eye(len(states)) - links))
+        spreading = np.linalg.inv(np.eye(len(states)) - links)
+        return cls([*rows.itertuples()], [*late.itertuples()], spreading)
+
+    @property
+    def _all(self) -> list[Any]:
+        return [*self.terms, *self.delays]
 
     def observed(self, y: Array) -> Array:
         """(K, n_states). What the terms add at each step. As in the fit, a gap adds nothing."""
-        return self._summed([term.curve(y[:, term.source]) for term in self.terms])
+        return self._summed([term.curve.of(y) for term in self._all])
 
     def expected(
         self, model: StateSpaceModel, y: Array, smooth: Smooth, summed: Mask
@@ -68,7 +79,7 @@ class NonlinearPart:
         offsets = np.broadcast_to(model.transition_offset, (len(y), model.n_states))
         K = 1 + int(np.flatnonzero(~np.isnan(y).all(1)).max(initial=0))
         pushes, variances = self.observed(y), np.zeros(y.shape)
-        if np.isnan(y[:K, [term.source for term in self.terms]]).any():
+        if np.isnan(y[:K, [j for term in self._all for j in term.curve.feature.sources]]).any():
             states = smooth(model.replace(transition_offset=(offsets + pushes)[:K]), y[:K])
             pushes[:K], variances[:K] = self._over_gaps(model, y[:K], states)
         if len(y) > K:
@@ -82,23 +93,24 @@ class NonlinearPart:
     def _summed(self, parts: Sequence[Array], power: int = 1) -> Array:
         """Delay each term's (K,) values by its lag, and add them up for each state."""
         total = np.zeros((len(parts[0]), len(self.spreading)))
-        for term, part in zip(self.terms, parts, strict=True):
+        for term, part in zip(self._all, parts, strict=True):
             total[term.lag :, term.target] += part[: -term.lag]
         return np.asarray(total @ self.spreading.T**power)
 
     def _over_gaps(
         self, model: StateSpaceModel, y: Array, states: StateEstimates
     ) -> tuple[Array, Array]:
-        """Integrate each term over the smoothed law of its source, by Gauss-Hermite quadrature."""
-        N, (points, shares) = y.shape[1], hermegauss(_N_POINTS)
-        shares = shares / shares.sum()
-        centres = states.means[:, :N] + model.observation_offset
+        """Integrate each term over the smoothed law of its sources, by Gauss-Hermite quadrature."""
+        N, unseen = y.shape[1], np.isnan(y)
+        centres = np.where(unseen, states.means[:, :N] + model.observation_offset, y)
         spreads = np.sqrt(states.variances[:, :N] + np.diagonal(model.observation_covariance))
         means, variances = [], []
-        for term in self.terms:
-            gaps = np.isnan(y[:, j := term.source])
-            values = term.curve(centres[gaps, j, None] + spreads[gaps, j, None] * points)
-            means.append(term.curve(y[:, j]))
+        for term in self._all:
+            sources = list(term.curve.feature.sources)
+            gaps, (points, shares) = unseen[:, sources].any(1), _quadrature(len(sources))
+            centre, spread = (x[gaps][:, sources].T[..., None] for x in (centres, spreads * unseen))
+            values = term.curve(*(centre + spread * points[:, None]))
+            means.append(term.curve.of(y))
             variances.append(np.zeros(len(y)))
             means[-1][gaps] = values @ shares
             variances[-1][gaps] = (values - means[-1][gaps, None]) ** 2 @ shares
@@ -112,7 +124,8 @@ class NonlinearPart:
         n, N, p = model.n_states, model.n_obs, model.n_lags
 
         def draws(root: Array) -> Array:
-            return np.asarray(rng.standard_normal((_N_PATHS, len(root))) @ root.T)
+            half = rng.standard_normal((_N_PATHS // 2, len(root))) @ root.T
+            return np.vstack([half, -half])  # which leaves no error in the mean of a straight term
 
         start, shock, noise = map(
             matrix_root, (covariance, model.transition_covariance, model.observation_covariance)
@@ -123,20 +136,35 @@ class NonlinearPart:
             np.where(np.isnan(row), last[:, lag] + draws(noise), row)
             for lag, row in enumerate(y[::-1][:p])
         ]
+        # Only delays look further back, and for them a gap is what the smoother makes of it.
+        reach = max(term.lag for term in self._all)
+        past += list(np.where(np.isnan(y), states.means[:, :N] + model.observation_offset, y)[::-1][p:reach])
         pushes, variances = np.zeros((len(offsets), n)), np.zeros((len(offsets), N))
         totals = np.zeros((2, _N_PATHS, N))
         for k, offset in enumerate(offsets):
             push = np.zeros((_N_PATHS, n))
-            for term in (term for term in self.terms if term.lag <= len(past)):
-                push[:, term.target] += term.curve(past[term.lag - 1][:, term.source])
+            for term in (term for term in self._all if term.lag <= len(past)):
+                push[:, term.target] += term.curve.of(past[term.lag - 1])
             push = push @ self.spreading.T
             now = paths @ model.transition.T + offset + draws(shock)
             now[0] += push
             paths = np.concatenate([now, paths[..., :-n]], 2)
             measured = now[..., :N] + model.observation_offset + draws(noise)
-            past, totals = [measured[0], *past][:p], measured + totals * summed
+            past, totals = [measured[0], *past][:reach], measured + totals * summed
             pushes[k], variances[k] = push.mean(0), totals[0].var(0) - totals[1].var(0)
         return pushes, variances
+
+
+def _quadrature(n_sources: int) -> tuple[Array, Array]:
+    """The points, (n_sources, n), and the weights for independent standard normal sources."""
+    points, shares = hermegauss(round(_N_POINTS ** (1 / n_sources)))
+    grid = np.array(list(itertools.product(range(len(points)), repeat=n_sources))).T
+    return points[grid], np.prod(shares[grid] / shares.sum(), 0)
+
+
+def _straight(row: Any, model: StateSpaceModel) -> Curve:
+    feature = Feature.straight(row.form, row.source, model.observation_offset[row.source])
+    return Curve(feature, np.array([row.weight]), np.zeros((1, 1)))
 
 
 def final_state(states: StateEstimates) -> tuple[Array, Array]:

@@ -126,7 +126,7 @@ def evidence(fitted: Fitted) -> str:
 
 def stability(fitted: Fitted) -> str:
     """What the spectral radius means, as the end of a sentence."""
-    if (radius := fitted.model.spectral_radius) >= 1:
+    if (radius := fitted.spectral_radius) >= 1:
         return "the model is not stable"
     if not near_one(radius, sum(fitted.n_steps)):
         return "the model is stable"

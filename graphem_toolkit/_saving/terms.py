@@ -13,7 +13,9 @@ from graphem_toolkit._common.node import Node
 from graphem_toolkit._selection import Rival
 from graphem_toolkit._terms.features import Feature
 from graphem_toolkit._terms.fitted import (
+    DELAY,
     LINEAR,
+    MOST_STATES,
     NO_PARTNER,
     PLACE,
     SHOWN,
@@ -83,10 +85,10 @@ def decode_terms(root: Node, N: int, model: StateSpaceModel) -> dict[str, Any]:
         node, numbers = root["terms"], fit
         if (scores := fit["scores"].array()).shape not in ((N, N), (N, N * p)):
             raise InputError(f"fit.scores has shape {scores.shape}, not {(N, N)} or {(N, N * p)}")
-        chances = node["probabilities"]
+        chances, rows = node["probabilities"], _rows(node, N, n_inputs, M, p)
         terms = FittedTerms(
-            rows=_rows(node, N, n_inputs, M, p),
-            n_lags=p,
+            rows=rows,
+            n_lags=int(np.max(rows["lag"].to_numpy(), initial=p)),
             n_inputs=n_inputs,
             scores=scores.reshape(N, -1, N),
             probabilities=None if chances.value is None else _shares(chances, (N, N)),
@@ -139,19 +141,20 @@ def _rows(node: Node, N: int, n_inputs: int, M: int, p: int) -> pd.DataFrame:
             raise InputError(f"{entry.place}.row is no row of the table")
         rows.at[i, "curve"] = _curve(entry, rows.loc[i])
     among, linear = (rows["target"] < N) & (rows["source"] < N), rows["curve"].isna()
+    late = rows["form"] == DELAY
     possible = (
         rows["target"].isin([*range(N), *range(N + n_inputs, M)])
         & rows["source"].between(0, M - 1)
-        & rows["lag"].between(0, p)
-        & (rows["partner"] == NO_PARTNER)
+        & np.where(late, rows["lag"].between(1, MOST_STATES // N), rows["lag"].between(0, p))
+        & rows["partner"].between(NO_PARTNER, np.where(linear, NO_PARTNER, N - 1))
         & rows["status"].isin(STATUSES)
         & np.isfinite(rows["weight"])
         & rows["probability"].fillna(0).between(0, 1)
-        & (linear == (rows["form"] == LINEAR))
-        & (linear | (among & (rows["lag"] > 0)))
+        & (linear == ((rows["form"] == LINEAR) | late))
+        & ((linear & ~late) | (among & (rows["lag"] > 0)))
         & (among | (rows["directed"] & rows["status"].isin([SHOWN, UNSHOWN])))
         & ((rows["target"] < N) | (rows["status"] == UNSHOWN))
-        & ~rows.duplicated([*PLACE, "form"])
+        & ~rows.duplicated([*PLACE, "form", "partner"])
     )
     if not possible.all():
         raise InputError(f"row {possible.argmin()} of {table.place} is no term of the model")
@@ -159,14 +162,16 @@ def _rows(node: Node, N: int, n_inputs: int, M: int, p: int) -> pd.DataFrame:
 
 
 def _curve(node: Node, row: Any) -> Curve:
-    projection, source = node["projection"].array(), node.read(dict.fromkeys(_OF_SOURCE, float))
-    ranged = source["scale"] > 0 and source["lowest"] <= source["highest"]
-    if projection.ndim != 2 or not (ranged and np.isfinite([*source.values()]).all()):
+    sources = tuple(int(row[key]) for key in ("source", "partner") if row[key] != NO_PARTNER)
+    projection = node["projection"].array()
+    source = {key: node[key].array((len(sources),)) for key in _OF_SOURCE}
+    ranged = np.all((source["scale"] > 0) & (source["lowest"] <= source["highest"]))
+    if projection.ndim != 2 or not (sources and ranged):
         raise InputError(f"{node.place} does not describe a feature")
     feature = Feature(
         name=row["form"],
         plugin=None,
-        source=int(row["source"]),
+        sources=sources,
         projection=projection,
         signature=node["signature"].array(),
         **source,

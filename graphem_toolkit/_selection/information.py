@@ -1,6 +1,7 @@
 """The Fisher information of the weights, from the smoothed states."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -53,26 +54,28 @@ def autocovariances(
     means: Sequence[Array],
     first: int = 1,
     weights: Sequence[Array] | None = None,
+    rows: Any = slice(None),
+    columns: Any = slice(None),
 ) -> tuple[Array, Array]:
-    """The two factors of the Fisher information, at each shift in time.
+    """The two factors of the Fisher information of these entries, at each shift in time.
 
     The score of entry (i, j) sums r_i z_j over time, with z the smoothed past and r = Q^-1 times
     the smoothed state noise. By Bartlett's formula its variance sums, over the shifts, the products
     of their autocovariances. Unlike phi, these allow for measurement noise and gaps.
     """
     z, shocks = regression(model, means, first, weights, _WINDOW)
-    r = times(shocks, np.linalg.inv(model.transition_covariance))
-    K, rows = len(z), max(len(z) - _WINDOW * len(means), 1)
+    z, r = z[:, columns], times(shocks, np.linalg.inv(model.transition_covariance))[:, rows]
+    K, n_rows = len(z), max(len(z) - _WINDOW * len(means), 1)
     # Bohman's window keeps the information positive, and takes little from the first shifts.
     x = np.arange(_WINDOW) / _WINDOW
     window = ((1 - x) * np.cos(np.pi * x) + np.sin(np.pi * x) / np.pi) * np.where(x, 2, 1)
     own = np.array([np.einsum("ki,ki->i", r[s:], r[: K - s]) for s in range(_WINDOW)])
-    beyond_chance = np.mean((own / (own[0] + 1e-300)) ** 2, axis=1) - 1 / rows
+    beyond_chance = np.mean((own / (own[0] + 1e-300)) ** 2, axis=1) - 1 / n_rows
     remaining = np.cumsum((window * np.sqrt(np.maximum(beyond_chance, 0)))[::-1])
     quick = z.size * z.shape[1] < _WORTH_CUTTING
     shifts = range(_WINDOW if quick else max(int(np.sum(remaining > _NEGLIGIBLE)), 1))
     past, pulls = (np.array([x[s:].T @ x[: K - s] for s in shifts]) for x in (z, r))
     # Each weight and variance that was fitted has used up a row.
-    spent = np.count_nonzero(model.transition) / model.n_states + 2
-    window = window[: len(shifts), None, None] / max(rows - spent, rows / 2)
+    spent = np.count_nonzero(model.transition) / r.shape[1] + 2
+    window = window[: len(shifts), None, None] / max(n_rows - spent, n_rows / 2)
     return (past + past.mT) / 2, (pulls + pulls.mT) / 2 * window

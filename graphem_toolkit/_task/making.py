@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from graphem_core import InputError, StateSpaceModel, create, list_plugins
+from graphem_core import InputError, PluginError, StateSpaceModel, create, list_plugins
 from graphem_core._checks import Array, Mask
 from graphem_toolkit._common.plugins import plugin_name
 from graphem_toolkit._common.words import listed
 from graphem_toolkit._task.noise import noise_models
 from graphem_toolkit._task.settings import Settings, is_auto
 from graphem_toolkit._task.task import MANY_PASSES, Task, first_model
-from graphem_toolkit._terms.features import Feature
+from graphem_toolkit._terms.forms import is_far, n_sources
 
 
 def make_task(
@@ -51,7 +51,7 @@ def make_task(
         forbidden=forbidden | (believed == 0),
         wanted=wanted | (believed == 1),
         edge_priors=believed,
-        offered_features=_features(settings.term_choices, runs, aside),
+        term_plugins=_term_plugins(settings),
         noises=noise_models(settings.noise, known=known is not None),
         priors=[
             create("prior", prior)
@@ -110,15 +110,25 @@ def _edge_priors(given: Any, names: list[Hashable]) -> Array:
     return matrix
 
 
-def _features(choices: list[Any], runs: Sequence[Array], aside: Sequence[int]) -> list[Feature]:
-    """Each term plugin on each series. "auto" stands for the terms that GraphEM itself has."""
-    own = [plugin.name for plugin in list_plugins("term") if plugin.distribution == "graphem-ssm"]
+def _term_plugins(settings: Settings) -> dict[str, Any]:
+    """By name. "auto" stands for those of GraphEM's own terms that keep to the other settings.
+
+    Priors act only on the straight edges within the lags. A delay would reach beyond the lags that
+    were given, and could close a loop that is not stable.
+    """
     plugins: dict[str, Any] = {}
-    for choice in (each for given in choices for each in (own if is_auto(given) else [given])):
+    for choice in (each for each in settings.term_choices if not is_auto(each)):
         plugin, name = create("term", choice), plugin_name("term", choice)
         if name in plugins:
             raise InputError(f"terms has {name!r} twice; pass one term that gives all the columns.")
+        if n_sources(plugin) not in (1, 2):
+            raise PluginError(f"The term {name!r} has n_sources={plugin.n_sources}; use 1 or 2.")
+        if is_far(plugin) and settings.stable:
+            raise InputError(f"terms has {name!r}, for which stable=True cannot hold; drop one.")
         plugins[name] = plugin
-    sources = np.delete(np.arange(runs[0].shape[1]), aside).tolist()
-    features = (Feature.fit(*named, j, runs) for named in plugins.items() for j in sources)
-    return [feature for feature in features if feature.n_columns]
+    if any(map(is_auto, settings.term_choices)) and not settings.priors:
+        for each in (each for each in list_plugins("term") if each.distribution == "graphem-ssm"):
+            plugin = each.factory()
+            if not is_far(plugin) or (settings.chooses_lags and not settings.stable):
+                plugins.setdefault(each.name, plugin)
+    return dict(sorted(plugins.items()))

@@ -69,8 +69,10 @@ class Task:
         The precision of each row's noise, about 1 on average. Only the posterior route uses them.
     inputs : list of (K, n_inputs), or None
         Standardised, with no gaps. Only the posterior route uses them.
-    features, offered_features : list of Feature
-        Those that the fits have as further inputs, and all that the term plugins give.
+    term_plugins : dict
+        Those to try, by name.
+    features : list of Feature
+        What the fits have of them as further inputs, with the `feature_values` of each run.
     averaged : list of (K', n_obs), or None
         Where noise hides each step: means of the runs before any adjustment, to rank pairs by.
     gridded : bool
@@ -93,8 +95,9 @@ class Task:
     max_iter: int
     row_weights: Sequence[Array] | None = None
     inputs: Sequence[Array] | None = None
+    term_plugins: Mapping[str, Any] = attrs.Factory(dict)
     features: Sequence[Feature] = ()
-    offered_features: Sequence[Feature] = ()
+    feature_values: Sequence[Array] | None = None
     averaged: Sequence[Array] | None = None
     gridded: bool = False
 
@@ -113,11 +116,8 @@ class Task:
         """For each run, the inputs and then the features' columns; or None if there are none."""
         if not self.n_regressors:
             return None
-        inputs = self.inputs or [y[:, :0] for y in self.runs]
-        return [
-            np.hstack([u, *(feature.values(y) for feature in self.features)])
-            for y, u in zip(self.runs, inputs, strict=True)
-        ]
+        parts = filter(None, [self.inputs, self.feature_values])
+        return [np.hstack(run) for run in zip(*parts, strict=True)]
 
     @functools.cached_property
     def lagged_only_priors(self) -> list[Prior]:
@@ -139,6 +139,13 @@ class Task:
             return self
         return attrs.evolve(self, start=first_model(self.runs, self.known, lags))
 
+    def with_features(self, features: Sequence[Feature]) -> Self:
+        """The same task with these features. Pieces of its runs keep the past that delays need."""
+        if features is self.features:
+            return self
+        values = [np.hstack([y[:, :0], *(each.values(y) for each in features)]) for y in self.runs]
+        return attrs.evolve(self, features=features, feature_values=values)
+
     def with_runs(self, runs: Sequence[Array]) -> Self:
         """The same task for other runs. Gaps make one as long as a model that varies with time."""
         if (short := (self.start.n_steps or 0) - max(map(len, runs))) > 0:
@@ -152,7 +159,12 @@ class Task:
         def cut(arrays: Sequence[Array] | None) -> list[Array] | None:
             return None if arrays is None else [arrays[i][rows] for i, rows in pieces]
 
-        task = attrs.evolve(self, row_weights=cut(self.row_weights), inputs=cut(self.inputs))
+        task = attrs.evolve(
+            self,
+            row_weights=cut(self.row_weights),
+            inputs=cut(self.inputs),
+            feature_values=cut(self.feature_values),
+        )
         return task.with_runs([self.runs[i][rows] for i, rows in pieces])
 
     def within(self, start: float, share: float) -> Self:

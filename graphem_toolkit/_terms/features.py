@@ -1,4 +1,4 @@
-"""What a term plugin adds to the straight line in one source."""
+"""What a term plugin adds to the straight lines in its sources."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -8,21 +8,22 @@ import numpy as np
 
 from graphem_core import PluginError
 from graphem_core._checks import Array
+from graphem_toolkit._terms.forms import Delay, n_sources
 
 # What is left of a column is rounding if it is less than this share of the column.
 _ROUNDING = 1e-8
-# The standardised values at which a plugin is recognised again.
-_PROBES = np.linspace(-4, 4, 16)
+# The standardised values of one source, and of a second, at which a plugin is recognised again.
+_PROBES = np.c_[np.linspace(-4, 4, 16), np.cos(np.arange(16))]
 
 
 @attrs.frozen(eq=False, kw_only=True)
 class Feature:
-    """One term plugin applied to one series.
+    """One term plugin applied to one series, or to two.
 
-    With x the standardised source and f the plugin's columns, the values are
+    With x the standardised sources and f the plugin's columns, the values are
     ``[1, x, f(x)] @ projection``. Over the fitted rows they have mean 0, mean square 1, and no
-    correlation with x or with each other. So the linear term beside them keeps the least-squares
-    slope, and the norm of their coefficients is the root mean square of what they add.
+    correlation with x or with each other. So the linear terms beside them keep the least-squares
+    slopes, and the norm of their coefficients is the root mean square of what they add.
 
     Beyond the fitted range the values stay as they are at its ends. A curve thus continues with
     its mean slope, and cannot make a stable model explode.
@@ -33,33 +34,40 @@ class Feature:
         The form of the terms that use this feature.
     plugin : object or None
         It has ``features(x)``. A saved model has None here until its plugin is made again.
-    source : int
-        The position of the series.
-    mean, scale, lowest, highest : float
-        Of the source over the fitted rows.
-    projection : (2 + the plugin's columns, n_columns)
+    sources : tuple of int
+        The positions of the source, and of any partner.
+    mean, scale, lowest, highest : (n_sources,)
+        Of the sources over the fitted rows.
+    projection : (1 + n_sources + the plugin's columns, n_columns)
     signature : (16, the plugin's columns)
         What the plugin gives at fixed values. A saved model knows its plugin again by these.
+    delay : int
+        By how many rows a fit holds the values back, so that its lag 1 is a long delay.
+    places : tuple of (target, lag)
+        Where a fit may use the feature.
     """
 
     name: str
     plugin: Any
-    source: int
-    mean: float
-    scale: float
-    lowest: float
-    highest: float
+    sources: tuple[int, ...]
+    mean: Array
+    scale: Array
+    lowest: Array
+    highest: Array
     projection: Array
     signature: Array
+    delay: int = 0
+    places: tuple[tuple[int, int], ...] = ()
 
     @classmethod
-    def fit(cls, name: str, plugin: Any, source: int, runs: Sequence[Array]) -> Self:
-        """Measure column `source` of the (K, N) runs that the model is fitted to."""
-        seen = np.concatenate([run[:, source] for run in runs])
-        seen = seen[~np.isnan(seen)] if not np.isnan(seen).all() else np.zeros(1)
-        mean, scale = float(seen.mean()), float(seen.std()) or 1.0
-        design = _design(name, plugin, (seen - mean) / scale)
-        line, columns = design[:, :2], design[:, 2:]
+    def fit(cls, name: str, plugin: Any, sources: tuple[int, ...], runs: Sequence[Array]) -> Self:
+        """Measure these columns of the (K, N) runs that the model is fitted to."""
+        seen, n = np.concatenate([run[:, sources] for run in runs]), len(sources)
+        whole = ~np.isnan(seen).any(1)
+        seen = seen[whole] if whole.any() else np.zeros((1, n))
+        mean, scale = seen.mean(0), np.where(seen.std(0) > 0, seen.std(0), 1.0)
+        design = design_of(name, plugin, (seen - mean) / scale)
+        line, columns = design[:, : n + 1], design[:, n + 1 :]
         less_line = np.vstack([-np.linalg.lstsq(line, columns)[0], np.eye(columns.shape[1])])
         norms = np.linalg.norm(columns, axis=0)
         less_line /= np.where(norms > 0, norms, 1)
@@ -68,13 +76,29 @@ class Feature:
         return cls(
             name=name,
             plugin=plugin,
-            source=source,
+            sources=sources,
             mean=mean,
             scale=scale,
-            lowest=float(seen.min()),
-            highest=float(seen.max()),
+            lowest=seen.min(0),
+            highest=seen.max(0),
             projection=less_line @ directions[left].T * (np.sqrt(len(seen)) / sizes[left]),
-            signature=_design(name, plugin, _PROBES)[:, 2:],
+            signature=_signature(name, plugin),
+        )
+
+    @classmethod
+    def straight(cls, name: str, source: int, mean: float = 0.0, delay: int = 0) -> Self:
+        """A source's own departure from its mean, with no bounds."""
+        return cls(
+            name=name,
+            plugin=Delay(),
+            sources=(source,),
+            mean=np.array([mean]),
+            scale=np.ones(1),
+            lowest=np.array([-np.inf]),
+            highest=np.array([np.inf]),
+            projection=np.array([[0.0], [1.0], [0.0]]),
+            signature=_signature(name, Delay()),
+            delay=delay,
         )
 
     @property
@@ -82,28 +106,34 @@ class Feature:
         """How many columns add anything to a straight line. There may be none."""
         return int(self.projection.shape[1])
 
-    def values(self, y: Array) -> Array:
-        """(K, n_columns), for a (K, N) run or for the (K,) source alone. A gap gives zeros."""
-        source = y if y.ndim == 1 else y[:, self.source]
-        seen, values = ~np.isnan(source), np.zeros((len(source), self.n_columns))
+    def at(self, x: Array) -> Array:
+        """(K, n_columns), for (K, n_sources) values of the sources. A gap gives zeros."""
+        seen, values = ~np.isnan(x).any(1), np.zeros((len(x), self.n_columns))
         if seen.any():
-            x = (np.clip(source[seen], self.lowest, self.highest) - self.mean) / self.scale
-            design = _design(self.name, self.plugin, x)
+            x = (np.clip(x[seen], self.lowest, self.highest) - self.mean) / self.scale
+            design, line = design_of(self.name, self.plugin, x), 1 + x.shape[1]
             if design.shape[1] != len(self.projection):
                 raise PluginError(
-                    f"The term {self.name!r} gives {design.shape[1] - 2} features, but gave "
-                    f"{len(self.projection) - 2} in the fit; their number must not depend on x."
+                    f"The term {self.name!r} gives {design.shape[1] - line} features, but gave "
+                    f"{len(self.projection) - line} in the fit; their number must not depend on x."
                 )
             values[seen] = design @ self.projection
         return values
 
+    def values(self, y: Array) -> Array:
+        """(K, n_columns), for a (K, N) run, held back by the `delay`."""
+        return np.pad(self.at(y[:, self.sources]), [(self.delay, 0), (0, 0)])[: len(y)]
+
     def came_from(self, plugin: Any) -> bool:
         """Whether a plugin gives the features that this one was fitted with."""
-        given = _design(self.name, plugin, _PROBES)[:, 2:]
+        if n_sources(plugin) != len(self.sources):
+            return False
+        given = _signature(self.name, plugin)
         return given.shape == self.signature.shape and np.allclose(given, self.signature)
 
-    def rescaled(self, scale: float, shift: float) -> Self:
-        """The same feature of a source that is now given as ``scale * source + shift``."""
+    def rescaled(self, scales: Array, shifts: Array) -> Self:
+        """The same feature of series that are now given as ``scales * series + shifts``."""
+        scale, shift = scales[list(self.sources)], shifts[list(self.sources)]
         return attrs.evolve(
             self,
             mean=scale * self.mean + shift,
@@ -113,10 +143,15 @@ class Feature:
         )
 
 
-def _design(name: str, plugin: Any, x: Array) -> Array:
-    """The columns 1, x and the plugin's own, which are checked here."""
+def _signature(name: str, plugin: Any) -> Array:
+    n = n_sources(plugin)
+    return design_of(name, plugin, _PROBES[:, :n])[:, n + 1 :]
+
+
+def design_of(name: str, plugin: Any, x: Array) -> Array:
+    """The columns 1, x and the plugin's own, which are checked here. x is (K, n_sources)."""
     try:
-        columns = np.asarray(plugin.features(x.copy()))
+        columns = np.asarray(plugin.features(x[:, 0].copy() if x.shape[1] == 1 else x.copy()))
     except Exception as error:
         raise PluginError(f"The term {name!r} raised {error!r} in features(x).") from error
     if columns.dtype.kind not in "biuf" or columns.ndim != 2 or len(columns) != len(x):
@@ -124,9 +159,10 @@ def _design(name: str, plugin: Any, x: Array) -> Array:
             f"The term {name!r} returned {columns.dtype} of shape {columns.shape} for {len(x)} "
             f"values; features(x) must return real numbers of shape ({len(x)}, n)."
         )
-    if not (finite := np.isfinite(columns).all(1)).all():
+    if not np.isfinite(columns).all():
+        where = ", ".join(f"{each:.3g}" for each in x[np.isfinite(columns).all(1).argmin()])
         raise PluginError(
-            f"The term {name!r} returned NaN or infinity at x = {x[finite.argmin()]:.3g}; "
+            f"The term {name!r} returned NaN or infinity at x = {where}; "
             "features(x) must be finite for any standardised value."
         )
     return np.column_stack([np.ones(len(x)), x, columns])

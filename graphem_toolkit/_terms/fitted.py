@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from graphem_core._checks import Array, Mask
 from graphem_toolkit._terms.features import Feature
 
-LINEAR, NO_PARTNER = "linear", -1
+LINEAR, DELAY, NO_PARTNER = "linear", "delay", -1
 # Where a term is. The model holds every row's weight, except that of a REVERSE.
 SHOWN = "shown"  # in the graph
 REVERSE = "reverse"  # in the graph, as the other way of a link without direction
@@ -22,6 +22,8 @@ STATUSES = (SHOWN, REVERSE, ECHO, WEAK, UNSHOWN)
 PLACE = ["target", "lag", "source"]
 # Beyond this many pairs, their scores and probabilities keep seven digits, which halves a file.
 LARGE = 200**2
+# The constant model has a state for each series and lag. With more it would take gigabytes.
+MOST_STATES = 4000
 
 
 class NonlinearTerm(NamedTuple):
@@ -41,19 +43,21 @@ class NonlinearTerm(NamedTuple):
 
 @attrs.frozen(eq=False)
 class Curve:
-    """The function of its source that a nonlinear term adds, and the covariance of its fit."""
+    """The function of its sources that a nonlinear term adds, and the covariance of its fit."""
 
     feature: Feature
     coefficients: Array
     covariance: Array
 
-    def __call__(self, source: Array) -> Array:
-        """Its value at each value of the source, in any shape. A gap gives zero."""
-        return (self.feature.values(source.ravel()) @ self.coefficients).reshape(source.shape)
+    def __call__(self, *sources: Array) -> Array:
+        """Its value at the values of its source and any partner, in any shape. A gap gives zero."""
+        x = np.stack(np.broadcast_arrays(*sources), -1)
+        values = self.feature.at(x.reshape(-1, len(sources))) @ self.coefficients
+        return values.reshape(x.shape[:-1])
 
     def of(self, y: Array) -> Array:
         """Its value for each row of an array (..., N) of all the series."""
-        return self(y[..., self.feature.source])
+        return self(*(y[..., j] for j in self.feature.sources))
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -66,11 +70,14 @@ class FittedTerms:
     ----------
     rows : DataFrame
         One for each term; the linear ones come first, in the order of `PLACE`. `target`, `source`
-        and `partner` are positions of nodes. `form` is `LINEAR` or the name of a term plugin,
-        whose `weight` is the root mean square of what the term adds. `z` and `probability` are
-        NaN where selection gave none. `share` is what the pair explains of its target. `status`
-        is one of `STATUSES`. The others are `lag`, `directed`, and a nonlinear term's `curve`.
-    n_lags, n_inputs : int
+        and `partner` are positions of nodes. `form` is `LINEAR`, `DELAY` or the name of another
+        term plugin, whose `weight` is the root mean square of what the term adds. `z` and
+        `probability` are NaN where selection gave none. `share` is what the pair explains of its
+        target. `status` is one of `STATUSES`. The others are `lag`, `directed`, and a nonlinear
+        term's `curve`.
+    n_lags : int
+        p. It covers the long delays, which lie beyond the lags of the fit's state.
+    n_inputs : int
     scores : (N, p, N) or (N, 1, N)
         The ranking of all possible edges, kept or not: at each lag from 1, or of whole pairs.
     probabilities : (N, N) or None
@@ -109,6 +116,7 @@ class FittedTerms:
         echoes: Mask | None = None,
         covariances: list[Array] | None = None,
         nonlinear: Sequence[NonlinearTerm] = (),
+        delays: Mask | None = None,
     ) -> Self:
         """Make the table from arrays over ``[target, lag, source]``, with lags from 0.
 
@@ -129,6 +137,8 @@ class FittedTerms:
             What each pair explains, and the probable pairs that the graph leaves out.
         nonlinear : list of NonlinearTerm
             Each needs the edge of its own target, lag and source, which holds its mean slope.
+        delays : (N, p + 1, N)
+            The terms that a fit holds as known inputs, and not among the lags of its state.
         shock_covariance, n_inputs, covariances
             As the attributes.
         """
@@ -151,7 +161,7 @@ class FittedTerms:
                 "lag": lag,
                 "source": source,
                 "partner": NO_PARTNER,
-                "form": LINEAR,
+                "form": np.where(_pick(delays, at, False), DELAY, LINEAR).astype(object),
                 "weight": np.where(held[at], structure[at], edge),
                 "z": _pick(z, at, np.nan),
                 "probability": np.where(
@@ -180,7 +190,8 @@ class FittedTerms:
             return self
         own = pd.DataFrame(terms)[["target", "lag", "z", "probability"]].assign(
             curve=[Curve(term.feature, term.coefficients, term.covariance) for term in terms],
-            source=[term.feature.source for term in terms],
+            source=[term.feature.sources[0] for term in terms],
+            partner=[(*term.feature.sources, NO_PARTNER)[1] for term in terms],
             form=[term.feature.name for term in terms],
             weight=[np.linalg.norm(term.coefficients) for term in terms],
         )
@@ -209,6 +220,17 @@ class FittedTerms:
     def nonlinear(self) -> pd.DataFrame:
         """The rows that have a `Curve`."""
         return self.rows[self.rows["curve"].notna()]
+
+    @property
+    def bends(self) -> pd.DataFrame:
+        """The same, with a second row for a term of two series, in which they change places."""
+        two = (rows := self.nonlinear)[rows["partner"] != NO_PARTNER]
+        return pd.concat([rows, two.assign(source=two["partner"], partner=two["source"])])
+
+    @property
+    def delays(self) -> pd.DataFrame:
+        """The linear rows that the fit's state-space model lacks."""
+        return self.rows[self.rows["form"] == DELAY]
 
     @property
     def shown(self) -> pd.DataFrame:
@@ -260,8 +282,8 @@ class FittedTerms:
         targets, sources = scales[rows["target"]], scales[rows["source"]]
         rows["weight"] *= targets / np.where(rows["curve"].isna(), sources, 1)
         for i, row in self.nonlinear.iterrows():
-            j, size, curve = row["source"], scales[row["target"]], row["curve"]
-            feature = curve.feature.rescaled(scales[j], shifts[j])
+            size, curve = scales[row["target"]], row["curve"]
+            feature = curve.feature.rescaled(scales, shifts)
             rows.at[i, "curve"] = Curve(
                 feature, curve.coefficients * size, curve.covariance * size**2
             )

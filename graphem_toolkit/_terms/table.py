@@ -30,6 +30,10 @@ class TermTable:
         The earliest lag at which any term may exist.
     sources : (M,)
         The node that each node is a function of. Only a feature's differs from itself.
+    partners : (M,)
+        The second series of a feature that has two, and otherwise the same as `sources`.
+    delays : (M,)
+        The steps by which a node is the past of its source. It is zero for all but long delays.
     leaders : (M,)
         The first of the nodes that are selected together with each node.
     variances : (M,)
@@ -45,6 +49,8 @@ class TermTable:
     n_series: int
     first_lag: int
     sources: Indices
+    partners: Indices
+    delays: Indices
     leaders: Indices
     variances: Array
     allowed: Mask
@@ -82,6 +88,13 @@ class TermTable:
         return np.asarray(self.allowed & (self.kinds == CROSS) & ~required)
 
     @functools.cached_property
+    def in_use(self) -> tuple[Indices, Indices]:
+        """The rows and the columns of `flat` that belong to the series, or hold any term."""
+        series = np.arange(self.shape[0]) < self.n_series
+        held = self.flat(self.allowed | (series[:, None, None] & series))
+        return np.flatnonzero(held.any(1)), np.flatnonzero(held.any(0))
+
+    @functools.cached_property
     def units(self) -> Array:
         """A weight times this is the target's response to a shock of the node, both typical."""
         spread = np.sqrt(self.variances)
@@ -92,12 +105,16 @@ class TermTable:
         """(p + 1,). The terms at each lag that a learned rate counts beside the real ones."""
         return np.asarray(1 / np.maximum(np.arange(self.shape[1]), 1) ** 2)
 
-    def by_pair(self, values: Any) -> Any:
-        """The greatest of each pair's values, which must not be negative."""
+    def by_pair(self, values: Any, *, partners: bool = True) -> Any:
+        """The greatest of each pair's values, which must not be negative.
+
+        A feature of two series counts for both, or without `partners` for the first alone.
+        """
         pairs = values.max(1)
-        for node in np.flatnonzero(self.nonlinear):
-            source = self.sources[node]
-            pairs[:, source], pairs[:, node] = np.maximum(pairs[:, source], pairs[:, node]), 0
+        if (nodes := np.flatnonzero(self.nonlinear)).size:
+            for series in (self.sources, self.partners)[: 1 + partners]:
+                np.maximum.at(pairs.T, series[nodes], pairs.T[nodes])
+            pairs[:, nodes] = 0
         return pairs
 
     def by_term(self, pairs: Any) -> Any:
@@ -105,12 +122,15 @@ class TermTable:
         return np.broadcast_to(pairs[:, None, self.sources], self.shape)
 
     def completed(self, support: Mask) -> Mask:
-        """Add the other columns of each feature, and the linear term that holds its mean slope."""
-        support = support.copy()
-        for node in np.flatnonzero(self.nonlinear):
-            support[..., node] = support[..., self.leaders[node]]
-            support[..., self.sources[node]] |= support[..., node]
+        """Add the other columns of each feature, and the linear terms that hold its mean slopes."""
+        support = support[..., self.leaders]
+        for node in np.flatnonzero(self.nonlinear & (self.delays == 0)):
+            support[..., [self.sources[node], self.partners[node]]] |= support[..., [node]]
         return support
+
+    def beside(self, linear: Mask) -> Mask:
+        """For each term, whether these linear terms include those that hold its mean slopes."""
+        return np.asarray((linear[..., self.sources] & linear[..., self.partners]) | (self.delays > 0))
 
     def flat(self, array: Any) -> Any:
         """An array over the terms as a transition matrix, which starts at the first lag."""

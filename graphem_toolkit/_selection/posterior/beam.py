@@ -70,15 +70,16 @@ def posterior(rows: Rows, start: Mask, width: int) -> Inclusion:
     """Search from the sets `start`, with a beam of `width` sets."""
     (R, c), start = start.shape, (start & (rows.odds > -np.inf)) | rows.required
     size = max(_BATCH_FLOATS // (c * max(c, width * (start.sum(1).max() + 3))), 1)
-    parts = []
-    for batch in np.split(np.arange(R), range(size, R, size)):
+    found, searched = Inclusion(start.copy(), *np.zeros((2, R, c))), (rows.odds > -np.inf) | start
+    places = np.flatnonzero(searched.any(1))
+    for batch in (places[k : k + size] for k in range(0, len(places), size)):
         some = rows.take(batch)
         beam, moves = _search(some, start[batch, None], np.zeros((len(batch), 1), bool))
         if width > 1:
             spare = np.tile(np.arange(width) > 0, (len(batch), 1))
             beam, moves = _search(some, beam.repeat(width, 1), spare)
-        parts.append(_average(some, beam, moves))
-    return Inclusion(*map(np.concatenate, zip(*parts, strict=True)))
+        found.best[batch], found.entries[batch], found.groups[batch] = _average(some, beam, moves)
+    return found
 
 
 def _search(rows: Rows, beam: Mask, spare: Mask) -> tuple[Mask, _Moves]:

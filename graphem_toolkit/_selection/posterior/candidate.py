@@ -14,7 +14,6 @@ from graphem_toolkit._selection.information import regression
 from graphem_toolkit._selection.posterior.specification import Specification
 from graphem_toolkit._selection.posterior.structural import (
     MEANS,
-    StructuralEStep,
     explodes_in_gaps,
     reduced_form,
 )
@@ -125,9 +124,6 @@ class Candidate:
         """Run EM within the support, or under other priors. The settings are those of `fit`."""
         spec, task, terms = self.spec, self.spec.task, self.spec.terms
         settings = {name: getattr(task, name) for name in ("solver", "tol", "max_iter")} | settings
-        estep = StructuralEStep(
-            task.estep, terms.first_lag, task.row_weights, task.regressors, task.longest_gaps
-        )
         start = spec.model(self.weights * self.support, self.Q, self.R)
         # A Newton step from another graph can overshoot. Any start will do, so it is halved.
         while task.longest_gaps.any() and explodes_in_gaps(self._reduced(start), task.longest_gaps):
@@ -137,7 +133,7 @@ class Candidate:
             task.runs,
             priors or spec.priors(self.support),
             learn=spec.updates(rough=rough),
-            estep=estep,
+            estep=spec.estep,
             n_jobs=1,
             warn=False,
             **settings,

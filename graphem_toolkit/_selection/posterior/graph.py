@@ -8,6 +8,7 @@ import numpy as np
 from graphem_core._checks import Array, Mask
 from graphem_priors import Range
 from graphem_toolkit._selection.posterior.candidate import Candidate
+from graphem_toolkit._selection.posterior.linear_view import LinearView
 from graphem_toolkit._selection.posterior.marginals import ARROW, Marginals, probable
 from graphem_toolkit._selection.posterior.options import SelectionOptions
 from graphem_toolkit._selection.posterior.ordering import order_holding
@@ -16,7 +17,7 @@ from graphem_toolkit._selection.posterior.quadratic import expand
 from graphem_toolkit._selection.posterior.specification import Ordering
 from graphem_toolkit._selection.stability import shrunk
 from graphem_toolkit._task.task import Task
-from graphem_toolkit._terms.table import TermTable
+from graphem_toolkit._terms.table import Indices, TermTable
 
 # Beside a link without direction, a lagged weight must keep this z-score either way round.
 _CLEAR_Z = 3.0
@@ -26,7 +27,7 @@ class Graph(NamedTuple):
     """A fit, and what is shown of it. The arrays are (N, N) unless they say otherwise."""
 
     fit: Candidate
-    edges: Array  # (N, p + 1, N); a link without direction has a weight each way
+    edges: Array  # (N, lags from 0, N); a link without direction has a weight each way
     undirected: Mask
     echoes: Mask
     probabilities: Array
@@ -48,15 +49,15 @@ def fit_graph(
     chosen = _likely_terms(table, marginals, kept | echoes)
     fit = _holding(typical, task, chosen, marginals.edges.direction).refitted()
     # A feature goes with the linear term beside it, if a prior sets that one to zero.
-    if (orphans := fit.support & table.nonlinear & ~fit.nonzero[..., table.sources]).any():
+    if (orphans := fit.support & table.nonlinear & ~table.beside(fit.nonzero)).any():
         fit = fit.holding(fit.support & ~orphans).refitted()
     fit = _normalised(_stabilised(fit) if options.stable else fit)
 
-    edges = np.where(fit.nonzero, fit.weights, 0)[:N, :, :N] * ~echoes[:, None]
+    edges = LinearView(fit).weights[:N, :, :N] * ~echoes[:, None]
     unknown = (edges[:, 0] != 0) & (marginals.edges.direction <= ARROW)
     reverse = permitted_reverse(fit, _reverse_weights(fit, unknown))
     either_way = reverse != 0
-    edges[:, 1:] *= ~_stand_ins(fit, either_way.T)
+    edges[:, 1 : fit.spec.lags + 1] *= ~_stand_ins(fit, either_way.T)
     edges[:, 0] += reverse
     # Whatever the rivals said, the user's priors have the last word.
     overruled = ((kept | unknown.T) & ~edges.any(1)) | ~table.allowed[:N, :, :N].any(1)
@@ -74,13 +75,14 @@ def _likely_terms(table: TermTable, marginals: Marginals, pairs: Mask) -> Mask:
     chances = either_way.copy()
     chances[:, 0, :N] *= marginals.edges.direction >= 1 - ARROW
 
-    def of_pair(values: Array | Mask) -> Any:
-        return np.pad(values, [(0, 0), (0, len(sources))])[:N, None, sources]
+    def of_pair(values: Array | Mask, series: Indices = sources) -> Any:
+        return np.pad(values, [(0, 0), (0, len(sources))])[:N, None, series]
 
     likeliest = (chances == of_pair(table.by_pair(chances))) & (chances > 0)
     likely = likeliest | (chances > of_pair(table.by_pair(either_way)) / 2)
-    optional = of_pair(table.by_pair(table.optional))
-    return np.where(optional, of_pair(pairs) & likely, chances > 0.5)
+    optional, partners = table.by_pair(table.optional), table.partners[: len(sources)]
+    partnered = of_pair(pairs, partners) | ~of_pair(optional, partners)
+    return np.where(of_pair(optional), of_pair(pairs) & likely, chances > 0.5) & partnered
 
 
 def _holding(typical: Candidate, task: Task, chosen: Mask, direction: Array) -> Candidate:
@@ -94,7 +96,7 @@ def _holding(typical: Candidate, task: Task, chosen: Mask, direction: Array) -> 
         permitted = order_holding(spec, np.where(strengths >= strengths.T, strengths, 0))
         ordering, chosen[:, 0, :N] = Ordering(permitted, direction), links & permitted
     lags = max(task.start.n_lags, _last_lag(chosen), _last_lag(typical.support[..., spec.hidden]))
-    task = attrs.evolve(task, features=spec.task.features).with_lags(lags)
+    task = task.with_features(spec.task.features).with_lags(lags)
     start = typical.respecified(task=task, ordering=ordering)
     support, chosen = start.support.copy(), chosen[:, : lags + 1]
     support[tuple(map(slice, chosen.shape))] = chosen

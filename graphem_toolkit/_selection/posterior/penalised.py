@@ -30,7 +30,7 @@ def penalised_quadratic(candidate: Candidate, refit: Callable[[Candidate], Candi
     plausible = np.abs(quadratic.by_features().z) > _PLAUSIBLE_Z
     trial = refit(candidate.holding(candidate.support | plausible))
     crushed = trial.support & ~trial.nonzero & ~terms.required
-    crushed |= crushed[..., terms.sources]
+    crushed |= ~terms.beside(~crushed)
     # The others' estimates are wanted beside the terms that are left.
     quadratic = expand(attrs.evolve(trial, support=trial.support & ~crushed), at_mode=True)
     outside = np.where(quadratic.estimates > 0, terms.penalty.upper <= 0, terms.penalty.lower >= 0)

@@ -36,7 +36,7 @@ def prune(quadratic: Quadratic, support: Mask, floor: float) -> Pruned:
     identity, sources = np.eye(kept.shape[1]), quadratic.sources
     hessian = quadratic.curvature + at(quadratic.ridge)[:, None] * identity
     together = sources[:, :, None] == sources[:, None]
-    shares, weights, rows = np.zeros(kept.shape), np.zeros(kept.shape), np.arange(len(kept))
+    shares, weights, rows = np.zeros(kept.shape), np.zeros(kept.shape), np.flatnonzero(kept.any(1))
     while len(rows):
         both = kept[rows, :, None] & kept[rows, None]
         covariance = np.linalg.inv(np.where(both, hessian[rows], identity))

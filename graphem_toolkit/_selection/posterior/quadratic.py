@@ -5,7 +5,7 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
-from graphem_core._checks import Array, Mask, is_diagonal, times
+from graphem_core._checks import Array, is_diagonal, times
 from graphem_toolkit._selection.information import autocovariances
 from graphem_toolkit._selection.posterior.candidate import Candidate
 from graphem_toolkit._terms.table import Indices, TermTable
@@ -102,11 +102,18 @@ def expand(candidate: Candidate, *, at_mode: bool = False) -> Quadratic:
     """
     spec, terms = candidate.spec, candidate.spec.terms
     model, stats = candidate.fitted.model, candidate.fitted.statistics
-    A, Q, R = model.transition, candidate.Q, candidate.R
-    support: Mask = terms.flat(candidate.support)
-    ridge, allowed = terms.flat(spec.ridge), terms.flat(terms.allowed)
-    past, shocks = autocovariances(model, candidate.means, terms.first_lag, spec.task.row_weights)
-    gradient = times(np.linalg.inv(Q), stats.delta - times(A, stats.phi))
+    # Known nodes are no targets, and a feature acts at few lags, so the rest is left out.
+    targets, used = terms.in_use
+    part, Q, R = np.ix_(targets, used), candidate.Q, candidate.R
+    A, whole = model.transition[part], model.transition[targets]
+    support, ridge, allowed = (
+        terms.flat(each)[part] for each in (candidate.support, spec.ridge, terms.allowed)
+    )
+    past, shocks = autocovariances(
+        model, candidate.means, terms.first_lag, spec.task.row_weights, targets, used
+    )
+    gradient = stats.delta[part] - times(whole, stats.phi[:, used])
+    gradient = times(np.linalg.inv(Q)[np.ix_(targets, targets)], gradient)
     tangent = (gradient - ridge * A) * (support & at_mode)
     gradient, diagonals = gradient - tangent, np.einsum("tii,tjj->ij", shocks, past)
 
@@ -120,10 +127,10 @@ def expand(candidate: Candidate, *, at_mode: bool = False) -> Quadratic:
     covariance = np.linalg.inv(joint + np.diag(ridge[rows, places]))
     slopes, sources = (gradient - ridge * A)[rows, places], past[:, places]
 
-    M, c = len(A), min(int(support.sum(1).max()) + _SCREENED, int(allowed.sum(1).max(initial=1)))
-    (estimates, errors), columns = np.empty((2, *A.shape)), np.empty((M, c), np.intp)
-    curvature, scores = np.empty((M, c, c)), np.empty((M, c))
-    blocks = (M * np.arange(A.shape[1] // M)[:, None] + terms.leaders).ravel()
+    M, c = len(Q), min(int(support.sum(1).max()) + _SCREENED, int(allowed.sum(1).max(initial=1)))
+    (estimates, errors), columns = np.empty((2, *A.shape)), np.tile(np.arange(c), (M, 1))
+    curvature, scores = np.zeros((M, c, c)), np.zeros((M, c))
+    blocks = used - used % M + terms.leaders[used % M]
     for i, own in enumerate(map(np.flatnonzero, support)):
         mine, shared = rows == i, np.einsum("ts,tsj->sj", shocks[:, i, rows], sources)
         inner = np.linalg.solve(covariance[mine][:, mine], covariance[mine])
@@ -140,16 +147,23 @@ def expand(candidate: Candidate, *, at_mode: bool = False) -> Quadratic:
 
         nearness = np.bincount(blocks, estimates[i] ** 2 / variances)[blocks]
         nearness = np.where(support[i], np.inf, nearness)
-        chosen = columns[i] = np.argsort(np.where(allowed[i], -nearness, 1), kind="stable")[:c]
+        chosen = np.argsort(np.where(allowed[i], -nearness, 1), kind="stable")[:c]
         alone = np.einsum("t,tab->ab", shocks[:, i, i], past[:, chosen[:, None], chosen])
-        curvature[i], scores[i] = alone - shared[:, chosen].T @ response[:, chosen], score[chosen]
+        curvature[targets[i]] = alone - shared[:, chosen].T @ response[:, chosen]
+        columns[targets[i]], scores[targets[i]] = used[chosen], score[chosen]
+
+    def placed(values: Array, rest: float) -> Array:
+        flat = np.full(model.transition.shape, rest)
+        flat[part] = values
+        return np.asarray(terms.whole(flat))
+
     return Quadratic(
         terms=terms,
         n_rows=spec.task.n_rows,
         ridge=spec.ridge,
-        estimates=terms.whole(estimates),
-        errors=terms.whole(errors),
-        log_odds=np.where(terms.allowed, terms.whole(tangent * A), -np.inf),
+        estimates=placed(estimates, 0.0),
+        errors=placed(errors, 1.0),
+        log_odds=np.where(terms.allowed, placed(tangent * A, 0.0), -np.inf),
         columns=columns,
         curvature=curvature,
         score=scores,

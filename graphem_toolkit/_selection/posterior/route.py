@@ -19,6 +19,9 @@ from graphem_toolkit._selection.posterior.options import SelectionOptions
 from graphem_toolkit._selection.posterior.ordering import order_holding
 from graphem_toolkit._selection.posterior.search import Search
 from graphem_toolkit._selection.posterior.specification import Ordering, Specification
+from graphem_toolkit._selection.lags import most_lags
+from graphem_toolkit._selection.posterior.stepwise import longest_delay
+from graphem_toolkit._terms.forms import is_far
 from graphem_toolkit._selection.posterior.summary import summarise
 from graphem_toolkit._selection.refusals import NO_RIDGE, admit_noises, refusal_of
 from graphem_toolkit._selection.resampling import resample
@@ -38,6 +41,7 @@ def select_by_posterior(task: Task, options: SelectionOptions, progress: Progres
         task, search = spec.task, Search(options, progress, left_out)
         spec = attrs.evolve(spec, task=_sketch(task, options))
         candidates = search.candidates(spec)
+        search.notes += _scope(spec.task)
         averaged, typical, floor, rivals = average(search, candidates, task)
         progress("Fitting the graph", 0, 1)
         graph = fit_graph(typical, task, averaged, averaged.edges.probabilities, options)
@@ -102,10 +106,16 @@ def _unreached(fit: Candidate) -> Iterator[str]:
             )
     for prior in task.priors if task.features else ():
         yield (
-            f"The prior {plugin_name('prior', prior)} acts on the mean slopes, and not on the "
-            "shapes of the edges that are no straight lines. Such an edge goes, however clear "
-            "its shape, if the prior sets its mean slope to zero."
+            f"The prior {plugin_name('prior', prior)} acts on the mean slopes, and not on long "
+            "delays or on the shapes of the edges that are no straight lines. Such an edge goes, "
+            "however clear its shape, if the prior sets its mean slope to zero."
         )
+
+
+def _scope(task: Task) -> Iterator[str]:
+    """How far back delays were sought."""
+    if any(map(is_far, task.term_plugins.values())) and (most := longest_delay(task)) > most_lags(task):
+        yield f"Delays were sought up to {most} steps."
 
 
 def _sketch(task: Task, options: SelectionOptions) -> Task:
@@ -157,14 +167,17 @@ def _restored(spec: Specification, terms: FittedTerms, R: Array) -> Candidate:
     spec = attrs.evolve(spec, n_hidden=len(terms.states) - N, ordering=ordering)
     table, Q = spec.terms, np.eye(spec.n_nodes)
     weights, nodes = np.zeros(table.shape), np.flatnonzero(~table.nonlinear)
-    weights[np.ix_(nodes, np.arange(spec.lags + 1), nodes)] = structure
+    linear = structure - terms.dense(terms.delays)
+    weights[np.ix_(nodes, np.arange(spec.lags + 1), nodes)] = linear[:, : spec.lags + 1]
     Q[np.ix_(nodes, nodes)] = terms.shock_covariance
     # A result gives a column that is set aside no measurement noise, from which EM cannot start.
     aside, R = list(spec.task.aside), R.copy()
     R[aside, aside] = spec.noise.start(spec.task.start).observation_covariance[aside, aside]
     for feature, columns in zip(spec.task.features, table.feature_columns, strict=True):
+        for target, lag in feature.places if feature.delay else ():
+            weights[target, lag, columns] = structure[target, lag + feature.delay, feature.sources]
         for row in terms.nonlinear.itertuples():
-            if (row.form, row.source) == (feature.name, feature.source):
+            if (row.form, row.curve.feature.sources) == (feature.name, feature.sources):
                 weights[row.target, row.lag, columns] = row.curve.coefficients
     return Candidate(spec, weights, ((weights != 0) & table.allowed) | table.required, Q, R)
 

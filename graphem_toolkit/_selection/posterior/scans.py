@@ -19,66 +19,26 @@ _COVERED = 0.8
 _SLOW = 8
 
 
-def _lag_gains(
-    candidate: Candidate, regressors: Array, penalties: Array, lags: range, most: int
-) -> Array:
-    """For each lag, what the regressors of each source gain beyond `penalties`, over all targets.
+def scan_lags(candidate: Candidate, most: int, floor: float) -> tuple[int, float]:
+    """The lags that the shocks ask for, up to `most`, and the gain.
 
     Under the right model the smoothed shocks, times their precision, are uncorrelated with every
-    earlier observation. `regressors` is (rows, sources, columns), with `most` zeros after each run.
+    earlier observation. Each term pays for its weight, and for being one of many that are tried.
     """
-    N = candidate.spec.n_series
-    scores = np.linalg.solve(candidate.Q, candidate.shocks(candidate.means, most).T).T[:, :N]
-    real, flat = np.any(scores != 0, axis=1), regressors.reshape(len(regressors), -1)
-    scores, flat = (x / (np.sqrt(np.mean(x[real] ** 2, axis=0)) + 1e-150) for x in (scores, flat))
-    gains = np.zeros((most + 1, regressors.shape[1]))
-    for lag in lags:
-        squares = (scores[lag:].T @ flat[:-lag]) ** 2 / max(np.sum(real[lag:] & real[:-lag]), 1)
-        squares = squares.reshape(N, *regressors.shape[1:]).sum(2)
-        gains[lag] = np.maximum(squares - penalties, 0).sum(0)
-    return gains
-
-
-def _penalties(candidate: Candidate, n_columns: int, floor: float) -> Array:
-    """(N, N). What a term of so many weights must gain, as one of many that are tried."""
-    N, K = candidate.spec.n_series, candidate.spec.task.n_rows
-    penalties = n_columns * np.log1p(K / 10) + 2 * np.log(np.where(np.eye(N), N, N * N))
-    allowed = candidate.spec.terms.allowed[:N, :, :N].any(1)
-    return np.where(allowed, np.maximum(penalties, floor * K), np.inf)
-
-
-def scan_lags(candidate: Candidate, most: int, floor: float) -> tuple[int, float]:
-    """The lags that the shocks ask for, up to `most`, and the gain."""
-    N, p = candidate.spec.n_series, candidate.spec.lags
+    N, p, K = candidate.spec.n_series, candidate.spec.lags, candidate.spec.task.n_rows
     if most <= p:
         return p, 0.0
-    surprises = candidate.shocks(candidate.observed, most)[:, :N, None]
-    penalties = _penalties(candidate, 1, floor)
-    gains = _lag_gains(candidate, surprises, penalties, range(p + 1, most + 1), most).sum(1)
+    penalties = np.log1p(K / 10) + 2 * np.log(np.where(np.eye(N), N, N * N))
+    allowed = candidate.spec.terms.allowed[:N, :, :N].any(1)
+    penalties = np.where(allowed, np.maximum(penalties, floor * K), np.inf)
+    scores = np.linalg.solve(candidate.Q, candidate.shocks(candidate.means, most).T).T[:, :N]
+    real, past = np.any(scores != 0, axis=1), candidate.shocks(candidate.observed, most)[:, :N]
+    scores, past = (x / (np.sqrt(np.mean(x[real] ** 2, axis=0)) + 1e-150) for x in (scores, past))
+    gains = np.zeros(most + 1)
+    for lag in range(p + 1, most + 1):
+        squares = (scores[lag:].T @ past[:-lag]) ** 2 / max(np.sum(real[lag:] & real[:-lag]), 1)
+        gains[lag] = np.maximum(squares - penalties, 0).sum()
     return max(int(np.argmax(np.cumsum(gains) >= _COVERED * gains.sum())), p), float(gains.sum())
-
-
-def scan_features(
-    candidate: Candidate, offered: Sequence[Feature], most: int, floor: float, least: float
-) -> tuple[list[Feature], int]:
-    """The features that would gain `least` at any lag up to `most`, and the lags that they need.
-
-    The prior odds of a lag fall with its square, so that trying many finds no more by chance.
-    """
-    spec, found, lags = candidate.spec, list[Feature](), candidate.spec.lags
-    runs, most = spec.task.runs, max(most, lags)
-    roots = [np.sqrt(w)[:, None] for w in spec.task.row_weights or np.ones((len(runs), 1))]
-    for feature in offered:
-        parts = (
-            (feature.values(y) * root)[spec.lags :] for y, root in zip(runs, roots, strict=True)
-        )
-        values = np.concatenate([np.pad(part, [(0, most), (0, 0)]) for part in parts])
-        penalties = _penalties(candidate, feature.n_columns, floor)[:, [feature.source]]
-        gains = _lag_gains(candidate, values[:, None], penalties, range(1, most + 1), most)
-        gains = gains[:, 0] - 4 * np.log(np.maximum(np.arange(most + 1), 1))
-        if gains.max() > least:
-            found, lags = [*found, feature], max(lags, int(gains.argmax()))
-    return found, lags
 
 
 def factor_gain(candidate: Candidate) -> float:

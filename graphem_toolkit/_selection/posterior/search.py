@@ -19,6 +19,7 @@ from graphem_toolkit._selection.posterior.pruning import FLOOR, prune
 from graphem_toolkit._selection.posterior.quadratic import Quadratic
 from graphem_toolkit._selection.posterior.specification import Specification
 from graphem_toolkit._selection.posterior.spike_slab import inclusion
+from graphem_toolkit._selection.posterior.stepwise import propose_features
 from graphem_toolkit._task.noise import NoiseModel
 from graphem_toolkit._task.task import Task
 
@@ -144,7 +145,7 @@ class Search:
         spec = candidate.spec
         if task.runs is spec.task.runs and floor == self.floor:
             return candidate
-        task = attrs.evolve(task, features=spec.task.features).with_lags(spec.lags)
+        task = task.with_features(spec.task.features).with_lags(spec.lags)
         candidate = candidate.respecified(task=task)
         if spec.ordering and not spec.ordering.from_forest:
             candidate = self.fit(candidate, 1)
@@ -155,20 +156,17 @@ class Search:
 
     def _with_features(self, plain: Candidate) -> Candidate:
         """Add the features that the shocks ask for. All candidates then have the same ones."""
-        while offered := [
-            f for f in plain.spec.task.offered_features if f not in plain.spec.task.features
-        ]:
-            task, most = plain.spec.task, self._most_lags(plain)
-            features, lags = scans.scan_features(plain, offered, most, self.floor, _PROMISING)
-            if not features:
-                break
-            with self.optional(f"More lags than {plain.spec.lags} were"):
-                task.with_lags(lags).check_priors()
-                task = task.with_lags(lags)
-            self._found.clear()
-            task = attrs.evolve(task, features=[*task.features, *features])
-            plain = self._record(self.settle(plain.respecified(task=task)))
-        return plain
+        task, most = plain.spec.task, min(self._most_lags(plain), self._affordable_lags(plain))
+        if not (features := task.term_plugins and propose_features(plain, most, self.floor)):
+            return plain
+        lags = max(plain.spec.lags, *(lag for each in features for _, lag in each.places))
+        with self.optional(f"More lags than {plain.spec.lags} were"):
+            task.with_lags(lags).check_priors()
+            task = task.with_lags(lags)
+        self._found.clear()
+        start = plain.respecified(task=task.with_features(features))
+        table = start.spec.terms
+        return self._record(self.settle(start.holding(start.support | table.allowed & table.nonlinear)))
 
     def _with_each_noise(self, plain: Candidate) -> dict[NoiseModel, Candidate]:
         """A model with measurement noise starts from the like one without."""
@@ -194,6 +192,12 @@ class Search:
         task = candidate.spec.task
         return min(most_lags(task), max(map(len, task.runs)) // 4) * self.options.chooses_lags
 
+    def _affordable_lags(self, candidate: Candidate) -> int:
+        task = candidate.spec.task
+        n_rows = sum(map(len, task.runs)) if task.gridded else task.n_rows
+        states = _MOST_STATES if task.complete else np.cbrt(_MOST_WORK / n_rows)
+        return int(states / (candidate.spec.n_series + task.n_inputs + candidate.spec.n_hidden))
+
     def _grown(self, candidate: Candidate) -> Candidate:
         """Add links and then lags, unless even twice their promise would leave it out of reach."""
         seeks_links = self.options.same_step and candidate.spec.ordering is None
@@ -209,13 +213,11 @@ class Search:
 
     def _with_lags(self, best: Candidate) -> Candidate:
         task = best.spec.task
-        n_rows = sum(map(len, task.runs)) if task.gridded else task.n_rows
-        states = _MOST_STATES if task.complete else np.cbrt(_MOST_WORK / n_rows)
         while True:
             lags, gain = scans.scan_lags(best, self._most_lags(best), self.floor)
             if gain < _PROMISING:
                 return best
-            if (lags := min(lags, int(states / best.spec.n_nodes))) <= best.spec.lags:
+            if (lags := min(lags, self._affordable_lags(best))) <= best.spec.lags:
                 if best.spec.lags < _ENOUGH_LAGS:
                     self.left_out.append(
                         f"The data ask for more lags than {best.spec.lags}, which would be slow "

@@ -11,6 +11,7 @@ from graphem_core import Entrywise, Prior, StateSpaceModel, Update
 from graphem_core._checks import Array, Mask
 from graphem_priors import Gaussian, Support
 from graphem_toolkit._selection.posterior.embedding import OnSeries, on_block
+from graphem_toolkit._selection.posterior.structural import StructuralEStep
 from graphem_toolkit._task.noise import STATE, NoiseModel
 from graphem_toolkit._task.task import Task
 from graphem_toolkit._terms.table import CROSS, TermTable
@@ -84,18 +85,20 @@ class Specification:
     def terms(self) -> TermTable:
         """Every term that the model may hold. A hidden driver follows its own last value alone."""
         task, N, M, hidden = self.task, self.n_series, self.n_nodes, self.hidden
-        sources, leaders, node = np.arange(M), np.arange(M), N + task.n_inputs
-        for feature in task.features:
-            columns = slice(node, node := node + feature.n_columns)
-            sources[columns], leaders[columns] = feature.source, columns.start
-        exogenous = sources >= N
-
         penalty = self._penalty()
         allowed, required = self._among_series(task.allowed), self._among_series(task.required)
         allowed &= (penalty.lower < penalty.upper) | required
         if self.ordering:
             allowed[:N, 0, :N] = self.ordering.permitted & allowed[:N, 1, :N]
-        allowed[:, 1:] = allowed[:, 1:, sources]
+        sources, partners, leaders = np.tile(np.arange(M), (3, 1))
+        delays, node = np.zeros(M, np.intp), N + task.n_inputs
+        for feature in task.features:
+            columns = slice(node, node := node + feature.n_columns)
+            sources[columns], partners[columns] = feature.sources[0], feature.sources[-1]
+            leaders[columns], delays[columns] = columns.start, feature.delay
+            for target, lag in (place for place in feature.places if place[1] <= self.lags):
+                allowed[target, lag, columns] = allowed[target, lag, list(feature.sources)].all()
+        exogenous = sources >= N
         allowed[:N, :, exogenous] = ~np.isin(np.arange(N), task.aside)[:, None, None]
         allowed[hidden, 1, hidden] = np.eye(self.n_hidden, dtype=bool)
         required[:, 0, exogenous] = required[N:] = True
@@ -103,6 +106,8 @@ class Specification:
             n_series=N,
             first_lag=int(M == N and self.ordering is None),
             sources=sources,
+            partners=partners,
+            delays=delays,
             leaders=leaders,
             variances=np.r_[np.diagonal(task.start.transition_covariance), np.ones(M - N)],
             allowed=allowed,
@@ -155,6 +160,15 @@ class Specification:
         """The precision of the weak Gaussian prior on each term."""
         terms = self.terms
         return np.asarray((terms.units / np.where(terms.kinds == CROSS, _CROSS_DEVIATION, 1)) ** 2)
+
+    @functools.cached_property
+    def estep(self) -> StructuralEStep:
+        """That of `model`."""
+        task, terms = self.task, self.terms
+        used = terms.allowed.any(0)[:, self.known_nodes]
+        return StructuralEStep(
+            task.estep, terms.first_lag, task.row_weights, task.regressors, used, task.longest_gaps
+        )
 
     def model(self, weights: Array, Q: Array, R: Array) -> StateSpaceModel:
         """The structural VAR as a state-space model, with any lag 0 in its transition."""

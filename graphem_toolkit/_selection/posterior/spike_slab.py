@@ -73,7 +73,10 @@ def inclusion(
         # A term that is too weak to be searched is judged beside the given support.
         weak = expit(beam.log_factor(score, information + precision, precision, order) + alone)
         unsearched = 1 - np.prod(1 - quadratic.placed(0 * found.entries, weak), axis=1)
-        searched = terms.by_pair(quadratic.placed(found.groups, 0.0))
+        searched = np.maximum(
+            terms.by_pair(quadratic.placed(found.groups, 0.0), partners=False),
+            terms.by_pair(quadratic.placed(found.entries, 0.0) * terms.nonlinear),
+        )
         posterior = Posterior(
             best=quadratic.placed(found.best, False),
             terms=quadratic.placed(found.entries, weak),

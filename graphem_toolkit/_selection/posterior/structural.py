@@ -6,13 +6,14 @@ is a regression on [x_k; z_{k-1}]. So the structural form is written as a model 
 model the statistics.
 """
 
+import functools
 from collections.abc import Sequence
 
 import attrs
 import numpy as np
 
 from graphem_core import EStep, NumericalError, StateSpaceModel, Statistics, e_step
-from graphem_core._checks import Array
+from graphem_core._checks import Array, Mask
 from graphem_toolkit._selection.information import lagged, with_history
 
 # The key of `Statistics.extra` that takes the smoothed means through `fit`.
@@ -22,10 +23,13 @@ MEANS = "graphem.means"
 _MOST_GROWTH, _LONG_GAP = 1e3, 10
 
 
-def reduced_form(structural: StateSpaceModel, inputs: slice) -> StateSpaceModel:
+def reduced_form(
+    structural: StateSpaceModel, inputs: slice, used: Mask | slice = slice(None)
+) -> StateSpaceModel:
     """Solve a model with the transition [B A] for x_k, by multiplying with (I - B)^-1.
 
-    Its states at `inputs` become the inputs of the result, as `with_history` lays them out.
+    Its states at `inputs` become the inputs of the result, as `with_history` lays them out. Only
+    the `used` columns of those are kept.
     """
     M, L = structural.n_states, structural.n_lags
     states = np.delete(np.arange(M), inputs)
@@ -35,7 +39,7 @@ def reduced_form(structural: StateSpaceModel, inputs: slice) -> StateSpaceModel:
     past = (M * np.arange(1, L)[:, None] + states).ravel()
     return StateSpaceModel(
         transition=spread @ weights[:, 1:, states].reshape(len(states), -1),
-        transition_input=spread @ weights[:, :, inputs].reshape(len(states), -1),
+        transition_input=spread @ weights[:, :, inputs].reshape(len(states), -1)[:, used],
         transition_covariance=(Q + Q.T) / 2,
         observation=structural.observation[:, states],
         observation_covariance=structural.observation_covariance,
@@ -53,20 +57,27 @@ def explodes_in_gaps(model: StateSpaceModel, longest_gaps: Array) -> bool:
     return bool(radius > _MOST_GROWTH ** (1 / longest_gaps.max()))
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class StructuralEStep(EStep):
     """Runs `estep` for a model whose transition starts at `first_lag`, and keeps the means.
 
     Row k of a run has the noise covariances over its weight. While the weights change slowly the
     smoothed means do not depend on them, so only the means' share of each sum is weighted. That
-    is exact for complete data without measurement noise.
+    is exact for complete data without measurement noise. The moments cover only the `used` lags of
+    the inputs, (p + 1, n_inputs).
     """
 
     estep: EStep
     first_lag: int
     weights: Sequence[Array] | None
     inputs: Sequence[Array] | None
+    used: Mask
     longest_gaps: Array
+
+    @functools.cached_property
+    def _history(self) -> list[Array] | None:
+        p, used = len(self.used) - 1, self.used.ravel()
+        return [with_history(each, p)[:, used] for each in self.inputs] if self.inputs else None
 
     @property
     def approximate(self) -> bool:
@@ -79,12 +90,12 @@ class StructuralEStep(EStep):
     def _structural(self, model: StateSpaceModel, sequences: Sequence[Array]) -> Statistics:
         n_inputs = self.inputs[0].shape[1] if self.inputs else 0
         places = slice(model.n_obs, model.n_obs + n_inputs)
-        reduced = reduced_form(model, places) if self.first_lag == 0 else model
+        reduced = reduced_form(model, places, self.used.ravel()) if self.first_lag == 0 else model
         if explodes_in_gaps(reduced, self.longest_gaps):
             raise NumericalError(
                 "the model explodes during a long gap; leave out the series that have such gaps."
             )
-        u = [with_history(each, reduced.n_lags) for each in self.inputs] if self.inputs else None
+        u = self._history
         stats = e_step(reduced, sequences, self.estep, inputs=u, keep_means=True, n_jobs=1)
         if self.first_lag and self.weights is None:
             return stats
@@ -135,10 +146,11 @@ class StructuralEStep(EStep):
         def among(states: Array, inputs: Array) -> Array:
             return np.concatenate([states[..., :N], inputs, states[..., N:]], -1)
 
-        K = len(table)
-        whole = among(table.reshape(K, p + 1, S), np.concatenate(u).reshape(K, p + 1, -1))
-        known = among(np.zeros((p + 1, S)), np.ones((p + 1, whole.shape[2] - S))).ravel() > 0
-        whole = whole.reshape(K, -1)
-        moments = whole.T @ ((extra + 1) * whole)
-        moments[np.ix_(~known, ~known)] += joint - driven.T @ driven
+        known = among(np.zeros((p + 1, S)), 1.0 + self.used).ravel()
+        places = np.r_[np.flatnonzero(known == 0), np.flatnonzero(known == 2)]
+        whole = np.hstack([table, np.concatenate(u)]) * np.sqrt(extra + 1)
+        products = whole.T @ whole
+        products[: len(joint), : len(joint)] += joint - driven.T @ driven
+        moments = np.diag(float(len(table)) * (known == 1))
+        moments[np.ix_(places, places)] = products
         return moments, attrs.evolve(stats, means=tuple(map(among, stats.means, self.inputs)))

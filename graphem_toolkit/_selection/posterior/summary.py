@@ -8,6 +8,7 @@ from graphem_core._checks import Array
 from graphem_toolkit._selection.posterior.candidate import Candidate
 from graphem_toolkit._selection.posterior.graph import Graph
 from graphem_toolkit._selection.posterior.inflation import error_inflation
+from graphem_toolkit._selection.posterior.linear_view import LinearView
 from graphem_toolkit._selection.posterior.marginals import Marginals
 from graphem_toolkit._selection.posterior.quadratic import Quadratic, expand
 from graphem_toolkit._selection.posterior.specification import Specification
@@ -42,24 +43,23 @@ def summarise(graph: Graph, marginals: Marginals, plainest: Specification) -> Fi
     scores = np.maximum(scores, (scores * np.where(edges[:, 0] != 0, 1 / 2, 1 / 3)).T)
     scores *= spec.terms.allowed[:N, :, :N].any(1)
 
-    covariances, linear = _covariances(fit, quadratic, inflation), ~spec.terms.nonlinear
-    nodes = np.flatnonzero(linear)
-    own = [linear[np.nonzero(row)[1]] for row in fit.nonzero]
+    covariances, view = _covariances(fit, quadratic, inflation), LinearView(fit)
     return FittedTerms.from_arrays(
-        np.where(fit.nonzero, fit.weights, 0)[nodes][..., nodes],
-        fit.Q[nodes][:, nodes],
+        view.weights,
+        fit.Q[view.nodes][:, view.nodes],
         np.where(undirected, (scores + scores.T) / 2, scores),
         n_inputs=spec.task.n_inputs,
         edges=edges,
-        z=z[nodes][..., nodes],
+        z=view.of(z),
         probabilities=probabilities,
         linked=linked,
         undirected=undirected,
         shares=shares,
         weak=weak,
-        echoes=echoes & fit.nonzero[:N, :, :N].any(1),
-        covariances=[covariances[i][own[i]][:, own[i]] for i in nodes],
+        echoes=echoes & view.weights[:N, :, :N].any(1),
+        covariances=[view.covariance(i, covariances[i]) for i in view.nodes],
         nonlinear=_nonlinear_terms(fit, covariances, marginals, probabilities),
+        delays=view.delays,
     )
 
 
@@ -79,7 +79,7 @@ def _nonlinear_terms(
 ) -> list[NonlinearTerm]:
     table, terms = fit.spec.terms, []
     for feature, (leader, *_) in zip(fit.spec.task.features, table.feature_columns, strict=True):
-        for target, lag in np.argwhere(fit.nonzero[..., leader]).tolist():
+        for target, lag in np.argwhere(fit.nonzero[..., leader] & (not feature.delay)).tolist():
             lags, nodes = np.nonzero(fit.nonzero[target])
             own = (lags == lag) & (table.leaders[nodes] == leader)
             w, C = fit.weights[target, lag, nodes[own]], covariances[target][own][:, own]
@@ -87,7 +87,7 @@ def _nonlinear_terms(
             # Far in the tail the chance underflows, and the root of the statistic is near enough.
             z = min(-ndtri(chdtrc(len(w), wald) / 2), np.sqrt(wald))
             chance = min(
-                marginals.terms[target, lag, leader], probabilities[target, feature.source]
+                marginals.terms[target, lag, leader], probabilities[target, feature.sources[0]]
             )
             terms.append(NonlinearTerm(feature, target, lag, w, C, z, chance))
     return terms

@@ -33,7 +33,7 @@ def table(values):
 
 def with_term(choice, task, plugin):
     """The least-squares fit of the true terms, in the task's units."""
-    feature = Feature.fit("vee", plugin, 0, task.runs)
+    feature = Feature.fit("vee", plugin, (0,), task.runs)
     rows = np.vstack([np.c_[y[1:], y[:-1], feature.values(y)[:-1]] for y in task.runs])
     rows = rows[~np.isnan(rows).any(1)]
     own, (left,) = np.linalg.lstsq(rows[:, 2:3], rows[:, 0])[:2]

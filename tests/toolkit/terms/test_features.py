@@ -13,7 +13,7 @@ Y = np.random.default_rng(0).gamma(2, 3, size=(300, 2))
 
 
 def fitted(features, runs=(Y[:100], Y[100:])):
-    return Feature.fit("mine", SimpleNamespace(features=features), 1, runs)
+    return Feature.fit("mine", SimpleNamespace(features=features), (1,), runs)
 
 
 def test_the_columns_are_orthonormal_and_span_what_a_line_lacks():
@@ -32,7 +32,7 @@ def test_a_source_with_at_most_two_values_has_no_curve(source):
 
 def test_a_gap_gives_zeros_and_values_beyond_the_data_those_of_its_end():
     feature, top = fitted(lambda x: x[:, None] ** 2), Y[:, 1].max()
-    gap, end, beyond = feature.values(np.array([np.nan, top, 1e300]))
+    gap, end, beyond = feature.at(np.array([[np.nan], [top], [1e300]]))
     assert_array_equal([gap, beyond], [[0], end])
 
 

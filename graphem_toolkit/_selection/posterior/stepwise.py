@@ -1,0 +1,286 @@
+"""Which features are worth a place in the candidates: a stepwise regression for each target.
+
+Straight terms at every lag compete with the features, so that none stands in for a missing lag. A
+score test of all terms on the residuals makes a short list, among which terms are added and dropped
+one at a time (Efroymson, 1960). On a linear table the list is all but empty, and that is the end.
+"""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from graphem_core._checks import Array
+from graphem_toolkit._selection.posterior.candidate import Candidate
+from graphem_toolkit._task.task import Task
+from graphem_toolkit._terms.features import Feature, design_of
+from graphem_toolkit._terms.fitted import LINEAR, MOST_STATES
+from graphem_toolkit._terms.forms import is_far, n_sources
+from graphem_toolkit._terms.table import Indices
+
+# A delay may last this share of a run.
+_OF_RUN = 0.1
+# Every two series are tried together while that makes no more values than this, and otherwise
+# those that already act on one target. They are tried at so many lags.
+_MOST_VALUES, _PAIR_LAGS = 4e6, 2
+# A target's short list has at most so many terms of each form, which promise this share of their
+# penalty. A term's score is lower than its gain where other terms explain a part of it.
+_SHORT_LIST, _PROMISE = 8, 2 / 3
+# A term may only show once others are in, so the residuals are scanned up to this many times.
+_ROUNDS = 4
+# Measured series bend a little everywhere, so a feature must explain this many times the floor.
+_FLOORS = 2
+
+
+class Pool(NamedTuple):
+    """The terms of one form. Each of P tuples of `sources` has (T, P, n_columns) `values`."""
+
+    name: str
+    plugin: Any
+    sources: Indices
+    values: Array
+    lags: range
+
+
+class Term(NamedTuple):
+    """A pool, the place of a tuple of sources in it, and a lag. The first pool is the linear one."""
+
+    pool: int
+    place: int
+    lag: int
+
+
+def longest_delay(task: Task) -> int:
+    """The most steps that a delay may last: a tenth of the run that a typical row is in."""
+    lengths = np.array([len(run) for run in task.runs])
+    typical = np.quantile(lengths, 0.5, weights=lengths, method="inverted_cdf")
+    return min(int(_OF_RUN * typical), MOST_STATES // len(task.names))
+
+
+def propose_features(plain: Candidate, most_lags: int, floor: float) -> list[Feature]:
+    """The features that pay for some target, each with the places where they do."""
+    scan, found = _Scan(plain, max(most_lags, plain.spec.lags), floor), defaultdict(list)
+    for target, terms in enumerate(scan.select()):
+        for term in (term for term in terms if term.pool):
+            far = is_far(scan.pools[term.pool].plugin)
+            key = term.pool, scan.ordered(term, target), (term.lag - 1) * far
+            found[key].append((target, 1 if far else term.lag))
+    features = []
+    for (i, sources, delay), places in sorted(found.items()):
+        name, plugin = scan.pools[i][:2]
+        feature = (
+            Feature.straight(name, sources[0], delay=delay)
+            if delay
+            else Feature.fit(name, plugin, sources, plain.spec.task.runs)
+        )
+        features += [attrs.evolve(feature, places=tuple(places))] * bool(feature.n_columns)
+    return features
+
+
+class _Scan:
+    """The runs lie end to end, with rows of zeros before each, so that a lag is a shift."""
+
+    def __init__(self, plain: Candidate, most_lags: int, floor: float) -> None:
+        spec, task, N = plain.spec, plain.spec.task, plain.spec.n_series
+        far = longest_delay(task) * any(map(is_far, task.term_plugins.values()))
+        self.reach, self.floor, self.n_rows = max(most_lags, far), floor, task.n_rows
+        self.allowed, self.usable = task.allowed[:, :N], np.delete(np.arange(N), task.aside)
+        self.support = plain.support[:N, :, :N]
+        self.y, x = self._laid(task.runs, np.nan), self._laid(plain.observed)
+        weights = task.row_weights or [np.ones(len(run)) for run in task.runs]
+        # A run's first rows lack the past that the straight terms need.
+        self.roots = self._laid(
+            [np.sqrt(w * (np.arange(len(w)) >= most_lags))[:, None] for w in weights]
+        ) * ~np.isnan(self.y)
+        self.given = np.hstack(
+            [x[:, :1] ** 0, *(np.roll(x[:, N:], lag, 0) for lag in range(spec.lags + 1))]
+        )
+        singles, lags = np.arange(N)[:, None], range(1, most_lags + 1)
+        self.pools = [Pool(LINEAR, None, singles, x[:, :N, None], lags)]
+        for name, plugin in task.term_plugins.items():
+            if is_far(plugin):
+                values = np.nan_to_num(self.y)[..., None]
+                self.pools.append(Pool(name, plugin, singles, values, range(lags.stop, far + 1)))
+            elif len(sources := self._tuples(n_sources(plugin))):
+                own = lags if n_sources(plugin) == 1 else lags[:_PAIR_LAGS]
+                values = _beyond_lines(name, plugin, self.y, sources, self.roots.max(1))
+                self.pools.append(Pool(name, plugin, sources, values, own))
+
+    def _laid(self, runs: Any, padding: float = 0.0) -> Array:
+        before = np.full((self.reach, runs[0].shape[1]), padding)
+        return np.concatenate([part for run in runs for part in (before, run)])
+
+    def _tuples(self, size: int) -> Indices:
+        groups = [self.usable]
+        if size > 1 and len(self.y) * len(self.usable) ** 2 / 2 > _MOST_VALUES:
+            groups = [np.flatnonzero(row) for row in self.support.any(1)]
+        tuples = sorted({each for some in groups for each in itertools.combinations(some, size)})
+        return np.array(tuples, np.intp).reshape(-1, size)
+
+    def penalty(self, pool: int, lag: int) -> float:
+        """What a term must gain: its weights' cost, and that of being one among all of its form.
+
+        The prior odds of a lag fall with its square, but all long delays are equally likely.
+        """
+        _, plugin, sources, values, lags = self.pools[pool]
+        N, K, size = len(self.usable), self.n_rows, sources.shape[1]
+        n_terms = N**size / size * (N if pool else 1) * (len(lags) if is_far(plugin) else lag**2)
+        penalty = values.shape[2] * np.log1p(K / 10) + 2 * np.log(n_terms)
+        return float(penalty + _FLOORS * self.floor * K * bool(pool))
+
+    def select(self) -> list[list[Term]]:
+        """Each target's terms."""
+        held = [
+            [Term(0, j, lag) for lag, j in np.argwhere(row).tolist()] for row in self.support
+        ]
+        residuals, active = np.zeros(self.y.shape), self.usable
+        for target in active:
+            residuals[:, target] = _less(self._design(target, held[target]), self._goal(target))
+        for _ in range(_ROUNDS):
+            changed = []
+            for target, listed in self._short_lists(residuals, active).items():
+                if any(term.pool and term not in held[target] for term in listed):
+                    terms = self._stepwise(target, held[target], listed)
+                    changed += [target] * (set(terms) != set(held[target]))
+                    held[target] = terms
+                    residuals[:, target] = _less(self._design(target, terms), self._goal(target))
+            if not len(active := np.array(changed, np.intp)):
+                break
+        return held
+
+    def _goal(self, target: int) -> Array:
+        return np.asarray(np.nan_to_num(self.y[:, target]) * self.roots[:, target])
+
+    def _columns(self, target: int, term: Term) -> Array:
+        values = self.pools[term.pool].values[:, term.place]
+        return np.asarray(np.roll(values, term.lag, 0) * self.roots[:, [target]])
+
+    def _design(self, target: int, terms: list[Term]) -> Array:
+        given = self.given * self.roots[:, [target]]
+        return np.hstack([given, *(self._columns(target, term) for term in terms)])
+
+    def _short_lists(self, residuals: Array, targets: Indices) -> dict[int, list[Term]]:
+        """The terms whose columns go most with each target's residuals."""
+        scores = (residuals * self.roots)[self.reach :, targets].T.copy()
+        scores /= np.linalg.norm(scores, axis=1, keepdims=True) + 1e-150
+        listed: dict[int, list[Term]] = defaultdict(list)
+        for i, pool in enumerate(self.pools):
+            (T, P, c), best = pool.values.shape, defaultdict(list)
+            allowed, flat = self.allowed[targets][:, pool.sources].all(2), pool.values.reshape(T, -1)
+            for lag in pool.lags:
+                gains = ((scores @ flat[self.reach - lag : T - lag]) ** 2).reshape(-1, P, c).sum(2)
+                gains = gains * allowed - _PROMISE * self.penalty(i, lag)
+                for row in np.flatnonzero(gains.max(1) > 0):
+                    places = np.argsort(-gains[row])[: min(np.sum(gains[row] > 0), _SHORT_LIST)]
+                    best[targets[row]] += [(gains[row, j], Term(i, j, lag)) for j in places]
+            for target, ranked in best.items():
+                listed[target] += [term for _, term in sorted(ranked)[-_SHORT_LIST:]]
+        return listed
+
+    def _rivals(self, target: int, terms: list[Term]) -> Iterator[Term]:
+        """The straight terms that could explain the same: the target's past, and the sources'."""
+        lags = self.pools[0].lags
+        yield from (Term(0, target, lag) for lag in lags)
+        for term in terms:
+            near = range(term.lag - 1, term.lag + 2) if term.lag in lags else lags[:2]
+            for j in self.pools[term.pool].sources[term.place]:
+                yield from (Term(0, j, lag) for lag in near if lag in lags)
+
+    def _stepwise(self, target: int, held: list[Term], listed: list[Term]) -> list[Term]:
+        """Add or drop the term that lowers the penalised deviance most, until none does."""
+        terms = list(dict.fromkeys([*held, *listed, *self._rivals(target, [*held, *listed])]))
+        design = np.column_stack([self._design(target, terms), self._goal(target)])
+        design = design[self.roots[:, target] > 0]
+        widths = [self.pools[term.pool].values.shape[2] for term in terms]
+        owners = np.r_[[-1] * self.given.shape[1], np.repeat(np.arange(len(terms)), widths)]
+        penalties = np.array([self.penalty(term.pool, term.lag) for term in terms])
+        gram = design.T @ design
+        gram += np.diag(1e-9 * np.diagonal(gram) + 1e-12)
+        inside = np.arange(len(terms)) < len(held)
+        for _ in range(4 * len(terms)):
+            gains = _deviances(gram, owners, inside, len(design))
+            gains = np.where(inside, -1, 1) * (gains - penalties)
+            if gains[best := int(gains.argmax())] <= 1e-6:
+                break
+            others = np.r_[inside, True][owners]
+            if terms[best].pool and not inside[best]:
+                if _robust_wald(design, others, owners == best) < penalties[best]:
+                    penalties[best] = np.inf
+                    continue
+            inside[best] ^= True
+        return list(itertools.compress(terms, inside))
+
+    def ordered(self, term: Term, target: int) -> tuple[int, ...]:
+        """A term's sources. The target comes last, and otherwise the one that goes less with it."""
+
+        def closeness(j: int) -> float:
+            return abs(self._columns(target, Term(0, j, term.lag))[:, 0] @ self._goal(target))
+
+        sources = self.pools[term.pool].sources[term.place].tolist()
+        return tuple(sorted(sources, key=lambda j: (j == target, -closeness(j))))
+
+
+def _beyond_lines(name: str, plugin: Any, y: Array, sources: Indices, roots: Array) -> Array:
+    """(T, P, n_columns): what `Feature` gives for each tuple of sources, all at once.
+
+    The columns are orthonormal where each row counts with the square of its root.
+    """
+    seen = ~np.isnan(y)
+    counts = np.maximum(seen.sum(0), 1)
+    centred = np.nan_to_num(y - np.nansum(y, 0) / counts)
+    x = (centred / np.sqrt(np.sum(centred**2, 0) / counts + 1e-300)).T[sources].mT
+    (P, T, n), whole = x.shape, seen.T[sources].all(1)[..., None]
+    design = design_of(name, plugin, x.reshape(-1, n)).reshape(P, T, -1) * whole
+    weighted = design * roots[:, None]
+    gram, line, own = weighted.mT @ weighted, slice(n + 1), slice(n + 1, None)
+    slopes = np.linalg.pinv(gram[:, line, line], hermitian=True) @ gram[:, line, own]
+    sizes, directions = np.linalg.eigh(gram[:, own, own] - gram[:, own, line] @ slopes)
+    left = sizes > 1e-12 * np.trace(gram[:, own, own], axis1=1, axis2=2)[:, None]
+    directions *= np.sqrt(left * gram[:, :1, 0] / np.where(left, sizes, 1))[:, None]
+    values = design @ np.concatenate([-slopes @ directions, directions], 1)
+    return np.ascontiguousarray(values.swapaxes(0, 1))
+
+
+def _less(design: Array, columns: Array) -> Array:
+    """What a regression on the design leaves of some columns."""
+    gram = design.T @ design
+    gram += np.diag(1e-9 * np.diagonal(gram) + 1e-12)
+    return np.asarray(columns - design @ np.linalg.solve(gram, design.T @ columns))
+
+
+def _deviances(gram: Array, owners: Indices, inside: Array, n_rows: int) -> Array:
+    """For each term, the deviance without it less that with it, beside the others that are inside.
+
+    The last column of `gram` is the target, and `owners` gives the term of each other column.
+    """
+    held = np.r_[np.r_[inside, True][owners], False]
+    inverse = np.linalg.inv(gram[np.ix_(held, held)])
+    slopes = inverse @ gram[held]
+    swept = gram - gram[:, held] @ slopes
+    squares, changes = max(swept[-1, -1], 1e-300), np.zeros(len(inside))
+    swept[np.ix_(held, held)], swept[held, -1] = inverse, slopes[:, -1]
+    widths = np.bincount(owners[owners >= 0])
+    starts = np.sum(owners < 0) + np.cumsum(widths) - widths
+    for width in np.unique(widths):
+        columns = starts[widths == width, None] + np.arange(width)
+        blocks, b = swept[columns[:, :, None], columns[:, None]], swept[columns, -1]
+        changes[widths == width] = np.sum(b * np.linalg.solve(blocks, b[..., None])[..., 0], 1)
+    ratios = np.where(inside, 1 + changes / squares, 1 / np.maximum(1 - changes / squares, 1e-12))
+    return np.asarray(max(n_rows - held.sum(), 0) * np.log(np.maximum(ratios, 1)))
+
+
+def _robust_wald(design: Array, held: Array, new: Array) -> float:
+    """The Wald statistic of new columns, with the variance HC3 of MacKinnon and White (1985).
+
+    It holds under volatility and heavy tails, and a few rows cannot make it large.
+    """
+    left = _less(design[:, :-1][:, held], design[:, np.r_[new, True]])
+    basis, sizes, _ = np.linalg.svd(left[:, :-1], full_matrices=False)
+    basis = basis[:, sizes > 1e-6 * sizes[0]]
+    weights = basis.T @ left[:, -1]
+    errors = (left[:, -1] - basis @ weights) / np.maximum(1 - np.sum(basis**2, 1), 1e-6)
+    parts = basis * errors[:, None]
+    return float(weights @ np.linalg.lstsq(parts.T @ parts, weights)[0])
