@@ -142,7 +142,7 @@ def _call(plugin: object, method: str, values: Array, ndim: int = 1) -> Array:
     shape = f"({len(values)},{' n' * (ndim - 1)})"
     require(
         isinstance(result, np.ndarray)
-        and (result.ndim, result.shape[:1], result.dtype.kind) == (ndim, values.shape, "f"),
+        and (result.ndim, result.shape[:1], result.dtype.kind) == (ndim, values.shape[:1], "f"),
         f"{method} must return an array of floats with shape {shape}, and gives {result!r}.",
     )
     return np.array(result)  # a copy, since the plugin may use its array again

@@ -77,7 +77,7 @@ def source_labels(names: Sequence[Hashable], lags: int) -> list[str]:
 
 def transition_text(fitted: Fitted) -> str:
     """The matrix, with a row for each target and a column for each source and lag."""
-    labels = source_labels(fitted.names, fitted.model.n_lags)
+    labels = source_labels(fitted.names, fitted.terms.n_lags)
     table = pd.DataFrame(fitted.transition + 0.0, columns=labels)
     table.insert(0, "target \\ source", fitted.names, allow_duplicates=True)
     return csv_text(table)

@@ -61,11 +61,11 @@ def json_text(outcome: Outcome, warnings: list[str]) -> str:
         "rivals": disagreement.rivals.to_dict("records") if disagreement else [],
         "disputed": disagreement.pairs.to_dict("records") if disagreement else [],
         "n_hidden": len(fitted.drivers),
-        "lags": fitted.model.n_lags,
+        "lags": fitted.terms.n_lags,
         "step": str(calendar) if (calendar := fitted.preprocessing.timeline.calendar) else None,
         "noise": fitted.noise,
         "weight": fitted.weight,
-        "spectral_radius": fitted.model.spectral_radius,
+        "spectral_radius": fitted.spectral_radius,
         "converged": bool(fitted.converged),
         "n_iter": fitted.n_iter,
         "message": fitted.message,
@@ -84,13 +84,13 @@ def show(outcome: Outcome) -> None:
     _show_edges(outcome)
     _show_rivals(fitted)
     _show_inputs(outcome)
-    radius = fitted.model.spectral_radius
+    radius = fitted.spectral_radius
     verdict = "converged" if fitted.converged else "did not converge"
     _paragraphs(
         _self_links(fitted),
         _noise(fitted),
         "" if fitted.weight is None else _penalty(fitted),
-        f"Lags: {fitted.model.n_lags}, chosen from the data." * fitted.settings.chooses_lags,
+        f"Lags: {fitted.terms.n_lags}, chosen from the data." * fitted.settings.chooses_lags,
         f"Spectral radius: {radius:.3f}, so {words.stability(fitted)}.",
         f"EM {verdict} in {count(fitted.n_iter, 'iteration')}.",
     )
@@ -133,7 +133,7 @@ def _show_edges(outcome: Outcome) -> None:
         order = f"in {count(len(edges), 'pair')}. Each at its clearest lag, {order}"
     _paragraphs(f"{found}, {order}:")
     timeline = fitted.preprocessing.timeline
-    lagged = fitted.model.n_lags > 1 or (edges["lag"] != 1).any() or bool(timeline.grid)
+    lagged = fitted.terms.n_lags > 1 or (edges["lag"] != 1).any() or bool(timeline.grid)
     edges = edges.assign(lag=edges["lag"].map(timeline.lag))
     _show_rows(edges, _MOST_EDGES, outcome.out / "edges.csv", lagged, outcome.level)
     undirected = "directed" in edges and not edges["directed"].all()

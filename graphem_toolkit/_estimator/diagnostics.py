@@ -28,7 +28,7 @@ def diagnose(prepared: Preprocessed, choice: Choice, fitted: Fitted) -> Iterator
     if not choice.converged:
         yield ConvergenceWarning(f"EM {choice.message}")
     if prepared.plan.adjusting["baseline"] is not None:
-        yield from map(screening.UnitRootWarning, screening.explosion(choice.model))
+        yield from map(screening.UnitRootWarning, screening.explosion(fitted.spectral_radius))
     elif traits.keys() <= set(ADJUSTING):  # no other trait of the baseline explains the root
         roots = screening.unit_root(choice.model, task.names, task.n_rows)
         yield from map(screening.UnitRootWarning, roots)

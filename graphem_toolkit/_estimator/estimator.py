@@ -16,6 +16,7 @@ from graphem_core._checks import check_count, warn
 from graphem_toolkit._common.progress import progress_bar
 from graphem_toolkit._estimator.bootstrap import bootstrap_table
 from graphem_toolkit._estimator.pipeline import fit_data
+from graphem_toolkit._result.curves import curve_table
 from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.prediction import (
     check_level,
@@ -88,7 +89,9 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
     average : bool or "auto"
         Average over rival models, in place of taking the best one as certain.
     terms : "auto", or a list of term plugins and their registered names
-        The forms that an edge may take beside a straight line.
+        The forms that an edge may take beside a straight line. "auto" stands for "curve", "product"
+        and "delay". It leaves out all three beside `priors`, and "delay" beside a number of `lags`
+        or `stable`.
     changes : "auto" or a list of times
         Look for the times at which the graph changes, or test those that are given.
     by : column name
@@ -225,7 +228,7 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
         return self
 
     def _adopt(self, fitted: Fitted) -> None:
-        model, terms = fitted.model, fitted.terms
+        model, terms = fitted.constant_model, fitted.terms
         self._result = fitted
         for name in _OCCASIONAL:
             self.__dict__.pop(name, None)
@@ -247,7 +250,7 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
         given = fitted.settings.noise
         self.noise_ = fitted.noise if is_named(given) else given
         self.path_ = fitted.path_table()
-        self.spectral_radius_ = model.spectral_radius
+        self.spectral_radius_ = fitted.spectral_radius
         self.converged_, self.n_iter_ = fitted.converged, fitted.n_iter
         self.warnings_ = list(fitted.warnings)
 
@@ -354,6 +357,24 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
         """
         (smoother, panel), names = self._prepare(data), self._fitted.drivers
         return panel.unwrap([drivers_run(smoother, run, names) for run in panel.runs])
+
+    def curve(self, source: Hashable, target: Hashable, *, level: float = 0.9) -> pd.DataFrame:
+        """What a source adds to a target at each of its values, summed over the edge's lags.
+
+        Both are on the scales of `weight_scales_`. In a product, the other source is at its mean.
+
+        Parameters
+        ----------
+        source, target : names of series
+        level : float
+            The coverage of the band.
+
+        Returns
+        -------
+        DataFrame
+            value, effect, lower and upper. The effect is about zero on average over the data.
+        """
+        return curve_table(self._fitted, source, target, level)
 
     def intervals(self, level: float = 0.9) -> pd.DataFrame:
         """`edges_` with `lower` and `upper`, from each weight's z. It needs spike-slab.

@@ -19,6 +19,7 @@ from graphem_toolkit._report import _residuals as residuals
 from graphem_toolkit._report import _series as series
 from graphem_toolkit._report import _words as words
 from graphem_toolkit._report._course import LEVEL, Course, follow
+from graphem_toolkit._report._curves import curves
 from graphem_toolkit._report._graph import choose, graph, graph_size
 from graphem_toolkit._report._picture import Picture
 from graphem_toolkit._report._style import labels, percent, printable, shorten
@@ -80,9 +81,10 @@ def render_report(
         else range(1, len(panel.runs) + 1),
         "level": LEVEL,
         "clear": CLEAR,
-        "radius": fitted.model.spectral_radius,
+        "radius": fitted.spectral_radius,
         **tables(network, bootstrap),
         **_pictures(fitted, network),
+        **curves(fitted, panel),
         **_responses(fitted, network),
         **_diagnostics(fitted, network, panel),
     }
@@ -111,7 +113,7 @@ def _each_once(remarks: list[str]) -> list[str]:
 
 def _settings(fitted: Fitted) -> dict[str, str]:
     """The estimator's parameters, with what it chose for those that were left to it."""
-    chosen = {"lags": str(fitted.model.n_lags)}
+    chosen = {"lags": str(fitted.terms.n_lags)}
     if not fitted.known:
         chosen["noise"] = fitted.noise
     if is_auto(fitted.settings.hidden):
@@ -138,7 +140,7 @@ def _settings(fitted: Fitted) -> dict[str, str]:
 
 def _pictures(fitted: Fitted, network: Network) -> dict[str, Any]:
     shown, rows, N = choose(network), charts.matrix_rows(network), len(fitted.names)
-    size, lags = graph_size(network, shown), range(fitted.model.n_lags + 1)
+    size, lags = graph_size(network, shown), range(fitted.terms.n_lags + 1)
     maps = [(rows, lags, "")]
     if len(links := network.edges[network.edges["lag"] == 0]):
         linked = np.intersect1d(rows, links[PAIR])

@@ -74,7 +74,7 @@ class System:
             undirected=np.pad(terms.undirected, (0, M - N)),
             n_learned=n_learned,
             n_rows=max(sum(max(K - model.n_lags, 0) for K in fitted.n_steps), 1),
-            radius=model.spectral_radius,
+            radius=fitted.spectral_radius,
             covariances=covariances,
         )
 

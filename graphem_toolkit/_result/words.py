@@ -3,15 +3,21 @@
 Each is empty where there is nothing to say.
 """
 
+import contextlib
+
 import numpy as np
 
+from graphem_core import InputError
 from graphem_toolkit._adjustments.adjustments import TRAITS
 from graphem_toolkit._common.words import UNTRUSTED as UNTRUSTED
 from graphem_toolkit._common.words import count, some
+from graphem_toolkit._result.curves import bent_links
 from graphem_toolkit._result.fitted import CLEAR, Fitted
 from graphem_toolkit._result.network import Network, among_strongest
 from graphem_toolkit._runs.screening import near_one
-from graphem_toolkit._terms.fitted import ECHO, WEAK
+from graphem_toolkit._terms.fitted import DELAY, ECHO, WEAK
+
+_MOST_DESCRIBED = 2
 
 
 def adjustments(fitted: Fitted) -> list[str]:
@@ -65,13 +71,29 @@ def links(fitted: Fitted) -> str:
 
 
 def forms(fitted: Fitted) -> str:
-    """The edges that are no straight lines, and their forms."""
-    rows, names = fitted.terms.shown.dropna(subset="curve"), fitted.names
-    named = dict.fromkeys(
-        f"{names[row.source]} -> {names[row.target]} ({row.form})"
-        for row in rows.sort_values("z", ascending=False, kind="stable").itertuples()
+    """The edges that are no straight lines, and what the clearest of them do."""
+    if not (total := len(fitted.terms.bends.drop_duplicates(["source", "target"]))):
+        return ""
+    said = [f"{count(total, 'edge')} {'follows' if total == 1 else 'follow'} no straight line."]
+    with contextlib.suppress(InputError):  # a saved model may lack the plugin that gives the shape
+        said += [link.sentence() for link in bent_links(fitted, _MOST_DESCRIBED)[0]]
+    return " ".join(said)
+
+
+def delays(fitted: Fitted) -> str:
+    """The edges that arrive late. The neighbouring lags of a pair are told as one."""
+    rows, names = (edges := fitted.terms.edges)[edges["form"] == DELAY], fitted.names
+    if rows.empty:
+        return ""
+    pairs = rows.groupby(["source", "target"])["weight"]
+    # A later lag of the other sign only takes back what the target's own memory would add.
+    rows = rows[rows["weight"] * (pairs.transform("max") + pairs.transform("min")) >= 0]
+    lags = rows.groupby(["source", "target"])["lag"].agg(["min", "max"])
+    told = (
+        f"{names[source]} -> {names[target]} after {first}{f' to {last}' * (last > first)} steps"
+        for (source, target), first, last in lags.itertuples()
     )
-    return f"Not a straight line: {some(named, 4)}." if named else ""
+    return f"Long delays: {some(told, 4)}."
 
 
 def false_edges(fitted: Fitted) -> str:
@@ -106,7 +128,7 @@ def weights(fitted: Fitted) -> str:
     said = "The weight is in the data's own units."
     if others := [f"{name} as {scale}" for name, scale in pairs if scale != "x"]:
         said = f"The weight is in the units of the adjusted series, with {some(others, 3)}."
-    if forms(fitted):
+    if fitted.terms.shown["curve"].notna().any():
         said += (
             " Where the form is not linear, the weight and its z are only those of the mean slope: "
             "the target may rise over some values of the source, and fall over others."
@@ -136,5 +158,5 @@ def stability(fitted: Fitted) -> str:
 
 def found(fitted: Fitted) -> list[str]:
     """All that was found and done beside the lagged edges, in a few lines."""
-    lines = [*adjustments(fitted), hidden(fitted), inputs(fitted), links(fitted), forms(fitted)]
-    return [line for line in lines if line]
+    lines = [*adjustments(fitted), hidden(fitted), inputs(fitted), links(fitted)]
+    return [line for line in (*lines, forms(fitted), delays(fitted)) if line]

@@ -194,9 +194,9 @@ def unit_root(model: StateSpaceModel, names: Sequence[Hashable], n_rows: int) ->
         )
 
 
-def explosion(model: StateSpaceModel) -> Iterator[str]:
+def explosion(radius: float) -> Iterator[str]:
     """Yield a warning if the model grows without bound, although its baseline was removed."""
-    if (radius := model.spectral_radius) >= 1:
+    if radius >= 1:
         yield (
             f"The spectral radius is {radius:.3f}, so the model is not stable, and long forecasts "
             "run away. Edges among series that keep growing can be spurious; try "

@@ -139,7 +139,7 @@ def test_a_term_of_size_zero_changes_no_prediction_of_a_model_with_everything_el
     data = pd.read_csv(folder / "data.csv", index_col=0, parse_dates=True)
     data.iloc[[50, -1], 0] = np.nan
     linear, other = (load_model(folder / "discover.json") for _ in range(2))
-    feature = Feature.fit("vee", Vee(), 0, [VALUES])
+    feature = Feature.fit("vee", Vee(), (0,), [VALUES])
     term = NonlinearTerm(feature, 3, 2, np.zeros(1), np.eye(1), 0.0, 0.5)
     other._adopt(attrs.evolve(other._result, terms=other._result.terms.with_nonlinear([term])))
     assert other.score(data) == pytest.approx(linear.score(data))
@@ -195,7 +195,7 @@ def test_a_saved_model_finds_an_installed_plugin_by_its_name(by_hand, installed,
         ("curves", "coefficients", [9.0], "checksum"),
         ("curves", "row", 0, "no term of the model"),
         ("curves", "row", 4, "no row of the table"),
-        ("curves", "scale", 0, "does not describe a feature"),
+        ("curves", "scale", [0], "does not describe a feature"),
         ("rows", "source", [0, 0, 1, 2], "no term of the model"),
         ("rows", "lag", [1, 1, 2, 1], "no term of the model"),
         ("rows", "weight", [1, 1, 1, "nan"], "no term of the model"),
@@ -233,7 +233,7 @@ def test_the_command_names_the_form(by_hand, installed, tmp_path, monkeypatch, c
         with pytest.raises(SystemExit, match="0"):
             main()
     text, _, rest = capsys.readouterr().out.partition("{")
-    assert "Not a straight line: heat -> sales (vee)." in text
+    assert "1 edge follows no straight line. When heat has been near 2" in text
     assert "only those of the mean slope" in text
     assert [term["form"] for term in json.loads("{" + rest)["terms"][:2]] == ["linear", "vee"]
     saved = pd.read_csv("graphem-results/terms.csv")
