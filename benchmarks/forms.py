@@ -127,7 +127,11 @@ def _cmi(seed: int) -> list[dict[str, object]]:
     theirs = found["p_matrix"][..., 1].T <= 0.01
     return [
         {"method": "discover", "F1": f1(truth, kept), "seconds": seconds},
-        {"method": "PCMCI, CMIknn", "F1": f1(truth, theirs), "seconds": time.process_time() - start},
+        {
+            "method": "PCMCI, CMIknn",
+            "F1": f1(truth, theirs),
+            "seconds": time.process_time() - start,
+        },
     ]
 
 

@@ -26,7 +26,9 @@ def curves(fitted: Fitted, panel: Panel) -> dict[str, Any]:
     """The page's `curves`, each with a figure and a sentence, and the number of them in all."""
     links, total = bent_links(fitted, _MOST_CURVES)
     runs = _as_fitted(fitted, panel) if links else []
-    drawn = [{"figure": svg(_picture(each, runs), _SIZE), "words": each.sentence()} for each in links]
+    drawn = [
+        {"figure": svg(_picture(each, runs), _SIZE), "words": each.sentence()} for each in links
+    ]
     return {"curves": drawn, "n_curves": total}
 
 

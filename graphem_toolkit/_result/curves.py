@@ -24,7 +24,9 @@ _SLIGHT = 0.2
 class Link:
     """All the terms by which one series acts on another, added up over their lags."""
 
-    def __init__(self, fitted: Fitted, source: int, target: int, part: NonlinearPart | None) -> None:
+    def __init__(
+        self, fitted: Fitted, source: int, target: int, part: NonlinearPart | None
+    ) -> None:
         edges, self.fitted = fitted.terms.edges, fitted
         self.source, self.target = source, target
         self.slopes = edges[(edges["source"] == source) & (edges["target"] == target)]
@@ -33,13 +35,17 @@ class Link:
             for row in (part.terms if part else [])
             if row.target == target and source in (row.source, row.partner)
         ]
-        self.means = np.zeros(len(fitted.names)) if fitted.known else fitted.model.observation_offset
+        self.means = (
+            np.zeros(len(fitted.names)) if fitted.known else fitted.model.observation_offset
+        )
 
     @property
     def partners(self) -> list[int]:
         """The series on which the source's effect depends, the strongest first."""
         rows = sorted(self.bends, key=lambda row: -row.weight)
-        others = (row.source + row.partner - self.source for row in rows if row.partner != NO_PARTNER)
+        others = (
+            row.source + row.partner - self.source for row in rows if row.partner != NO_PARTNER
+        )
         return list(dict.fromkeys(others))
 
     def values(self, reach: float = np.inf) -> Array:
@@ -49,7 +55,9 @@ class Link:
         for feature in (row.curve.feature for row in self.bends):
             j = feature.sources.index(self.source)
             low, high = feature.lowest[j], feature.highest[j]
-        return np.linspace(max(low, mean - reach * scale), min(high, mean + reach * scale), _N_VALUES)
+        return np.linspace(
+            max(low, mean - reach * scale), min(high, mean + reach * scale), _N_VALUES
+        )
 
     def effect(self, values: Array, partner_shift: float = 0.0) -> tuple[Array, Array]:
         """The effect at these values, and its standard error.
@@ -100,10 +108,16 @@ class Link:
             )
         steps = np.diff(effect) * np.sign(effect[-1] - effect[0])
         first, last = np.flatnonzero(steps >= 2 * _SLIGHT * steps.max())[[0, -1]]
-        limits = [f"above {_rounded(values[first], values)}"] * bool(first > _SLIGHT * len(steps) / 2)
-        limits += [f"below {_rounded(values[last + 1], values)}"] * bool(last < (1 - _SLIGHT / 2) * len(steps))
+        limits = [f"above {_rounded(values[first], values)}"] * bool(
+            first > _SLIGHT * len(steps) / 2
+        )
+        limits += [f"below {_rounded(values[last + 1], values)}"] * bool(
+            last < (1 - _SLIGHT / 2) * len(steps)
+        )
         where = f"mostly where {cause} is {' and '.join(limits)}" if limits else "along a bent line"
-        return f"As {cause} rises, {target} {'rises' if effect[-1] > effect[0] else 'falls'}, {where}."
+        return (
+            f"As {cause} rises, {target} {'rises' if effect[-1] > effect[0] else 'falls'}, {where}."
+        )
 
 
 def _rounded(value: float, values: Array) -> str:
@@ -128,7 +142,9 @@ def _turns(effect: Array) -> list[int]:
 
 def bent_links(fitted: Fitted, most: int) -> tuple[list[Link], int]:
     """The clearest links that are no straight lines, and how many there are. A product is one."""
-    rows = fitted.terms.shown.dropna(subset="curve").sort_values("z", ascending=False, kind="stable")
+    rows = fitted.terms.shown.dropna(subset="curve").sort_values(
+        "z", ascending=False, kind="stable"
+    )
     pairs = list(dict.fromkeys(zip(rows["source"], rows["target"], strict=True)))
     part = NonlinearPart.of(fitted) if pairs else None
     return [Link(fitted, source, target, part) for source, target in pairs[:most]], len(pairs)

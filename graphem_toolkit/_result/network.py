@@ -42,7 +42,9 @@ class Network:
         kinds = np.repeat(["series", "input", "hidden"], sizes)
         scales = np.r_[fitted.scales, fitted.inputs.scales, np.ones(len(fitted.drivers))]
         forms = fitted.terms.bends.groupby(PLACE).agg(
-            form=("form", lambda names: " + ".join(dict.fromkeys(names))), form_z=("z", "max"), size=("weight", np.linalg.norm)
+            form=("form", lambda names: " + ".join(dict.fromkeys(names))),
+            form_z=("z", "max"),
+            size=("weight", np.linalg.norm),
         )
         rows = fitted.terms.slopes.drop(columns="form").join(forms, on=PLACE)
         slopes = rows["weight"] * scales[rows["source"]]

@@ -138,7 +138,9 @@ class NonlinearPart:
         ]
         # Only delays look further back, and for them a gap is what the smoother makes of it.
         reach = max(term.lag for term in self._all)
-        past += list(np.where(np.isnan(y), states.means[:, :N] + model.observation_offset, y)[::-1][p:reach])
+        past += list(
+            np.where(np.isnan(y), states.means[:, :N] + model.observation_offset, y)[::-1][p:reach]
+        )
         pushes, variances = np.zeros((len(offsets), n)), np.zeros((len(offsets), N))
         totals = np.zeros((2, _N_PATHS, N))
         for k, offset in enumerate(offsets):

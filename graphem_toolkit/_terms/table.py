@@ -130,7 +130,9 @@ class TermTable:
 
     def beside(self, linear: Mask) -> Mask:
         """For each term, whether these linear terms include those that hold its mean slopes."""
-        return np.asarray((linear[..., self.sources] & linear[..., self.partners]) | (self.delays > 0))
+        return np.asarray(
+            (linear[..., self.sources] & linear[..., self.partners]) | (self.delays > 0)
+        )
 
     def flat(self, array: Any) -> Any:
         """An array over the terms as a transition matrix, which starts at the first lag."""

@@ -12,6 +12,7 @@ from graphem_toolkit._common.progress import Progress, silent
 from graphem_toolkit._common.workers import parallel_map
 from graphem_toolkit._selection import residuals
 from graphem_toolkit._selection.choice import Choice
+from graphem_toolkit._selection.lags import most_lags
 from graphem_toolkit._selection.posterior.averaging import average, marginals
 from graphem_toolkit._selection.posterior.candidate import Candidate
 from graphem_toolkit._selection.posterior.graph import fit_graph
@@ -19,14 +20,13 @@ from graphem_toolkit._selection.posterior.options import SelectionOptions
 from graphem_toolkit._selection.posterior.ordering import order_holding
 from graphem_toolkit._selection.posterior.search import Search
 from graphem_toolkit._selection.posterior.specification import Ordering, Specification
-from graphem_toolkit._selection.lags import most_lags
 from graphem_toolkit._selection.posterior.stepwise import longest_delay
-from graphem_toolkit._terms.forms import is_far
 from graphem_toolkit._selection.posterior.summary import summarise
 from graphem_toolkit._selection.refusals import NO_RIDGE, admit_noises, refusal_of
 from graphem_toolkit._selection.resampling import resample
 from graphem_toolkit._task.task import Task
 from graphem_toolkit._terms.fitted import FittedTerms
+from graphem_toolkit._terms.forms import is_far
 
 # Rivals are compared with the gaps filled, if no series lacks more than this share of its values.
 _FEW_GAPS = 0.03
@@ -114,7 +114,9 @@ def _unreached(fit: Candidate) -> Iterator[str]:
 
 def _scope(task: Task) -> Iterator[str]:
     """How far back delays were sought."""
-    if any(map(is_far, task.term_plugins.values())) and (most := longest_delay(task)) > most_lags(task):
+    if any(map(is_far, task.term_plugins.values())) and (most := longest_delay(task)) > most_lags(
+        task
+    ):
         yield f"Delays were sought up to {most} steps."
 
 

@@ -3,15 +3,11 @@
 Each gives the deviance that the part is expected to gain beyond its penalty (Rao, 1948).
 """
 
-from collections.abc import Sequence
-
 import attrs
 import numpy as np
 
-from graphem_core._checks import Array
 from graphem_toolkit._selection.information import lagged
 from graphem_toolkit._selection.posterior.candidate import Candidate
-from graphem_toolkit._terms.features import Feature
 
 # An edge that is missing at one lag echoes at the next, so the last of the evidence is left over.
 _COVERED = 0.8

@@ -166,7 +166,9 @@ class Search:
         self._found.clear()
         start = plain.respecified(task=task.with_features(features))
         table = start.spec.terms
-        return self._record(self.settle(start.holding(start.support | table.allowed & table.nonlinear)))
+        return self._record(
+            self.settle(start.holding(start.support | table.allowed & table.nonlinear))
+        )
 
     def _with_each_noise(self, plain: Candidate) -> dict[NoiseModel, Candidate]:
         """A model with measurement noise starts from the like one without."""

@@ -46,7 +46,7 @@ class Pool(NamedTuple):
 
 
 class Term(NamedTuple):
-    """A pool, the place of a tuple of sources in it, and a lag. The first pool is the linear one."""
+    """A pool, the place of a tuple of sources in it, and a lag. Pool 0 is the linear one."""
 
     pool: int
     place: int
@@ -133,9 +133,7 @@ class _Scan:
 
     def select(self) -> list[list[Term]]:
         """Each target's terms."""
-        held = [
-            [Term(0, j, lag) for lag, j in np.argwhere(row).tolist()] for row in self.support
-        ]
+        held = [[Term(0, j, lag) for lag, j in np.argwhere(row).tolist()] for row in self.support]
         residuals, active = np.zeros(self.y.shape), self.usable
         for target in active:
             residuals[:, target] = _less(self._design(target, held[target]), self._goal(target))
@@ -169,7 +167,10 @@ class _Scan:
         listed: dict[int, list[Term]] = defaultdict(list)
         for i, pool in enumerate(self.pools):
             (T, P, c), best = pool.values.shape, defaultdict(list)
-            allowed, flat = self.allowed[targets][:, pool.sources].all(2), pool.values.reshape(T, -1)
+            allowed, flat = (
+                self.allowed[targets][:, pool.sources].all(2),
+                pool.values.reshape(T, -1),
+            )
             for lag in pool.lags:
                 gains = ((scores @ flat[self.reach - lag : T - lag]) ** 2).reshape(-1, P, c).sum(2)
                 gains = gains * allowed - _PROMISE * self.penalty(i, lag)
@@ -205,12 +206,11 @@ class _Scan:
             gains = np.where(inside, -1, 1) * (gains - penalties)
             if gains[best := int(gains.argmax())] <= 1e-6:
                 break
-            others = np.r_[inside, True][owners]
-            if terms[best].pool and not inside[best]:
-                if _robust_wald(design, others, owners == best) < penalties[best]:
-                    penalties[best] = np.inf
-                    continue
-            inside[best] ^= True
+            new, others = terms[best].pool and not inside[best], np.r_[inside, True][owners]
+            if new and _robust_wald(design, others, owners == best) < penalties[best]:
+                penalties[best] = np.inf
+            else:
+                inside[best] ^= True
         return list(itertools.compress(terms, inside))
 
     def ordered(self, term: Term, target: int) -> tuple[int, ...]:
@@ -277,10 +277,16 @@ def _robust_wald(design: Array, held: Array, new: Array) -> float:
 
     It holds under volatility and heavy tails, and a few rows cannot make it large.
     """
-    left = _less(design[:, :-1][:, held], design[:, np.r_[new, True]])
-    basis, sizes, _ = np.linalg.svd(left[:, :-1], full_matrices=False)
-    basis = basis[:, sizes > 1e-6 * sizes[0]]
-    weights = basis.T @ left[:, -1]
-    errors = (left[:, -1] - basis @ weights) / np.maximum(1 - np.sum(basis**2, 1), 1e-6)
+    others, goal = _basis(design[:, :-1][:, held]), design[:, -1]
+    basis = _basis(design[:, :-1][:, new] - others @ (others.T @ design[:, :-1][:, new]))
+    weights, leverages = basis.T @ goal, np.sum(basis**2, 1) + np.sum(others**2, 1)
+    errors = (goal - basis @ weights - others @ (others.T @ goal)) / np.maximum(1 - leverages, 1e-6)
     parts = basis * errors[:, None]
     return float(weights @ np.linalg.lstsq(parts.T @ parts, weights)[0])
+
+
+def _basis(columns: Array) -> Array:
+    """Orthonormal columns with the same span."""
+    sizes, directions = np.linalg.eigh(columns.T @ columns)
+    kept = sizes > 1e-10 * sizes[-1]
+    return np.asarray(columns @ (directions[:, kept] / np.sqrt(sizes[kept])))

@@ -20,7 +20,9 @@ def test_em_through_it_is_weighted_least_squares_with_links_and_inputs(lab):
         observation_covariance=np.zeros((2, 2)),
         initial_covariance=1e-12 * np.eye(6),
     )
-    estep = StructuralEStep(create("estep", "auto"), 0, [w], [u], np.ones((2, 1), bool), np.zeros(2))
+    estep = StructuralEStep(
+        create("estep", "auto"), 0, [w], [u], np.ones((2, 1), bool), np.zeros(2)
+    )
     learn = {"transition_covariance": "diagonal"}
     found = fit(start, y, [Support(mask)], learn=learn, estep=estep, tol=1e-8)
 

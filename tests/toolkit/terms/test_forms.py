@@ -223,7 +223,10 @@ def test_the_band_of_a_curve_holds_the_true_shape():
         (vee, "y is lowest; it is higher on both sides"),
         (lambda past: -vee(past), "y is highest; it is lower on both sides"),
         (lambda past: 2 * (past("a") - 0.5).clip(lower=0), "y rises, mostly where a is above 0."),
-        (lambda past: -2 * np.tanh(2 * past("a")), r"y falls, mostly where a is above -.* and below"),
+        (
+            lambda past: -2 * np.tanh(2 * past("a")),
+            r"y falls, mostly where a is above -.* and below",
+        ),
         (lambda past: 1.5 * np.sin(2.2 * past("a")), "y goes up and down in turn"),
         (both, r"on y depends on [ab]: one more unit adds about -0\.\d+ when that is low"),
     ],

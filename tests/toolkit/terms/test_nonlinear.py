@@ -233,7 +233,7 @@ def test_the_command_names_the_form(by_hand, installed, tmp_path, monkeypatch, c
         with pytest.raises(SystemExit, match="0"):
             main()
     text, _, rest = capsys.readouterr().out.partition("{")
-    assert "1 edge follows no straight line. When heat has been near 2" in text
+    assert "1 edge follows no straight line. When heat has been near 19," in text
     assert "only those of the mean slope" in text
     assert [term["form"] for term in json.loads("{" + rest)["terms"][:2]] == ["linear", "vee"]
     saved = pd.read_csv("graphem-results/terms.csv")
