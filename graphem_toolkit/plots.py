@@ -8,30 +8,41 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import attrs
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
 from graphem_core import InputError
 from graphem_core._checks import check_choice, check_count
-from graphem_toolkit._common.words import listed
+from graphem_toolkit._common.names import position
 from graphem_toolkit._estimator.estimator import GraphEM, result_of
-from graphem_toolkit._report import _charts, _graph, _residuals, _series, render_report
+from graphem_toolkit._reading import to_zone
+from graphem_toolkit._report import _answers, _charts, _graph, _residuals, _series, render_report
 from graphem_toolkit._report._axes import draw, size_in_points
 from graphem_toolkit._report._course import follow
-from graphem_toolkit._report._picture import Size
+from graphem_toolkit._report._picture import Picture, Size
 from graphem_toolkit._report._style import labels, shorten, text_width
+from graphem_toolkit._result import caveats
+from graphem_toolkit._result.explanations import cause_names, explain_run
 from graphem_toolkit._result.network import Network
 from graphem_toolkit._result.responses import impulse_responses
+from graphem_toolkit._result.scenarios import held_values, scenario_run
+from graphem_toolkit._result.shares import variance_shares
+from graphem_toolkit._runs.panel import Panel, Run
 
 __all__ = [
     "html_report",
     "plot_convergence",
+    "plot_effects",
+    "plot_explanation",
+    "plot_forecast",
     "plot_graph",
     "plot_matrix",
     "plot_path",
     "plot_residuals",
     "plot_responses",
     "plot_series",
+    "plot_variance_shares",
 ]
 
 
@@ -123,14 +134,145 @@ def plot_responses(
     fitted = result_of(estimator)
     if shock is None:
         shock = fitted.names[[*Network.of(fitted).shocks(1), 0][0]]
-    _place("shock", shock, fitted.names)
+    position("shock", shock, fitted.names)
     chosen = None
     if responses is not None:
         listing = pd.api.types.is_list_like(responses) and len(responses)
         names = responses if listing else [responses]
-        chosen = [_place("responses", name, fitted.names) for name in names]
+        chosen = [position("responses", name, fitted.names) for name in names]
     table = impulse_responses(fitted, n_steps, level, [shock])
     return draw(_axes(ax), _charts.responses(fitted, table, chosen))
+
+
+def plot_effects(
+    estimator: GraphEM,
+    source: Hashable | None = None,
+    *,
+    n_steps: int = 10,
+    level: float = 0.9,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the total and direct effects of holding one source a standard deviation higher.
+
+    They are those of `GraphEM.effects`, scaled so that each target is in its standard deviations.
+
+    Parameters
+    ----------
+    estimator : GraphEM
+    source : name
+        A series or an input. By default the series with most strength going out.
+    n_steps, level
+        As for `GraphEM.effects`, whose intervals are the bars.
+    ax : matplotlib Axes, default a new figure
+    """
+    fitted = result_of(estimator)
+    if source is None:
+        source = fitted.names[[*Network.of(fitted).shocks(1), 0][0]]
+    position("source", source, [*fitted.names, *fitted.inputs.names])
+    if (table := estimator.effects(n_steps, level, sources=[source])).empty:
+        return draw(_axes(ax), Picture.saying("There is no other series"))
+    return draw(
+        _axes(ax, (420, 110 + _answers.bars_height(len(table)))), _answers.effects(fitted, table)
+    )
+
+
+def plot_variance_shares(
+    estimator: GraphEM, *, n_steps: int = 10, generalised: bool = False, ax: Axes | None = None
+) -> Axes:
+    """Draw a bar for each series, split by whose shocks are behind the error of its forecast.
+
+    Parameters
+    ----------
+    estimator : GraphEM
+    n_steps, generalised
+        As for `GraphEM.variance_shares`.
+    ax : matplotlib Axes, default a new figure
+    """
+    table = variance_shares(result_of(estimator), n_steps, generalised)
+    ax = _axes(ax, (560, 60 + _answers.bars_height(len(table))))
+    return draw(ax, _answers.shares(table, 0.8 * size_in_points(ax)[0]))
+
+
+def plot_forecast(
+    estimator: GraphEM,
+    data: Any,
+    name: Hashable,
+    n_steps: int = 10,
+    *,
+    hold: Any = None,
+    inputs: Any = None,
+    level: float = 0.9,
+    run: int = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a series' last values and its forecast, and beside that the scenario of a `hold`.
+
+    Parameters
+    ----------
+    estimator : GraphEM
+    data : array, DataFrame or list of runs
+        As for `GraphEM.fit`.
+    name : name
+    n_steps, hold, inputs, level
+        As for `GraphEM.forecast`, with the inputs of this run alone.
+    run : int
+        A position in a list of runs.
+    ax : matplotlib Axes, default a new figure
+    """
+    fitted, n_steps = result_of(estimator), check_count("n_steps", n_steps)
+    j, one = position("name", name, fitted.columns), _run(fitted.panel(data), run)
+    (future,), K = fitted.inputs.ahead(inputs, [one], n_steps), len(one.values)
+    plain, scenario = (
+        scenario_run(fitted, one, held_values(fitted, given, n_steps), level, future)
+        for given in ({}, {} if hold is None else hold)
+    )
+    past = pd.Series(one.values[:, j], one.times).tail(max(4 * n_steps, 20))
+    past.index = to_zone(past.index, one.zone)
+    ahead = pd.RangeIndex(K, K + n_steps) if one.times is None else plain.mean.index
+    parts = np.array(plain)[..., j], None if hold is None else np.array(scenario)[..., j]
+    return draw(_axes(ax, (560, 240)), _answers.forecast(past, ahead, *parts, shorten(name, 60)))
+
+
+def plot_explanation(
+    estimator: GraphEM,
+    data: Any,
+    name: Hashable,
+    *,
+    start: Any = None,
+    end: Any = None,
+    run: int = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a series less its baseline, with the parts of its largest causes stacked behind it.
+
+    Parameters
+    ----------
+    estimator : GraphEM
+    data : array, DataFrame or list of runs
+        As for `GraphEM.fit`.
+    name : name
+        The series, as for `GraphEM.explain`.
+    start, end : times, or numbers of rows from 0 if the data have no times
+        The first and the last step to draw. By default all are drawn.
+    run : int
+        A position in a list of runs.
+    ax : matplotlib Axes, default a new figure
+    """
+    fitted = result_of(estimator)
+    j, one = position("name", name, fitted.columns), _run(fitted.panel(data), run)
+    whole = pd.DataFrame(explain_run(fitted, one, j)[None], one.times, cause_names(fitted))
+    try:
+        table = whole.loc[start:end]
+    except (KeyError, TypeError, ValueError):
+        table = whole[:0]
+    if len(table) < 2:
+        raise InputError(
+            f"start={start!r} and end={end!r} do not span two steps; the data run from "
+            f"{whole.index[0]} to {whole.index[-1]}."
+        )
+    formula = caveats.formulas(fitted)[j] if fitted.adjustments else "x"
+    title = shorten(name, 60) + f", as {formula}" * (formula != "x")
+    return draw(_axes(ax, (560, 260)), _answers.explanation(table, title))
 
 
 def plot_series(
@@ -150,10 +292,9 @@ def plot_series(
     ax : matplotlib Axes, default a new figure
     """
     fitted = result_of(estimator)
-    j, N = _place("name", name, [*fitted.names, *fitted.drivers]), len(fitted.names)
+    j, N = position("name", name, [*fitted.names, *fitted.drivers]), len(fitted.names)
     panel, title = fitted.panel(data), shorten(name, 60)
-    if check_count("run", run, 0) >= len(panel.runs):
-        raise InputError(f"run is {run} but data has {len(panel.runs)}; count them from 0.")
+    _run(panel, run)
     courses = list(follow(fitted, panel, range(run, run + 1)))
     picture = _series.series(courses, j, title) if j < N else _series.hidden(courses, j - N, title)
     return draw(
@@ -211,10 +352,10 @@ def html_report(
     return render_report(fitted, data, title=title, bootstrap=bootstrap)
 
 
-def _place(argument: str, name: Any, names: list[Hashable]) -> int:
-    if not isinstance(name, Hashable) or name not in names:
-        raise InputError(f"{argument} is {name!r}; choose from {listed(names)}.")
-    return names.index(name)
+def _run(panel: Panel, run: int) -> Run:
+    if check_count("run", run, 0) >= len(panel.runs):
+        raise InputError(f"run is {run} but data has {len(panel.runs)}; count them from 0.")
+    return panel.runs[run]
 
 
 def _axes(ax: object, size: Size = (420, 280)) -> Axes:

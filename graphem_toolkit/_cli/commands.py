@@ -32,6 +32,14 @@ Forget = Annotated[
     bool, typer.Option("--forget", help="Do not reuse the reading options of the fit.")
 ]
 OutFolder = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
+Bound = Annotated[
+    str | None,
+    typer.Option(
+        metavar="lower|upper",
+        help="Give each entry's least or greatest value, where the data cannot tell which series "
+        "moves first.",
+    ),
+]
 _NO_FILE, _RESULTS = (None, Path("-")), Path("graphem-results")
 
 
@@ -123,6 +131,85 @@ def responses(
         Saved.open(model, out, []).responses(steps, level, shocks or [])
 
 
+def effects(
+    model: Model,
+    *,
+    steps: Annotated[
+        int, typer.Option(metavar="N", help="The step at which the change is taken.")
+    ] = 10,
+    sources: Annotated[
+        list[str] | None,
+        typer.Option("--source", metavar="A,B", help="The series to hold. Default: each in turn."),
+    ] = None,
+    level: Level = 0.9,
+    out: OutFile = None,
+) -> None:
+    """Say how much each series changes if another is held one unit higher, as CSV.
+
+    \b
+    Examples:
+      graphem effects graphem-results
+      graphem effects graphem-results --source rain --steps 24
+    """
+    with _loading():
+        from graphem_toolkit._cli.predicting import Saved
+
+    with reserved_output(out in _NO_FILE):
+        Saved.open(model, out, []).effects(steps, level, sources or [])
+
+
+def shares(
+    model: Model,
+    *,
+    steps: Annotated[int, typer.Option(metavar="N", help="How far ahead the forecast is.")] = 10,
+    generalised: Annotated[
+        bool,
+        typer.Option(
+            "--generalised", help="Let each shock come with what moves with it in the same step."
+        ),
+    ] = False,
+    bound: Bound = None,
+    out: OutFile = None,
+) -> None:
+    """Split the variance of each series' forecast error among the shocks behind it, as CSV.
+
+    \b
+    Examples:
+      graphem shares graphem-results
+      graphem shares graphem-results --generalised --steps 12
+    """
+    with _loading():
+        from graphem_toolkit._cli.predicting import Saved
+
+    with reserved_output(out in _NO_FILE):
+        Saved.open(model, out, []).shares(steps, generalised, bound)
+
+
+@grouped
+def explain(
+    model: Model,
+    files: Files,
+    *,
+    series: Annotated[str, typer.Option(metavar="NAME", help="The series to explain.")],
+    bound: Bound = None,
+    out: OutFile = None,
+    forget: Forget = False,
+    reading: Reading,
+) -> None:
+    """Split a series, row by row, among the shocks where its departures began, as CSV.
+
+    \b
+    Examples:
+      graphem explain graphem-results data.csv --series flow
+    """
+    with _loading():
+        from graphem_toolkit._cli.predicting import Job, Saved
+
+    with reserved_output(out in _NO_FILE):
+        saved = Saved.open(model, out, files)
+        Job.start(saved, files, reading, forget=forget).explain(series, bound)
+
+
 @grouped
 def forecast(
     context: typer.Context,
@@ -132,6 +219,14 @@ def forecast(
     steps: Annotated[int, typer.Option(metavar="N", help="How many steps to predict.")] = 1,
     inputs: Annotated[
         str | None, typer.Option(metavar="FILE", help="The inputs' values in the steps ahead.")
+    ] = None,
+    hold: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=X",
+            help="Set a series to a number, or to one for each step, as in rate=2,2.5,3. Repeat it "
+            "for other series.",
+        ),
     ] = None,
     level: Level = 0.9,
     out: OutFile = None,
@@ -147,6 +242,7 @@ def forecast(
     Examples:
       graphem forecast graphem-results data.csv --steps 12
       graphem forecast graphem-results data.csv --inputs planned.csv
+      graphem forecast graphem-results data.csv --steps 12 --hold rate=2
       graphem forecast model.json newer.csv --level 0.5 --out next.csv
     """
     with _loading():
@@ -156,7 +252,7 @@ def forecast(
     asked = steps if source is not None and source.name != "DEFAULT" else None
     with reserved_output(out in _NO_FILE):
         saved = Saved.open(model, out, [*files, *filter(None, [inputs])])
-        Job.start(saved, files, reading, forget=forget).forecast(asked, level, inputs)
+        Job.start(saved, files, reading, forget=forget).forecast(asked, level, inputs, hold or [])
 
 
 @grouped
@@ -202,5 +298,5 @@ def add_commands(app: typer.Typer) -> None:
     """In the order of the help."""
     app.command("discover", help=_DISCOVER)(fit)
     app.command(help=_FIT)(fit)
-    for command in (responses, forecast, smooth, plugins):
+    for command in (responses, effects, shares, explain, forecast, smooth, plugins):
         app.command()(command)

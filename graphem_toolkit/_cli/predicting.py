@@ -1,5 +1,6 @@
 """The commands that use a saved model. Standard output holds the table and nothing else."""
 
+import contextlib
 from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -11,15 +12,19 @@ import pandas as pd
 from graphem_core import InputError
 from graphem_core._checks import Array, check_count
 from graphem_toolkit._cli import future, outputs, terminal
-from graphem_toolkit._cli.options import as_flags, given
+from graphem_toolkit._cli.options import as_flags, given, in_flags
 from graphem_toolkit._cli.reading_options import Reading
 from graphem_toolkit._common.atomic import split_path, write_file
 from graphem_toolkit._common.progress import progress_bar
-from graphem_toolkit._common.words import listed
+from graphem_toolkit._common.words import count, listed
 from graphem_toolkit._reading import Integers, Table, look_up, read_files
+from graphem_toolkit._result.effects import effects
+from graphem_toolkit._result.explanations import explain
 from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.prediction import forecast_run, impute_run, smooth_run
 from graphem_toolkit._result.responses import impulse_responses
+from graphem_toolkit._result.scenarios import held_values, scenario_notes, scenario_run
+from graphem_toolkit._result.shares import check_bound, variance_shares
 from graphem_toolkit._result.smoother import Smoother
 from graphem_toolkit._runs.panel import Run
 from graphem_toolkit._saving import MODEL_FILE, Recipe, read_model
@@ -48,24 +53,46 @@ class Saved:
     def responses(self, n_steps: int, level: float, shocks: list[str]) -> None:
         """Follow the shocks to these series, or to all."""
         check_count("--steps", n_steps, minimum=0)
-        names = {str(name): name for name in self.fitted.names}
-        known = pd.DataFrame(columns=list(names))
-        chosen = [names[str(one)] for text in shocks for one in look_up(text, known, "--shock")]
+        chosen = _named("--shock", shocks, self.fitted.names) or None
         with progress_bar() as progress:
             table = impulse_responses(
-                self.fitted,
-                n_steps,
-                level,
-                chosen or None,
-                differenced=self.recipe.preparation.difference,
-                progress=progress,
+                self.fitted, n_steps, level, chosen, differenced=self.differenced, progress=progress
             )
-        for note in table.attrs["notes"]:
-            _note(note)
-        self.deliver(table, f"the responses to each shock, with {100 * level:g} % intervals")
+        what = f"the responses to each shock, with {100 * level:g} % intervals"
+        self.deliver(table, what, table.attrs["notes"])
 
-    def deliver(self, table: pd.DataFrame, what: str) -> None:
-        """Write the table, and say what it holds."""
+    def effects(self, n_steps: int, level: float, sources: list[str]) -> None:
+        """Hold these series or inputs higher, or each in turn."""
+        check_count("--steps", n_steps, minimum=0)
+        chosen = (
+            _named("--source", sources, [*self.fitted.names, *self.fitted.inputs.names]) or None
+        )
+        with progress_bar() as progress:
+            table = effects(
+                self.fitted, n_steps, level, chosen, differenced=self.differenced, progress=progress
+            )
+        what = f"the effects of each source, with {100 * level:g} % intervals for the total"
+        self.deliver(table, what, table.attrs["notes"])
+
+    def shares(self, n_steps: int, generalised: bool, bound: str | None) -> None:
+        """Split each series' forecast error."""
+        n_steps, bound = check_count("--steps", n_steps), check_bound(bound, "--bound")
+        table = variance_shares(
+            self.fitted, n_steps, generalised, bound, differenced=self.differenced
+        )
+        table.insert(0, "target \\ source", table.index, allow_duplicates=True)
+        what = f"{f'the {bound} end of ' if bound else ''}each source's share in each target"
+        self.deliver(table, what, table.attrs["notes"])
+
+    @property
+    def differenced(self) -> bool:
+        """Whether the model was given the changes of every series."""
+        return self.recipe.preparation.difference
+
+    def deliver(self, table: pd.DataFrame, what: str, notes: Sequence[str] = ()) -> None:
+        """Write the table, and say how to read it and what it holds."""
+        for note in notes:
+            _note(in_flags(note))
         if self.recipe.preparation.description:
             _note(f"The model was fitted to {self.recipe.preparation.description}.")
         if self.out is None:
@@ -109,22 +136,53 @@ class Job:
         named = dict(zip(table.run_names, runs, strict=True))
         return cls(saved, named, dict(zip(columns, labels, strict=True)), table._rows, options)
 
-    def forecast(self, n_steps: int | None, level: float, inputs: str | None) -> None:
+    def forecast(
+        self, n_steps: int | None, level: float, inputs: str | None, hold: list[str]
+    ) -> None:
         """Predict the series themselves, whatever was done to them for the fit."""
         if n_steps is not None:
             check_count("--steps", n_steps)
-        tables, series = [], self.saved.fitted.columns
+        fitted, preparation = self.saved.fitted, self.saved.recipe.preparation
+        tables, series, notes = [], fitted.columns, []
+        fixed = {self._column("--hold", name): values for name, values in map(_setting, hold)}
         for run, u in self._with_futures(n_steps, inputs):
-            n = n_steps or (1 if u is None else len(u))
+            n = n_steps or (max(map(len, fixed.values()), default=1) if u is None else len(u))
             smoother, placed = self._in_levels(run)
-            parts, ahead = forecast_run(smoother, placed, series, n, level, u), placed.ahead(n)
-            baseline = self.saved.recipe.preparation.baseline(run.index.append(ahead))[len(run) :]
+            ahead = placed.ahead(n)
+            baseline = preparation.baseline(run.index.append(ahead))[len(run) :]
+            if fixed:
+                held = held_values(fitted, fixed, n, "--hold") - baseline
+                levels = (smoother, placed) if preparation.difference else None
+                prepared = self._checked(preparation.apply(run)) if levels else placed
+                parts = scenario_run(fitted, prepared, held, level, u, in_levels=levels)
+                notes = scenario_notes(fitted, held)
+            else:
+                parts = forecast_run(smoother, placed, series, n, level, u)
             means = [np.asarray(part) + baseline for part in parts]
             tables.append(
                 _long(means, outputs.time_labels(ahead), [self.labels[c] for c in series])
             )
         what = f"forecasts of the series themselves, with {100 * level:g} % intervals"
-        self._deliver(tables, what)
+        self._deliver(tables, what, notes)
+
+    def explain(self, series: str, bound: str | None) -> None:
+        """Split a series as the model saw it: after --difference, its changes."""
+        fitted, preparation = self.saved.fitted, self.saved.recipe.preparation
+        runs = [preparation.apply(run) for run in self.runs.values()]
+        name, bound = self._column("--series", series), check_bound(bound, "--bound")
+        tables, notes = explain(fitted, [self._checked(run) for run in runs], name, bound)
+        for i, (run, rows) in enumerate(zip(runs, self.rows, strict=True)):
+            tables[i].insert(0, "time", outputs.time_labels(run.index), allow_duplicates=True)
+            tables[i] = tables[i].iloc[preparation.rows(rows)]
+        what = f"{f'the {bound} end of ' if bound else ''}each cause's part in {self.labels[name]}"
+        self._deliver(tables, what, notes)
+
+    def _column(self, flag: str, text: str) -> Hashable:
+        """The model's name for the one column that a flag names."""
+        labels = list(self.labels.values())
+        if len(found := _named(flag, [text], labels)) != 1:
+            raise InputError(f"{flag} names {count(len(found), 'series')}; name one.")
+        return list(self.labels)[labels.index(found[0])]
 
     def _with_futures(
         self, n_steps: int | None, file: str | None
@@ -194,12 +252,28 @@ class Job:
     def _checked(self, run: pd.DataFrame) -> Run:
         return self.saved.fitted.panel(run).runs[0]
 
-    def _deliver(self, tables: list[pd.DataFrame], what: str) -> None:
-        self.saved.deliver(outputs.joined(tables, list(self.runs)), what)
+    def _deliver(self, tables: list[pd.DataFrame], what: str, notes: Sequence[str] = ()) -> None:
+        self.saved.deliver(outputs.joined(tables, list(self.runs)), what, notes)
 
 
 def _note(message: str) -> None:
     terminal.say(message, aside=True)
+
+
+def _named(flag: str, texts: list[str], names: Sequence[Hashable]) -> list[Hashable]:
+    """Those of the names that the texts list."""
+    spelt = {str(name): name for name in names}
+    known = pd.DataFrame(columns=list(spelt))
+    return [spelt[str(one)] for text in texts for one in look_up(text, known, flag)]
+
+
+def _setting(text: str) -> tuple[str, list[float]]:
+    """The name and the values of one --hold."""
+    name, _, values = text.rpartition("=")
+    with contextlib.suppress(ValueError):
+        if name:
+            return name, [float(value) for value in values.split(",")]
+    raise InputError(f"--hold is {text!r}; write a name and numbers, as in rate=2 or rate=2,2.5,3.")
 
 
 def _matched(table: Table, columns: list[Hashable]) -> list[Hashable]:

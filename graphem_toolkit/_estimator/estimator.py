@@ -16,6 +16,7 @@ from graphem_core._checks import check_count, warn
 from graphem_toolkit._common.progress import progress_bar
 from graphem_toolkit._estimator.bootstrap import bootstrap_table
 from graphem_toolkit._estimator.pipeline import fit_data
+from graphem_toolkit._estimator.questions import Questions
 from graphem_toolkit._result.curves import curve_table
 from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.prediction import (
@@ -26,7 +27,7 @@ from graphem_toolkit._result.prediction import (
     smooth_run,
     with_intervals,
 )
-from graphem_toolkit._result.responses import impulse_responses
+from graphem_toolkit._result.scenarios import held_values, scenario_run
 from graphem_toolkit._result.smoother import Smoother
 from graphem_toolkit._runs.panel import Panel
 from graphem_toolkit._task.noise import is_named
@@ -47,7 +48,7 @@ class _NotFittedError(InputError, NotFittedError):  # type: ignore[misc]
 # attrs writes the constructor that scikit-learn asks for: each parameter becomes an attribute of
 # its name, unchanged. The repr and the comparison stay scikit-learn's.
 @attrs.define(kw_only=True, slots=False, repr=False, eq=False)
-class GraphEM(BaseEstimator):  # type: ignore[misc]
+class GraphEM(Questions, BaseEstimator):  # type: ignore[misc]
     """Find which series help to predict which, through a sparse state-space model.
 
     With no arguments it standardises the series, chooses a noise model and a penalty, and reports
@@ -203,6 +204,20 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
         tags.input_tags.allow_nan = True
         return tags
 
+    @property
+    def _repr_html_(self) -> Any:
+        """A fitted estimator shows its graph, unless scikit-learn's display is set to "text"."""
+        diagram = super()._repr_html_
+        if not hasattr(self, "_result"):
+            return diagram
+        from graphem_toolkit._report._notebook import render_summary
+
+        return lambda: render_summary(self._fitted, repr(self))
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
+        html = {"text/html": self._repr_html_()} if hasattr(self, "_repr_html_") else {}
+        return {"text/plain": repr(self)} | html
+
     def fit(
         self, data: Any = None, y: None = None, *, progress: bool = False, X: Any = None
     ) -> Self:
@@ -296,7 +311,13 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
         return float(total / n_values)
 
     def forecast(
-        self, data: Any, n_steps: int = 1, *, level: float = 0.9, inputs: Any = None
+        self,
+        data: Any,
+        n_steps: int = 1,
+        *,
+        level: float = 0.9,
+        inputs: Any = None,
+        hold: Any = None,
     ) -> Any:
         """Predict the rows after the data, as an `Estimate`, or one for each run.
 
@@ -310,11 +331,19 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
             The coverage of the intervals.
         inputs : table or dict, or a list with one for each run
             The values of the inputs at those steps.
+        hold : dict from series to a number, or to one for each step
+            A scenario: cut the edges into these series, and set them. What drives them does not
+            move. This is what an intervention would do only if no common cause was left out.
         """
         (smoother, panel), n_steps = self._prepare(data), check_count("n_steps", n_steps)
         futures = zip(
             panel.runs, self._fitted.inputs.ahead(inputs, panel.runs, n_steps), strict=True
         )
+        if hold is not None:
+            held = held_values(self._fitted, hold, n_steps)
+            return panel.unwrap(
+                [scenario_run(self._fitted, run, held, level, u) for run, u in futures]
+            )
         return panel.unwrap(
             [forecast_run(smoother, run, panel.names, n_steps, level, u) for run, u in futures]
         )
@@ -391,27 +420,6 @@ class GraphEM(BaseEstimator):  # type: ignore[misc]
                 "penalty='spike-slab'."
             )
         return table
-
-    def impulse_responses(
-        self, n_steps: int = 10, level: float = 0.9, *, shocks: Any = None
-    ) -> pd.DataFrame:
-        """What a shock of one standard deviation to each series does to all, step by step.
-
-        Parameters
-        ----------
-        n_steps : int
-            The last step to follow, from 0.
-        level : float
-            The coverage of the intervals.
-        shocks : a name or a list of names
-            The series to shock. By default each in turn.
-
-        Returns
-        -------
-        DataFrame
-            shock, response, step, mean, lower and upper. ``attrs["notes"]`` says how to read it.
-        """
-        return impulse_responses(self._fitted, n_steps, level, shocks)
 
     def bootstrap(
         self, data: Any, n_resamples: int = 100, *, level: float = 0.9, progress: bool = True

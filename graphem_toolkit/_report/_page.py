@@ -15,6 +15,7 @@ from graphem_core import GraphEMError
 from graphem_toolkit._common.plugins import written
 from graphem_toolkit._common.words import count, some
 from graphem_toolkit._report import _charts as charts
+from graphem_toolkit._report import _questions as questions
 from graphem_toolkit._report import _residuals as residuals
 from graphem_toolkit._report import _series as series
 from graphem_toolkit._report import _words as words
@@ -86,13 +87,16 @@ def render_report(
         **_pictures(fitted, network),
         **curves(fitted, panel),
         **_responses(fitted, network),
+        "roles": questions.roles(fitted),
+        "incidents": questions.incidents(fitted, panel),
         **_diagnostics(fitted, network, panel),
     }
-    return _template().render(context)
+    return template("report.html.jinja").render(context)
 
 
 @functools.cache
-def _template() -> jinja2.Template:
+def template(name: str) -> jinja2.Template:
+    """One of this folder's, with the filters that they use."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,
@@ -102,7 +106,7 @@ def _template() -> jinja2.Template:
         lstrip_blocks=True,
     )
     environment.filters |= {"counted": count, "name": printable, "percent": percent, "some": some}
-    return environment.get_template("report.html.jinja")
+    return environment.get_template(name)
 
 
 def _each_once(remarks: list[str]) -> list[str]:
@@ -172,7 +176,7 @@ def _responses(fitted: Fitted, network: Network) -> dict[str, Any]:
         note = "Left out, because a model of this size is slow. plot_responses draws them."
         return {"responses": [], "response_notes": [note]}
     try:
-        table = impulse_responses(fitted, level=LEVEL, shocks=shocks)
+        table = impulse_responses(fitted, level=LEVEL, shocks=shocks, rough=True)
     except GraphEMError as error:
         return {"responses": [], "response_notes": [str(error)]}
     rows = np.split(np.arange(len(table)), len(shocks))

@@ -25,13 +25,17 @@ _PRIOR_PRECISION = np.array([1.0, 12.0, 12.0])
 class System:
     """``x_k = sum_l weights[:, l] x_{k-l} + q_k`` from lag 0, seen as ``H x_k + r_k``.
 
-    The M nodes are the series and then the hidden drivers. Inputs answer no shock, and are left
-    out. Each node is divided by its `unit`, which makes its one-step error about 1.
+    The M nodes are the series, the inputs and the hidden drivers. An input is all shock. Each node
+    is divided by its `unit`, which makes its one-step error about 1.
 
     Attributes
     ----------
+    states : (n_states,)
+        The nodes that are no inputs. H has a column for each.
     undirected : (M, M)
         The links at lag 0 whose direction is unknown.
+    kurtosis : (M,)
+        The excess kurtosis of each node's shocks, or zero if it was not measured.
     n_learned : int
         The first nodes, whose noise was learned. A hidden driver's shocks only set its scale.
     covariances : list of M square matrices, or None
@@ -43,7 +47,9 @@ class System:
     H: Array
     R: Array
     unit: Array
+    states: Indices
     undirected: Mask
+    kurtosis: Array
     n_learned: int
     n_rows: int
     radius: float
@@ -53,28 +59,48 @@ class System:
     def of(cls, fitted: Fitted) -> Self:
         """The system of any fit."""
         model, terms, N = fitted.model, fitted.terms, len(fitted.names)
-        M, (H, R), structure = model.n_states, _sensors(model), terms.structure
-        n_learned, nodes = 0 if fitted.known else N, terms.states
-        weights, Q = structure[nodes][..., nodes], terms.shock_covariance[nodes][:, nodes]
+        (H, R), weights, Q = _sensors(model), terms.structure, terms.shock_covariance
+        M, n_learned, states = len(Q), 0 if fitted.known else N, terms.states
         unit = np.sqrt(np.diagonal(Q) + np.pad(np.diagonal(R)[:n_learned], (0, M - n_learned)))
         covariances = None
         if terms.covariances is not None:
-            covariances = []
-            for i, node in enumerate(nodes):
-                kept = np.isin(np.nonzero(structure[node])[1], nodes)
-                sizes = unit[np.nonzero(weights[i])[1]] / unit[i]
-                covariances.append(terms.covariances[node][kept][:, kept] * np.outer(sizes, sizes))
-        seen = np.sqrt((H @ Q * H).sum(1) + np.diagonal(R))
+            sizes = (unit[np.nonzero(row)[1]] / unit[i] for i, row in enumerate(weights))
+            covariances = [
+                C * np.outer(u, u) for C, u in zip(terms.covariances, sizes, strict=True)
+            ]
+        seen = np.sqrt((H @ Q[states][:, states] * H).sum(1) + np.diagonal(R))
         return cls(
             weights=weights * unit / unit[:, None, None],
             Q=Q / np.outer(unit, unit),
-            H=H * unit / seen[:, None],
+            H=H * unit[states] / seen[:, None],
             R=R / np.outer(seen, seen),
             unit=unit,
+            states=states,
             undirected=np.pad(terms.undirected, (0, M - N)),
+            kurtosis=np.zeros(M) if terms.kurtosis is None else np.pad(terms.kurtosis, (0, M - N)),
             n_learned=n_learned,
             n_rows=max(sum(max(K - model.n_lags, 0) for K in fitted.n_steps), 1),
             radius=fitted.spectral_radius,
+            covariances=covariances,
+        )
+
+    def from_states(self, node: int) -> Mask:
+        """Which of a node's weights have no input as their source."""
+        return np.isin(np.nonzero(self.weights[node])[1], self.states)
+
+    def without_inputs(self) -> Self:
+        """The system of the states alone."""
+        kept, covariances = self.states, None
+        if self.covariances is not None:
+            covariances = [self.covariances[i][np.ix_(*[self.from_states(i)] * 2)] for i in kept]
+        return attrs.evolve(
+            self,
+            weights=self.weights[kept][..., kept],
+            Q=self.Q[kept][:, kept],
+            unit=self.unit[kept],
+            states=np.arange(len(kept)),
+            undirected=self.undirected[kept][:, kept],
+            kurtosis=self.kurtosis[kept],
             covariances=covariances,
         )
 
@@ -86,8 +112,12 @@ class System:
 
     @property
     def n_frequencies(self) -> int:
-        """A mean over F of them errs by about radius^2F. The data resolve no more than K / 2."""
-        return int(max(16, min(3 / max(1 - self.radius, 1e-9), self.n_rows / 2, 256)))
+        """A mean over F of them errs by about radius^2F, and takes lags 2 F apart for the same.
+
+        The data resolve no more than K / 2.
+        """
+        fewest = max(16, self.weights.shape[1])
+        return int(max(fewest, min(3 / max(1 - self.radius, 1e-9), self.n_rows / 2, 256)))
 
 
 def _sensors(model: StateSpaceModel) -> tuple[Array, Array]:
@@ -115,6 +145,8 @@ class Errors(NamedTuple):
 def errors(system: System) -> Errors:
     """The errors of the weights and of the noise, together: each can stand in for the other."""
     M, own = len(system.Q), system.covariances
+    if len(system.states) < M:
+        return _with_inputs(system, errors(system.without_inputs()))
     # Without anything unseen or shared, the rows are separate regressions.
     plain = system.n_learned == M and not system.R.any() and is_diagonal(system.Q)
     free = system.parameters(shared=True)
@@ -140,6 +172,27 @@ def errors(system: System) -> Errors:
         return Errors(free, roots[0], joint)
     stacked = sparse.csr_array(sparse.block_diag(roots))
     return Errors(free, stacked[np.argsort(np.concatenate(groups))], joint)
+
+
+def _with_inputs(system: System, found: Errors) -> Errors:
+    """Add the inputs' weights. Each errs as the fit says, given the other weights of its row."""
+    assert system.covariances is not None  # only the posterior route takes inputs
+    states, (kind, row, lag, column) = system.states, found.parameters
+    weights = system.weights.copy()
+    weights[..., states] = 0
+    added = Parameters.where(weights, np.zeros((0, 0)), np.zeros((0, 0)))
+    gains = np.zeros((len(added.row), len(row)))
+    roots: list[Array] = [np.zeros((0, 0))]
+    for i in np.unique(added.row):
+        C, old = system.covariances[i], system.from_states(i)
+        gain = np.linalg.solve(C[old][:, old], C[old][:, ~old]).T
+        gains[np.ix_(added.row == i, (kind == WEIGHT) & (row == i))] = gain
+        roots.append(matrix_root(C[~old][:, ~old] - gain @ C[old][:, ~old]))
+    root = sparse.csr_array(found.root)
+    blocks = [[root, None], [sparse.csr_array(gains) @ root, sparse.block_diag(roots)]]
+    root = sparse.block_array(blocks, format="csr")
+    parameters = Parameters(*np.hstack([[kind, states[row], lag, states[column]], added]))
+    return Errors(parameters, root.toarray() if found.joint else root, found.joint)
 
 
 def matrix_root(covariance: Array) -> Array:

@@ -4,6 +4,7 @@ import attrs
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import signal, stats
 from scipy.stats import norm
 from statsmodels.tsa.api import VAR
 
@@ -35,7 +36,9 @@ def cube(table):
 @pytest.fixture(scope="module")
 def shared():
     data = sample(TWO_LAGS, SHARED, n_steps=4000) * [1e-3, 1, 50]
-    return data, GraphEM(lags=2, penalty=None, noise="shared-state").fit(data)._fitted
+    fitted = GraphEM(lags=2, penalty=None, noise="shared-state").fit(data)._fitted
+    # statsmodels takes the shocks as Gaussian, where we measure their tails.
+    return data, attrs.evolve(fitted, terms=attrs.evolve(fitted.terms, kurtosis=None))
 
 
 @pytest.mark.parametrize("first", range(3))
@@ -90,6 +93,22 @@ def test_intervals_cover_the_truth_through_measurement_noise():
     assert 0.84 <= np.mean(covered, 0)[truth != 0].mean() <= 0.96
     assert np.mean(covered, 0)[0].diagonal().min() >= 0.8  # the size of the shocks
     assert np.all(np.array(covered)[:, truth == 0])
+
+
+@pytest.mark.filterwarnings("ignore:.*discover handle this")
+@pytest.mark.parametrize(
+    ("shocks", "excess"),
+    [(stats.laplace(0, 0.5**0.5), 3), (stats.uniform(-(3**0.5), 12**0.5), -1.2)],
+    ids=["Laplace", "uniform"],
+)
+def test_the_size_of_a_shock_is_as_sure_as_its_tails_allow(shocks, excess, tmp_path):
+    data = signal.lfilter([1], [1, -0.5], shocks.rvs((2000, 40), random_state=0), axis=0)
+    others = [(i, j) for i in range(40) for j in range(40) if i != j]
+    estimator = GraphEM(penalty=None, noise="state", forbidden=others).fit(data)
+    save_model(estimator, tmp_path / "model.json")
+    means, errors = (x[0].diagonal() for x in cube(load_model(tmp_path).impulse_responses(0)))
+    assert errors.mean() == pytest.approx(np.sqrt((2 + excess) / 4 / 2000), rel=0.05)
+    assert np.mean(np.abs(means - 1) < norm.ppf(0.95) * errors) >= 0.8
 
 
 def linked(seed, n_steps=600):

@@ -118,7 +118,8 @@ def test_any_name_stays_text(with_transition):
         )
     )
     assert not {tag for tag, _ in page.tags} & {"script", "img"}
-    assert page.text.count(tag) == 6  # the title twice, a setting's two halves, a note, a warning
+    # The title twice, a setting's two halves, a note, a warning, and the run of two incidents.
+    assert page.text.count(tag) == 8
     # In the graph, on both axes of the heat map, and over its series.
     assert all(page.plotted.count(name) >= 4 for name in names)
     assert set(names) <= {cell for row in page.rows for cell in row}

@@ -1,0 +1,102 @@
+"""The notes that say how to read an answer."""
+
+from collections.abc import Hashable, Iterator
+
+import numpy as np
+
+from graphem_core._checks import is_diagonal
+from graphem_toolkit._common.words import listed, some
+from graphem_toolkit._result.dynamics import times_summed
+from graphem_toolkit._result.fitted import Fitted
+
+INTERVALS = "The intervals take the graph as right: where it has no path, they are zero."
+
+
+def intervention(fitted: Fitted) -> Iterator[str]:
+    """What an answer about holding a series rests on."""
+    yield "This is what an intervention would do only if no common cause was left out."
+    if not is_diagonal(fitted.terms.shock_covariance):
+        yield (
+            "The shocks that the series share are taken for a common cause, so a held series moves "
+            "no other in the same step; same_step=True looks for links that would."
+        )
+
+
+def unknown_arrows(fitted: Fitted) -> str:
+    """The start of a sentence on the links without direction, and the way that each is taken."""
+    terms, names = fitted.terms, fitted.names
+    held = terms.undirected & (terms.structure[: len(names), 0, : len(names)] != 0)
+    links = [f"{names[source]} -> {names[target]}" for target, source in np.argwhere(held)]
+    return f"The data cannot tell the direction of {some(links, 3)}" if links else ""
+
+
+def either_direction(fitted: Fitted) -> str:
+    """For an interval that an unknown arrow has widened."""
+    return (
+        f"{unknown_arrows(fitted)}. The estimates take each link as it is written here, and lower "
+        "and upper cover both directions."
+    )
+
+
+def either_order(fitted: Fitted, example: str) -> str:
+    """For a decomposition that depends on which series moves first."""
+    said = (
+        "The series share their shocks, and the data cannot tell which moves first. The table "
+        "takes them in the order of the columns."
+    )
+    if arrows := unknown_arrows(fitted):
+        said = f"{arrows}. The table takes each link as it is written here."
+    return (
+        f"{said} Over both directions, {example}; bound='lower' and bound='upper' give the range "
+        "of every entry."
+    )
+
+
+def simulated(fitted: Fitted) -> Iterator[str]:
+    """That the answer is an average, if any edge is no straight line."""
+    if forms := list(dict.fromkeys(fitted.terms.nonlinear["form"])):
+        yield (
+            f"Some edges are no straight lines ({some(forms, 3)}), so the answer depends on where "
+            "the series stand. This is its average over simulated, typical histories."
+        )
+
+
+def near_miss(fitted: Fitted) -> Iterator[str]:
+    """That measurement noise was not chosen, although it won back a third of its penalty in BIC."""
+    criteria, noisy = fitted.noise_criteria, f"{fitted.noise}+measurement"
+    penalty = len(fitted.names) * np.log(sum(fitted.n_steps))
+    if {fitted.noise, noisy} <= criteria.keys() and (
+        criteria[noisy] - criteria[fitted.noise] < 2 * penalty / 3
+    ):
+        yield (
+            "The fit has no measurement noise, but the data hint at some. Such noise makes edges "
+            f"look weaker than they are, and the intervals do not allow for it; compare with "
+            f"noise='{noisy}'."
+        )
+
+
+def formulas(fitted: Fitted) -> list[str]:
+    """Each series' transform, as a formula in x."""
+    return done.transform.formulas if (done := fitted.adjustments) else ["x"] * len(fitted.names)
+
+
+def scales(fitted: Fitted, what: str) -> Iterator[str]:
+    """The units of `what`, which is on the fitted scale."""
+    groups: dict[str, list[Hashable]] = {}
+    for name, scale in zip(fitted.names, formulas(fitted), strict=True):
+        groups.setdefault("log" if scale.startswith("log(") else scale, []).append(name)
+    words = {"x": "the data's own units", "log": "logarithms, where 0.01 is about 1 %"}
+    for scale, members in groups.items():
+        whose = f" of {listed(members)}" if len(groups) > 1 else ""
+        yield f"{what}{whose} are in {words.get(scale, scale)}."
+
+
+def levels(fitted: Fitted, what: str, *, differenced: bool) -> Iterator[str]:
+    """Which series had their changes added up, and which have no answer at all."""
+    names = fitted.names
+    if (summed := times_summed(fitted, differenced)).any():
+        whose = "" if summed.all() else f" of {listed([names[j] for j in np.flatnonzero(summed)])}"
+        yield f"The changes{whose} are added up, so {what} are those of the level."
+    if fitted.aside:
+        aside = listed([names[j] for j in fitted.aside])
+        yield f"The fit set aside {aside}: nothing passes to or from there."
