@@ -6,7 +6,8 @@ products it is followed beside many simulated `Histories`, under the same shocks
 generalised impulse response of Koop, Pesaran and Potter (1996).
 
 Intervals are by the delta method: each independent error of the fit is carried along as one more
-path. It crosses a nonlinear term by that term's mean slope over the histories.
+path. It crosses a nonlinear term by that term's mean slope over the histories. The error of the
+series' means counts too, as it moves the histories along the term.
 """
 
 import collections
@@ -189,6 +190,8 @@ class Dynamics:
         if readings is not None:
             seen[:L] = np.where(np.isnan(readings[:, None]), seen[:L], readings[:, None])
         shocks = matrix_root(system.Q) @ rng.standard_normal((n_steps, M, S))
+        if readings is None:  # mirrored paths steady a mean, but a scenario needs a variance too
+            shocks[..., : S // 2] = -shocks[..., -(S // 2) :]
         if inputs is not None:
             places = slice(N, N + inputs.shape[1])
             shocks[:, places] = (inputs / unit[places])[..., None]
@@ -214,7 +217,7 @@ class Dynamics:
         for k, push in enumerate(pushes):
             if k == 0 and push.error is not None:
                 n_coefficients = sum(len(row.curve.coefficients) for row in self.curves)
-                errors = Paths(self, push.error.shape[1] + n_coefficients)
+                errors = Paths(self, push.error.shape[1] + n_coefficients + M * bool(self.curves))
             error = np.zeros((M, errors.width if errors else 0))
             size = push.size
             if self.curves:
@@ -245,12 +248,20 @@ class Dynamics:
         past[: len(paths.past)] = [x.mean(1) for x in paths.past]
         return self.shocks.moved((free.kind == WEIGHT) * past[free.lag, free.column])
 
+    @functools.cached_property
+    def _mean_errors(self) -> Array:
+        """A root of the covariance of the nodes' means over the fitted rows."""
+        system = self.system
+        gain = np.linalg.pinv(np.eye(len(system.Q)) - system.weights.sum(1))
+        return np.asarray(gain @ matrix_root(system.Q / system.n_rows))
+
     def _bend(self, readings: Array, paths: "Paths", errors: "Paths | None", error: Array) -> Array:
         """How much more the nonlinear terms push than in the histories. Add to `error` too.
 
-        The errors of their coefficients are its last columns.
+        The errors of their coefficients, and then those of the means, are its last columns.
         """
-        unit, end = self.system.unit, error.shape[1]
+        unit, means = self.system.unit, error.shape[1] - len(self.heeds)
+        end = means
         push = np.zeros((len(unit), readings.shape[1]))
         for row in self.curves:
             curve, target, sources = row.curve, row.target, list(row.curve.feature.sources)
@@ -263,14 +274,18 @@ class Dynamics:
                 continue
             self.check(departure)
             usual = readings[-row.lag][:, sources]
-            features = curve.feature.at(moved := usual + departure)
-            change = (features - curve.feature.at(usual)) / unit[target]
-            push[target] += change @ curve.coefficients
+            both = np.array([usual, usual + departure])
+            features = curve.feature.at(np.concatenate(both)).reshape(2, len(usual), -1)
+            values = features @ curve.coefficients / unit[target]
+            push[target] += values[1] - values[0]
             if errors:
-                error[target, own] += change.mean(0) @ matrix_root(curve.covariance)
+                change = np.mean(features[1] - features[0], 0) / unit[target]
+                error[target, own] += change @ matrix_root(curve.covariance)
                 for j, step in zip(sources, np.diag(_STEP * unit[sources]), strict=True):
-                    rise = (curve.feature.at(moved + step) - features).mean(0) @ curve.coefficients
-                    error[target] += rise / _STEP / unit[target] * errors.past[row.lag - 1][j]
+                    further = curve(*np.moveaxis(both + step, -1, 0)) / unit[target]
+                    before, slope = np.mean(further - values, 1) / _STEP
+                    error[target] += slope * errors.past[row.lag - 1][j]
+                    error[target, means:] += (slope - before) * self._mean_errors[j]
         return push
 
 

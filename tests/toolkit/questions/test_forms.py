@@ -26,9 +26,12 @@ def test_effects_pass_through_both_factors_and_arrive_late(mixed):
     table = estimator.effects(30, sources="a").set_index("target")
     total, direct = (system.effect("a", 30, kept=kept, n_paths=10_000) for kept in ("", "b"))
     assert total["c"] > 0.4
+    # Over 30 such tables the effects spread by 0.05, mostly as the means of a and b vary.
     for name in "cd":
-        assert table.loc[name, "total"] == pytest.approx(total[name], abs=0.08)
-    assert table.loc["c", "direct"] == pytest.approx(direct["c"], abs=0.08)
+        row = table.loc[name]
+        assert row["total"] == pytest.approx(total[name], abs=2 * 0.05)
+        assert (row["upper"] - row["total"]) / 1.645 == pytest.approx(0.05, rel=0.2)
+    assert table.loc["c", "direct"] == pytest.approx(direct["c"], abs=2 * 0.05)
     assert estimator.effects(19, sources="c")["total"].iloc[-1] == 0
 
 
