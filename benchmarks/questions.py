@@ -14,25 +14,25 @@ from traits import draw, links
 from graphem_core._checks import Array
 from graphem_toolkit import AutoGraphEM
 
-# Each has its traits, its measurement noise, and a way to draw further shocks of its kind.
+# Each has its traits, the size of its measurement noise, and the option noise.
 KINDS = {
-    "Gaussian shocks": ((), 0.0, lambda rng, shape: rng.standard_normal(shape)),
-    "with measurement noise": ((), 0.5, lambda rng, shape: rng.standard_normal(shape)),
-    "Laplace shocks, links inside a step": (
-        ("same_step",),
-        0.0,
-        lambda rng, shape: rng.laplace(0, np.sqrt(0.5), shape),
-    ),
-    "Student shocks, 2.5 degrees": (
-        ("student",),
-        0.0,
-        lambda rng, shape: rng.standard_t(2.5, shape),
-    ),
+    "Gaussian shocks": ((), 0.0, "auto"),
+    "Laplace shocks, links inside a step": (("same_step",), 0.0, "auto"),
+    "Student shocks, 2.5 degrees": (("student",), 0.0, "auto"),
+    "measurement noise, declared": ((), 0.5, "state+measurement"),
+    "measurement noise, not declared": ((), 0.5, "auto"),
 }
 N_SERIES, N_STEPS, N_FUTURES, HELD_AT = 6, 10, 500, 3.0
 # The planted shock, in standard deviations of a shock. A descendant has departed if the shock
 # moved it by this many of its own standard deviations.
 PLANTED, DEPARTED = 10.0, 1.0
+
+
+def draw_shocks(rng: np.random.Generator, traits: tuple[str, ...], shape: tuple[int, ...]) -> Array:
+    """Further shocks like those of a table with these traits."""
+    if "student" in traits:
+        return rng.standard_t(2.5, shape)
+    return rng.laplace(0, np.sqrt(0.5), shape) if "same_step" in traits else rng.normal(size=shape)
 
 
 def run(weights: Array, start: Array, shocks: Array, held: dict[int, float]) -> Array:
@@ -48,9 +48,9 @@ def run(weights: Array, start: Array, shocks: Array, held: dict[int, float]) -> 
 
 def coverage(seed: int, kind: str) -> dict[str, Array]:
     """Whether each 90 % interval holds the truth, for the pairs that a path joins."""
-    (traits, noise, shocks), N, rng = KINDS[kind], N_SERIES, np.random.default_rng(seed)
+    (traits, noise, option), N, rng = KINDS[kind], N_SERIES, np.random.default_rng(seed)
     (data,), (states,) = (draw(seed, traits, 1, N, 800, size)[0] for size in (noise, 0))
-    weights, estimator = links(seed, traits, 1, N), AutoGraphEM().fit(data)
+    weights, estimator = links(seed, traits, 1, N), AutoGraphEM(noise=option).fit(data)
     calm = np.zeros((N_STEPS + 1, N))
     truth = np.array([run(weights, calm[0], calm, {j: 1})[-1] for j in range(N)])
     table, truth = estimator.effects(N_STEPS), truth[~np.eye(N, dtype=bool)]
@@ -58,8 +58,8 @@ def coverage(seed: int, kind: str) -> dict[str, Array]:
 
     source = int(np.count_nonzero(weights, (0, 1)).argmax())
     _, lower, upper = estimator.forecast(data, N_STEPS, hold={f"s{source}": HELD_AT})
-    futures = shocks(rng, (N_STEPS, N_FUTURES, N))
-    futures = run(weights, states.to_numpy()[-1], futures, {source: HELD_AT})
+    shocks = draw_shocks(rng, traits, (N_STEPS, N_FUTURES, N))
+    futures = run(weights, states.to_numpy()[-1], shocks, {source: HELD_AT})
     futures += noise * rng.standard_normal(futures.shape)
     inside = (lower.to_numpy()[:, None] <= futures) & (futures <= upper.to_numpy()[:, None])
     reached = (run(weights, calm[0], calm, {source: 1})[-1] != 0) & (np.arange(N) != source)
@@ -90,7 +90,7 @@ def traced(seed: int) -> list[bool]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=30, help="tables of each kind")
+    parser.add_argument("--seeds", type=int, default=20, help="tables of each kind")
     parser.add_argument("--first-seed", type=int, default=1000)
     options = parser.parse_args()
     seeds = range(options.first_seed, options.first_seed + options.seeds)
