@@ -41,14 +41,14 @@ def either_direction(fitted: Fitted) -> str:
 def either_order(fitted: Fitted, example: str) -> str:
     """For a decomposition that depends on which series moves first."""
     said = (
-        "The series share their shocks, and the data cannot tell which moves first. The table "
-        "takes them in the order of the columns."
+        "The series share their shocks, and the data cannot tell which moves first. The numbers "
+        "take them in the order of the columns."
     )
     if arrows := unknown_arrows(fitted):
-        said = f"{arrows}. The table takes each link as it is written here."
+        said = f"{arrows}. The numbers take each link as it is written here."
     return (
-        f"{said} Over both directions, {example}; bound='lower' and bound='upper' give the range "
-        "of every entry."
+        f"{said} Over both directions, {example}. The option bound gives the lower or the upper "
+        "end for every entry."
     )
 
 
