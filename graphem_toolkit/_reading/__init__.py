@@ -13,7 +13,7 @@ Four stages, of which a DataFrame needs only the last two:
 ``_series`` is the way in for files and ``_frames`` for DataFrames; both call ``_arrange``.
 """
 
-from graphem_toolkit._reading._arrange import Arranged, shared_calendar
+from graphem_toolkit._reading._arrange import Arranged, differing_steps, shared_calendar
 from graphem_toolkit._reading._calendar import GRID_ADVICE, show
 from graphem_toolkit._reading._frames import arrange_frame, as_pandas
 from graphem_toolkit._reading._log import blaming
@@ -48,6 +48,7 @@ __all__ = [
     "arrange_frame",
     "as_pandas",
     "blaming",
+    "differing_steps",
     "future_index",
     "look_up",
     "name_of",

@@ -8,7 +8,7 @@ import pandas as pd
 
 from graphem_core import InputError
 from graphem_toolkit._common.words import count, quote, some
-from graphem_toolkit._reading._calendar import place_rows, without_spacing
+from graphem_toolkit._reading._calendar import GRID_ADVICE, place_rows, without_spacing
 from graphem_toolkit._reading._column import SAMPLE, Column
 from graphem_toolkit._reading._labels import Groups, label_texts
 from graphem_toolkit._reading._log import Log, blaming, quoted
@@ -45,6 +45,7 @@ class Arranged:
     name: str = "1"
     labels: dict[Hashable, Hashable] = attrs.Factory(dict)
     timed: bool = False
+    as_read: bool = False  # it is a run of `read_series`, which has given its warnings
 
     def unspaced(self) -> "Arranged":
         """The run without the rows that were put between its own, and the remarks on them."""
@@ -66,6 +67,14 @@ def shared_calendar(runs: Sequence[Arranged]) -> Calendar | None:
     calendar = max(runs, key=lambda run: len(run.frame)).calendar
     others = (run.calendar for run in runs if len(run.frame) > 1)
     return calendar if calendar and all(map(calendar.matches, others)) else None
+
+
+def differing_steps(runs: Sequence[Arranged]) -> list[str]:
+    """A warning, if the runs are on different calendars."""
+    steps = dict.fromkeys(str(run.calendar) for run in runs if run.calendar)
+    if len(steps) < 2 or shared_calendar(runs):
+        return []
+    return [f"The runs have different steps ({some(steps)}), but share one model; {GRID_ADVICE}"]
 
 
 def arrange(

@@ -19,7 +19,7 @@ MAX_REPEATS = 0.1
 # A record by day has a long interval over this share of its midnights. Random times round the
 # clock have one over 60 % of theirs.
 _NIGHTLY = 0.8
-GRID_ADVICE = "step='auto' puts them on one grid, as AutoGraphEM and graphem discover do."
+GRID_ADVICE = "the option step puts them on one grid, as AutoGraphEM and graphem discover do."
 # The remarks on how far apart the rows were put, which no longer hold once they are on a grid.
 _ON_SPACING = re.compile(rf"Inserted .*empty row|on the nearest step|of its own\.$|{GRID_ADVICE}")
 

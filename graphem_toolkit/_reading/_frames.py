@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+import attrs
 import numpy as np
 import pandas as pd
 
@@ -157,4 +158,4 @@ def _plain_run(frame: pd.DataFrame, log: Log, *, timed: bool, as_read: bool) -> 
             "The rows are not in the order of their file, which has no time. They were taken as "
             "they stand; reset the index if that is right, and sort by it if not."
         )
-    return run
+    return attrs.evolve(run, as_read=as_read)

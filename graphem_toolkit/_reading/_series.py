@@ -10,14 +10,15 @@ import pandas as pd
 
 from graphem_core import InputError
 from graphem_toolkit._common.words import count, some
-from graphem_toolkit._reading._arrange import Arranged, arrange, shared_calendar
-from graphem_toolkit._reading._calendar import GRID_ADVICE, show, without_spacing
+from graphem_toolkit._reading._arrange import Arranged, arrange, differing_steps, shared_calendar
+from graphem_toolkit._reading._calendar import show, without_spacing
 from graphem_toolkit._reading._frames import settle
 from graphem_toolkit._reading._log import Log, blaming, quoted
 from graphem_toolkit._reading._names import has_columns, listed_in, look_up, named_frame
 from graphem_toolkit._reading._options import Names, Options
 from graphem_toolkit._reading._sources import Source, name_of, read_cells
 from graphem_toolkit._reading._steps import Integers
+from graphem_toolkit._reading._values import with_plain_times
 
 _MAX_MESSAGES = 20
 
@@ -127,7 +128,7 @@ def _read_file(source: Source, options: Options, log: Log) -> list[Arranged]:
         blank_rows="gap" if cells.typed else options.blank_rows,
         across=False if cells.turned else options.across,
     )
-    frame = named_frame(cells, options, log)
+    frame = with_plain_times(named_frame(cells, options, log), cells.decimal)
     known = look_up(options.keep or (), frame)
     if options.columns and options.keep:
         # In a long table, --columns may name the columns of values or the series.
@@ -153,17 +154,13 @@ def _joining(
 
 def _table(runs: list[Arranged], log: Log) -> Table:
     frames = [run.frame for run in runs]
-    steps = list(dict.fromkeys(str(run.calendar) for run in runs if run.calendar))
-    if len(steps) > 1 and not shared_calendar(runs):
-        log.warnings.append(
-            f"The runs have different steps ({some(steps)}), but share one model; {GRID_ADVICE}"
-        )
+    log.warnings += differing_steps(runs)
     first = frames[0]
     summary = f"Read {first.shape[1]:,} series over {count(sum(map(len, frames)), 'step')}"
     if len(runs) > 1:
         summary += f" in {len(runs):,} runs"
-    elif steps:
-        summary += f" of {steps[0]}, from {show(first.index[0])} to {show(first.index[-1])}"
+    elif runs[0].calendar:
+        summary += f" of {runs[0].calendar}, from {show(first.index[0])} to {show(first.index[-1])}"
     if n_gaps := sum(int(np.isnan(frame.to_numpy()).sum()) for frame in frames):
         summary += f"; {count(n_gaps, 'value')} missing"
     for frame in frames:

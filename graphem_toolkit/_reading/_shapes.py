@@ -215,9 +215,10 @@ def spread(
     cell["turn"] = cell.groupby(["run", "time", column]).cumcount()
     row = cell.groupby(["run", "time", "turn"]).ngroup().to_numpy()
     first, width = np.unique(row, return_index=True)[1], np.bincount(row)
-    # When the clocks go back, all the series repeat a time. One that repeats alone is a fault.
+    # When the clocks go back, all the series repeat a time. One that repeats alone is a fault,
+    # except in a log of events, whose series seldom share a time.
     alone = (cell["turn"].to_numpy() > 0) & (2 * width[row] <= len(heads))
-    if times is not None and alone.any():
+    if times is not None and alone.any() and 2 * np.median(width) > len(heads):
         i = int(alone.argmax())
         run = "".join(f" of run {quote(text)}" for text in label_texts(runs.iloc[[i]], "/") if text)
         raise InputError(

@@ -72,8 +72,9 @@ class Calendar:
         """Undo `ticks`, in the type and the zone of `like`. Days and months are at their start."""
         whole = np.rint(ticks).astype(np.int64)
         if self.unit in ("number", "prompt"):
+            digits = 9 - int(np.log10(self.step))  # so that 3 steps of 0.1 are 0.3
             is_whole = like.dtype.kind in "iu" and np.array_equal(whole, ticks)
-            return pd.Index(whole if is_whole else ticks, name=like.name)
+            return pd.Index(whole if is_whole else ticks.round(digits), name=like.name)
         if like.dtype.kind == "m":
             return pd.Index(whole.astype("m8[us]"), name=like.name)
         if self.unit == "weekday":

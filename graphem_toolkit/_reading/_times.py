@@ -81,7 +81,12 @@ def coded_dates(column: Column) -> pd.Index | None:
     whole = (values % 1 == 0).all() and values.between(1e5, 1e14).all()
     if whole and (days := _spelt(values.astype(np.int64), role)) is not None:
         return days
-    if role == "date" and values.between(10_000, 80_000).all():
+    # Under "time", seconds are as likely, unless the fractions are those of a day's minutes.
+    minutes = (
+        np.allclose(values * 1440, (values * 1440).round(), 0, 1e-3)
+        and (values != values.round(5)).any()
+    )
+    if (role == "date" or (role == "time" and minutes)) and values.between(10_000, 80_000).all():
         return pd.Timestamp("1899-12-30") + pd.to_timedelta(values.to_numpy(), "D").round("s")
     for unit, scale in (("s", 1), ("ms", 1e3)):
         if role in ("date", "time") and values.between(1e8 * scale, 5e9 * scale).all():

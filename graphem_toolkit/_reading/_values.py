@@ -16,7 +16,7 @@ from graphem_toolkit._reading._names import look_up
 from graphem_toolkit._reading._options import Options
 from graphem_toolkit._reading._spelling import CLOCK, DATE, MONTH, SWITCHES, is_number, parse_number
 from graphem_toolkit._reading._time_columns import ROUNDING
-from graphem_toolkit._reading._vocabulary import role_of
+from graphem_toolkit._reading._vocabulary import names_time, role_of
 
 _UNIT = re.compile(r"(.*\d) ([^\W\d][^\s]*|°\w)")
 # A switch has no more ways to write its two words than this.
@@ -47,6 +47,17 @@ def to_series(frame: pd.DataFrame, options: Options, log: Log, *, chosen: bool) 
     advice = log.advice(flag="pass --missing inf", python="replace it with NaN")
     log.refuse(np.isinf(series), f" is infinite; correct it, or {advice} to make it a gap.")
     return series
+
+
+def with_plain_times(frame: pd.DataFrame, decimal: str) -> pd.DataFrame:
+    """Make numbers of times like 1,087, so that they are judged as other numbers are."""
+    for name in [n for n, kind in frame.dtypes.items() if kind.kind == "O" and names_time(n)]:
+        cells = frame[name].dropna()
+        if len(cells) and is_number(str(cells.iloc[0])):
+            numbers = _text_numbers(frame[name], decimal)
+            if numbers is not None and np.isfinite(numbers).sum() == len(cells):
+                frame = frame.assign(**{name: numbers})
+    return frame
 
 
 def _converted(

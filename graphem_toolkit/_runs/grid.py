@@ -18,9 +18,10 @@ from graphem_toolkit._reading import DAY, EXACT, UNITS, Calendar, Integers
 # Readings keep to a schedule if a grid at its step changes their intervals by less than this many
 # steps (times at random: 0.41), and if no more than this share of them meet in a cell.
 _ON_SCHEDULE, _SLIPS = 0.25, 0.02
-# Without a schedule, the step is at most this share of the median interval, and no more than this
-# share of the readings meet in a cell. On coarser grids, lagged edges turn into links at lag 0.
-_OF_MEDIAN, _CROWDED = 0.75, 0.15
+# Without a schedule, the step is at most these shares of the mean and the median interval, and no
+# more than this share of the readings meet in a cell. On coarser grids, edges slip to lag 0, where
+# their direction is lost.
+_OF_MEAN, _OF_MEDIAN, _CROWDED = 0.36, 0.75, 0.15
 # The work of a fit grows with the rows, so a grid has at most this many for each reading.
 _ROWS_A_READING = 10
 # A pause is cut to this many usual intervals. By then the series have forgotten where they were.
@@ -35,7 +36,7 @@ _ROUND_TIMES = [
     *(n * DAY // 24 for n in (1, 2, 3, 4, 6, 8, 12)),
     *(n * DAY for n in (1, 2, 3, 5, 7, 10, 14, 21, 30, 45, 60, 91, 122, 182, 365)),
 ]
-_ROUND_NUMBERS = [float(f"{m}e{k}") for k in range(-12, 18) for m in (1, 2, 2.5, 5)]
+_ROUND_NUMBERS = [float(f"{m}e{k}") for k in range(-12, 18) for m in (1, 1.5, 2, 2.5, 3, 5)]
 # The steps whose length varies, by their names and by pandas' codes.
 _NAMED_STEPS = {
     r"(?i:months?|mo)|M[SE]": ("month", 1),
@@ -138,12 +139,11 @@ class Readings:
             trial = self.align(calendar)
             if trial.error <= _ON_SCHEDULE and trial.crowded <= _SLIPS:
                 return trial.grid
-        finest = cut_pauses(self.intervals).mean() / _ROWS_A_READING
-        steps = self._round_steps(_OF_MEDIAN * float(np.median(self.intervals)))
-        coarse = self._round_steps(np.inf)[::-1]
-        for step in [s for s in steps if s >= finest] or [
-            next(s for s in coarse if s >= min(finest, coarse[-1]))
-        ]:
+        mean = cut_pauses(self.intervals).mean()
+        finest = mean / _ROWS_A_READING
+        most = min(_OF_MEAN * mean, max(_OF_MEDIAN * np.median(self.intervals), finest))
+        first, *finer = self._round_steps(most)
+        for step in [first, *(step for step in finer if step >= finest)]:
             if (trial := self.align(self.calendar(step))).crowded <= _CROWDED:
                 break
         return trial.grid
@@ -170,9 +170,8 @@ class Readings:
         label = round(centre * step / grain) * grain / step
         label = label if cut <= label < cut + 1 else centre
         grids = [Grid(calendar, origin, 0.0), Grid(calendar, origin + label * step, label - cut)]
-        best, *others = map(
-            self._try, grids + [Grid(calendar, None, 0.5)] * bool(self.starts.any())
-        )
+        grids += [Grid(calendar, None, 0.5)] * bool(self.starts.any())
+        best, *others = map(self._try, grids)
         for other in others:
             best = other if other.error < _CLEARLY_LESS * best.error else best
         return best
@@ -191,7 +190,7 @@ class Readings:
 
     def _schedules(self) -> Iterator[Calendar]:
         """The steps of which the intervals may be multiples, the round ones first."""
-        for usual in np.quantile(self.intervals, [0.5, 0.1]):
+        for usual in np.quantile(self.intervals, [0.5, 0.1], method="lower"):
             near = self.intervals[self.intervals < 4.5 * usual]
             step = float(near.sum() / np.rint(near / usual).sum())
             if self.times.dtype.kind == "M":
@@ -199,20 +198,17 @@ class Readings:
                 yield from (
                     Calendar("month", n) for n in months if abs(step / n / _MONTH - 1) < 0.1
                 )
-            sizes = (
-                [DAY] * bool(step >= DAY) + [10**6] * bool(step >= 10**6)
-                if self.unit == "us"
-                else []
-            )
+            # Whole days are better than whole seconds, and those than whole ticks.
+            sizes = [DAY, 10**6, 1] if self.unit == "us" else [1] * self.is_whole
             steps = [s for s in self._round_steps(1.02 * step)[:1] if s >= 0.98 * step]
-            steps += [round(step / size) * size for size in sizes]
-            steps += [max(round(step), 1)] if self.is_whole else [float(f"{step:.3g}"), step]
+            steps += [round(step / size) * size for size in sizes if size <= step]
+            steps += [] if sizes else [float(f"{step:.3g}"), step]
             yield from map(self.calendar, dict.fromkeys(steps))
 
     def _round_steps(self, most: float) -> list[float]:
         """Those up to `most`, the longest first, and none finer than the times are written."""
         steps: list[Any] = _ROUND_TIMES if self.unit == "us" else _ROUND_NUMBERS
-        if self.is_whole and len(self.intervals):
-            resolution = np.gcd.reduce(self.intervals.astype(np.int64))
-            steps = [step for step in steps if step % resolution == 0] or [int(resolution)]
+        if self.is_whole:
+            resolution = int(np.gcd.reduce(self.intervals.astype(np.int64)))
+            steps = sorted({max(round(step / resolution), 1) * resolution for step in steps})
         return [step for step in steps if step <= most][::-1] or steps[:1]

@@ -16,6 +16,7 @@ from graphem_toolkit._reading import (
     arrange_frame,
     as_pandas,
     blaming,
+    differing_steps,
     future_index,
     to_zone,
 )
@@ -102,7 +103,10 @@ class Panel:
 
     def remarks(self, kind: str) -> list[str]:
         """The "notes" or "warnings" from reading the DataFrames, each once."""
-        found = (getattr(run.arranged, kind) for run in self.runs if run.arranged)
+        runs = [run.arranged for run in self.runs if run.arranged]
+        found = [getattr(run, kind) for run in runs]
+        if kind == "warnings" and not all(run.as_read for run in runs):
+            found.append(differing_steps(runs))
         return list(dict.fromkeys(remark for remarks in found for remark in remarks))
 
     def unwrap(self, results: list[Any]) -> Any:

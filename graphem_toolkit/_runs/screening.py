@@ -31,7 +31,9 @@ def check_size(panel: Panel) -> Iterator[str]:
         )
     if n_rows < _FEWEST_ROWS:
         raise InputError(f"{shape}; a fit needs at least {_FEWEST_ROWS}, along the first axis.")
-    if not any((rows[1:] & rows[:-1]).any() for rows in seen):
+    intervals = np.concatenate([np.diff(np.flatnonzero(rows)) for rows in seen])
+    # On a grid, intervals of two steps and of three tell the effect of one.
+    if not (np.gcd.reduce(intervals) == 1 if panel.runs[0].grid else (intervals == 1).any()):
         raise InputError(
             "data never has values in two rows running, as when every other row is missing, so "
             "the effect of one step cannot be told from that of two; drop the empty rows, and "

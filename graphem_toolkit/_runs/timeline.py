@@ -207,7 +207,7 @@ class Timeline:
         n_rows, n = sum(map(len, placed.values)), sum(self.n_averaged)
         yield (
             f"The times were put on one grid of {count(n_rows, 'step')}, each of {self.span(1)}, "
-            "so that is what one lag means. Steps with no reading are gaps."
+            "so that is what one lag means; pass step for another. Steps with no reading are gaps."
             + f" Readings of a series in the same step were averaged: {n:,} in all."
             * bool(n)
         )

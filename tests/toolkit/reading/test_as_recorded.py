@@ -117,3 +117,17 @@ def test_matlab_names_are_not_the_units(other, clean, read, same):
     cells = {key: np.array(value, object) for key, value in texts.items()}
     savemat(stream := io.BytesIO(), {"data": clean.to_numpy(), **cells})
     same(read(stream.getvalue()), clean)
+
+
+@pytest.mark.parametrize("mark", [",", " "])
+def test_a_time_may_have_thousands_separators(mark, clean, read, same):
+    days = 100 * np.arange(30)
+    table = read(clean.assign(day=[f"{day:,}".replace(",", mark) for day in days]))
+    same(table, clean)
+    assert list(table.runs[0].index) == list(days)
+
+
+def test_a_time_of_spreadsheet_days_is_dates(clean, read):
+    index = read(clean.assign(time=43831 + np.arange(30) / 24)).runs[0].index
+    assert list(index) == list(pd.date_range("2020-01-01", periods=30, freq="h"))
+    assert read(clean.assign(time=43831 + np.arange(30) / 4)).runs[0].index[1] == 43831.25

@@ -44,11 +44,12 @@ def at_random(series):
 @pytest.mark.parametrize(
     ("times", "expected"),
     [
-        (dated(rng().uniform(0.5, 1.5, 400).cumsum(), "h"), "30 minutes"),
-        (dated(rng().exponential(0.9, 2000).cumsum(), "h"), "15 minutes"),
-        (pd.Index(rng().exponential(1, 2000).cumsum(), name="time"), "0.25"),
+        (dated(rng().uniform(0.5, 1.5, 400).cumsum(), "h"), "20 minutes"),
+        (dated(rng().exponential(0.8, 2000).cumsum(), "h"), "15 minutes"),
+        (pd.Index(rng().exponential(0.8, 2000).cumsum(), name="time"), "0.25"),
         (dated(np.arange(400) + rng().normal(0, 0.1, 400), "h"), "1 hour"),
         (dated(7 * np.arange(200) + rng().choice([-1, 0, 0, 0, 2], 200), "D"), "7 days"),
+        (dated(7 * rng().geometric(0.02, 2000).cumsum(), "min"), "119 minutes"),  # 2 hours
         (
             pd.date_range("2000", periods=99, freq="MS")
             + rng().integers(0, 28, 99).astype("m8[D]"),
@@ -82,7 +83,7 @@ def test_sensors_that_take_turns_share_a_step(offsets, series):
     timeline, panel = placed(log)
     assert str(timeline.calendar) == "1 minute"
     assert np.isnan(panel.values[0]).sum() <= 3
-    with pytest.raises(InputError, match=r"never share a time.*step='auto'"):
+    with pytest.raises(InputError, match=r"never share a time.*option step"):
         placed(log, None)
 
 
@@ -96,6 +97,21 @@ def test_a_longer_step_takes_means_as_pandas_does(step, rule, series):
     (run,), expected = placed(data, step)[1].runs, data.resample(rule).mean()
     np.testing.assert_allclose(run.values, expected)
     assert list(run.times) == list(expected.index)
+
+
+def test_two_events_at_one_time_are_averaged():
+    log = pd.DataFrame({"sensor": list("uvw") * 50, "value": 1.0})
+    log["time"] = dated(20 * np.arange(150), "s")
+    timeline, panel = placed(pd.concat([log, log[:1].assign(value=3.0)]))
+    assert panel.values[0][0].tolist() == [2, 1, 1]
+    assert timeline.counting(panel).n_averaged == [2, 0, 0]
+
+
+def test_runs_with_different_steps_share_the_finer_one_or_are_warned_of(series):
+    runs = [series(pd.Index(np.arange(0, 40, step), name="time")) for step in (2, 1)]
+    assert [len(y) for y in placed(runs)[1].values] == [39, 40]
+    assert not placed(runs)[1].remarks("warnings")
+    assert "different steps (2, 1)" in placed(runs, None)[1].remarks("warnings")[0]
 
 
 def test_a_mistyped_year_does_not_make_a_huge_grid(series):
@@ -122,7 +138,7 @@ def test_a_step_that_does_not_suit_is_refused(index, step, message, series):
 def test_the_grid_finds_the_weights_that_equal_steps_miss(at_random):
     data, _ = at_random
     np.testing.assert_allclose(fit(data, "1min").transition_, [[0.6, 0], [0.5, 0.4]], atol=0.12)
-    with pytest.warns(GraphEMWarning, match="step='auto'"):
+    with pytest.warns(GraphEMWarning, match="option step"):
         assert fit(data, None).transition_[0, 0] < 0.45
 
 
