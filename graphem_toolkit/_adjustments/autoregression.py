@@ -13,6 +13,7 @@ from graphem_toolkit._adjustments.rows import (
     Rows,
     batches,
     mean,
+    n_seen,
     quantile,
     ratio,
     running,
@@ -24,6 +25,8 @@ from graphem_toolkit._adjustments.rows import (
 _LAGS, _WINDOWS = (1, 2, 3), (10, 40)
 # A series with fewer values is left as it is.
 FEWEST = 20
+# Readings are seldom neighbours if fewer than that many are, and less than this share of them.
+_SELDOM = 0.1
 # A standard deviation is taken from this share of the shocks, so that the rest may be wild.
 _BULK = 0.8
 # Shocks of more standard deviations than this count as if they had this many.
@@ -118,10 +121,21 @@ def _bridge(x: Array, seen: Mask, memory: Array, rows: Rows) -> tuple[Array, Arr
 
 
 def correlation(u: Array, rows: Rows) -> Array:
-    """The correlation of neighbours, as a column, between 0 and just under 1."""
-    steps = rows.changes(u)
+    """The correlation of neighbours, as a column, between 0 and just under 1.
+
+    Where readings are seldom neighbours, as on a fine grid, it is the k-th root of that of
+    successive readings, which are k rows apart on average.
+    """
+    steps, apart = rows.changes(u), np.ones((len(u), 1))
+    for j in np.flatnonzero(n_seen(steps) < np.minimum(FEWEST, _SELDOM * n_seen(u))):
+        at = np.flatnonzero(~np.isnan(u[j]))
+        if (follows := np.diff(rows.run[at]) == 0).any():
+            steps[j, at[1:][follows]] = np.diff(u[j, at])[follows]
+            apart[j] = np.diff(at)[follows].mean()
     changes, sums = (np.nansum(x**2, axis=1, keepdims=True) for x in (steps, 2 * u - steps))
-    return np.clip(ratio(sums - changes, sums + changes), 0, LONGEST_MEMORY)
+    return np.asarray(
+        np.clip(ratio(sums - changes, sums + changes), 0, LONGEST_MEMORY) ** (1 / apart)
+    )
 
 
 def standard(x: Array) -> tuple[Array, Array]:

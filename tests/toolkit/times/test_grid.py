@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 from typer.testing import CliRunner
 
 from graphem_core import GraphEMWarning, InputError
@@ -97,6 +98,18 @@ def test_a_longer_step_takes_means_as_pandas_does(step, rule, series):
     (run,), expected = placed(data, step)[1].runs, data.resample(rule).mean()
     np.testing.assert_allclose(run.values, expected)
     assert list(run.times) == list(expected.index)
+
+
+def test_readings_that_are_never_neighbours_keep_their_memory():
+    draw = rng()
+    times = draw.integers(2, 5, 800).cumsum()
+    slow = lfilter([1], [1, -0.97], draw.normal(size=(times[-1] + 1, 6)), axis=0)
+    data = pd.DataFrame(slow[times], dated(times, "min"))
+    estimator = fit(data, "1min", baseline="auto")
+    assert set(estimator.adjustments_["kind"]) == {"grid"}
+    np.testing.assert_allclose(np.diagonal(estimator.transition_), 0.97, atol=0.02)
+    with pytest.raises(InputError, match="make it longer"):
+        fit(data, "30s")
 
 
 def test_two_events_at_one_time_are_averaged():
