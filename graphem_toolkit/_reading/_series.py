@@ -114,10 +114,10 @@ def read_files(
             found = _read_file(source, options, log)
             runs += [_joining(each, runs, file, len(found), len(files)) for each in found]
         told.absorb(log, file if len(files) > 1 else None)
-    if gridded and runs[0].timed and not shared_calendar(runs):
+    if uneven := gridded and runs[0].timed and not shared_calendar(runs):
         runs = [run.unspaced() for run in runs]
         told.notes, told.warnings = map(without_spacing, (told.notes, told.warnings))
-    return _table(runs, told)
+    return _table(runs, told, uneven)
 
 
 def _read_file(source: Source, options: Options, log: Log) -> list[Arranged]:
@@ -152,16 +152,18 @@ def _joining(
     return attrs.evolve(run, name=name, frame=run.frame[wanted])
 
 
-def _table(runs: list[Arranged], log: Log) -> Table:
+def _table(runs: list[Arranged], log: Log, uneven: bool) -> Table:
     frames = [run.frame for run in runs]
     log.warnings += differing_steps(runs)
     first = frames[0]
-    summary = f"Read {first.shape[1]:,} series over {count(sum(map(len, frames)), 'step')}"
+    n_rows = sum(map(len, frames))
+    span = f"at {count(n_rows, 'uneven time')}" if uneven else f"over {count(n_rows, 'step')}"
+    summary = f"Read {first.shape[1]:,} series {span}"
     if len(runs) > 1:
         summary += f" in {len(runs):,} runs"
     elif runs[0].calendar:
         summary += f" of {runs[0].calendar}, from {show(first.index[0])} to {show(first.index[-1])}"
-    if n_gaps := sum(int(np.isnan(frame.to_numpy()).sum()) for frame in frames):
+    if not uneven and (n_gaps := sum(int(np.isnan(frame.to_numpy()).sum()) for frame in frames)):
         summary += f"; {count(n_gaps, 'value')} missing"
     for frame in frames:
         settle(frame)

@@ -9,8 +9,12 @@ from typer.testing import CliRunner
 from graphem_core import GraphEMWarning, InputError
 from graphem_toolkit import GraphEM, load_model, save_model
 from graphem_toolkit._cli import app
+from graphem_toolkit._estimator.plan import Plan
+from graphem_toolkit._estimator.preprocessing import preprocess
+from graphem_toolkit._runs.inputs import Inputs
 from graphem_toolkit._runs.panel import as_panel
 from graphem_toolkit._runs.timeline import Timeline
+from graphem_toolkit._task.settings import Settings
 
 START = pd.Timestamp("2024-05-01")
 
@@ -60,6 +64,26 @@ def at_random(series):
 )
 def test_the_step_is_the_schedule_or_else_a_part_of_the_usual_interval(times, expected, series):
     assert str(placed(series(times))[0].calendar) == expected
+
+
+def test_bursts_make_the_grid_finer_but_only_so_far(series):
+    def step(short):
+        intervals = np.where(rng().random(2000) < 0.45, short, 1) * np.tile(
+            [0.7, 0.9, 1.4, 1.1], 500
+        )
+        return placed(series(pd.Index(intervals.cumsum(), name="time")))[0].calendar.step
+
+    # The mean interval is about 0.6. A step of 0.2 would join a fifth of the readings.
+    assert step(0.1) <= 0.15
+    assert 0.05 <= step(0.0001) <= 0.1
+
+
+def test_a_share_refers_to_the_time_between_readings(series):
+    data = series(dated(np.arange(3000), "min"))
+    seen = rng().random(data.shape) < 0.3
+    late = data.where(seen).set_axis(data.index + rng().integers(0, 50, 3000).astype("m8[s]"))
+    prepared = preprocess(placed(late, "1min")[1], Inputs(), Settings(), Plan.of(Settings()))
+    assert prepared.task.n_rows == seen.sum(0).max()
 
 
 @pytest.mark.parametrize("freq", ["h", "B", "MS"])
