@@ -26,6 +26,8 @@ def describe_data(panel: Panel) -> str:
     """The size of the data, their span in time and their share of gaps."""
     n_rows, times = sum(map(len, panel.values)), panel.runs[0].times
     steps = count(n_rows, "step")
+    if grid := panel.runs[0].grid:
+        steps += f" of {grid.calendar} on a grid"
     if len(panel.runs) > 1:
         steps += f" in {len(panel.runs):,} runs"
     elif isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):
