@@ -54,9 +54,28 @@ class Sqrt:
         return np.asarray(np.maximum(means, 0) ** 2 + variances)
 
 
+@attrs.frozen
+class LogOdds:
+    """The log odds of a share of `total`. An `offset` moves both bounds outwards."""
+
+    total: float = attrs.field(default=1.0, converter=float, validator=attrs.validators.gt(0))
+    offset: float = attrs.field(default=0.0, converter=float)
+
+    @property
+    def formula(self) -> str:
+        """The scale, as `weight_scales_` shows it."""
+        return f"log odds(x / {self.total:g})".replace(" / 1)", ")")
+
+    def forward(self, y: Array) -> Array:
+        return np.asarray(np.log(y + self.offset) - np.log(self.total - y + self.offset))
+
+    def inverse(self, z: Array) -> Array:
+        return np.asarray((self.total + 2 * self.offset) * (1 + np.tanh(z / 2)) / 2 - self.offset)
+
+
 @hookimpl
 def graphem_transforms() -> Factories:
-    return {"log": Log, "sqrt": Sqrt}
+    return {"log": Log, "sqrt": Sqrt, "log-odds": LogOdds}
 
 
 @hookimpl

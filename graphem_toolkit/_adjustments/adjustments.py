@@ -4,15 +4,22 @@ from typing import Any, Self, cast
 
 import attrs
 
+from graphem_toolkit._adjustments.angles import Angles
+from graphem_toolkit._adjustments.averages import PeriodMeans, RollingMeans
 from graphem_toolkit._adjustments.baseline import Baseline
+from graphem_toolkit._adjustments.bounds import Bounds
 from graphem_toolkit._adjustments.clock import Clock
 from graphem_toolkit._adjustments.codes import MissingCodes
+from graphem_toolkit._adjustments.common_shocks import CommonShocks
+from graphem_toolkit._adjustments.counters import Counters
 from graphem_toolkit._adjustments.differencing import Differencing
 from graphem_toolkit._adjustments.drift import Drift
+from graphem_toolkit._adjustments.filled import Filled
 from graphem_toolkit._adjustments.interface import Adjustment
 from graphem_toolkit._adjustments.low_counts import LowCounts
 from graphem_toolkit._adjustments.outliers import Outliers
 from graphem_toolkit._adjustments.run_levels import RunLevels
+from graphem_toolkit._adjustments.totals import References, Totals
 from graphem_toolkit._adjustments.transform import Transform
 from graphem_toolkit._adjustments.volatility import Volatility
 from graphem_toolkit._common.node import Node
@@ -24,14 +31,23 @@ class Adjustments:
 
     clock: Clock
     codes: MissingCodes
+    counters: Counters
+    filled: Filled
+    angles: Angles
+    totals: Totals
+    rolling_means: RollingMeans
+    period_means: PeriodMeans
+    bounds: Bounds
     transform: Transform
     low_counts: LowCounts
     baseline: Baseline
+    common_shocks: CommonShocks
     differencing: Differencing
     drift: Drift
     run_levels: RunLevels
     outliers: Outliers
     volatility: Volatility
+    references: References
 
     @property
     def scales(self) -> list[str]:

@@ -104,7 +104,8 @@ class Baseline(Adjustment):
 
     def apply(self, run: NewRun) -> None:
         fitted, clock = run.fitted, run.fitted.clock
-        baseline = self.at(run.times) if run.placed else self._matched(run.values, run.times)
+        x = run.values - run.baseline
+        baseline = self.at(run.times) if run.placed else self._matched(x, run.times)
         # Counts cannot follow a baseline below zero. The means of changes say nothing of that.
         means = np.atleast_2d(run.model.observation_offset).T
         possible = fitted.transform.clip(baseline + means) - means

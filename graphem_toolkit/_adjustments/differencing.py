@@ -7,6 +7,7 @@ import numpy as np
 
 from graphem_core._checks import Array
 from graphem_toolkit._adjustments import autoregression as ar
+from graphem_toolkit._adjustments.bounds import two_valued
 from graphem_toolkit._adjustments.interface import Adjustment, NewRun, Search, Trait
 from graphem_toolkit._adjustments.rows import Mask, Rows, as_mask, n_seen, ratio
 
@@ -34,12 +35,13 @@ class Differencing(Adjustment):
     @classmethod
     def find(cls, search: Search) -> Self:
         options, u = search.options, search.regression.fit.residuals
+        counters = search.differenced.copy()
         if "difference" in options.forced:
-            search.differenced = n_seen(u) > 0
+            search.differenced |= n_seen(u) > 0
         elif "difference" in options.sought and "drift" not in options.forced:
-            walks = search.unit_roots.walks
+            walks = search.unit_roots.walks & ~search.differenced & ~two_valued(search.values)
             tied = bool(walks.any()) and _cointegrated(u, walks, search.rows)
-            search.differenced = walks & (not tied)
+            search.differenced |= walks & (not tied)
             search.warn(
                 walks & tied,
                 "The series {} wander without a level, but their levels are tied to others, so "
@@ -47,7 +49,7 @@ class Differencing(Adjustment):
                 "say.",
             )
         detail = "it wanders with no level to return to, so its changes are modelled"
-        search.describe("difference", search.differenced, lambda _: detail)
+        search.describe("difference", search.differenced & ~counters, lambda _: detail)
         return cls(search.differenced)
 
     def apply(self, run: NewRun) -> None:

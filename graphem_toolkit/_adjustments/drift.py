@@ -39,7 +39,9 @@ class Drift(Adjustment):
         if "drift" not in options.sought | options.forced or "difference" in options.forced:
             return cls(np.zeros(len(u)))
         roots = search.unit_roots
-        drifts = n_seen(u) > 0 if "drift" in options.forced else roots.drifts
+        drifts = (
+            n_seen(u) > 0 if "drift" in options.forced else roots.drifts
+        ) & ~search.differenced
         if drifts.any():
             # One cut for all, since series that are filtered alike keep their links.
             crossings = roots.crossings[drifts & (roots.crossings > 0)]

@@ -85,6 +85,8 @@ def find(
         differenced=np.zeros(len(names), bool),
         outliers=np.zeros(values.shape, bool),
         zeros=np.zeros(values.shape, bool),
+        recoded=np.zeros(len(names), bool),
+        wholes=np.zeros(len(names)),
     )
     u, departures = values[:0], None
     if inputs is not None:
@@ -104,13 +106,14 @@ def find(
     )
     adjusted = search.values - search.removed
     baselines = search.undo(search.removed + mean(adjusted))
+    baselines[(search.spent == 0) | search.recoded] = np.nan
     adjusted[search.differenced] = rows.changes(adjusted[search.differenced])
     return Adjusted(
         adjustments=found,
         runs=rows.split(adjusted),
         row_weights=None if search.row_weights is None else rows.split(search.row_weights),
         volatility_probability=search.volatility_probability,
-        baselines=rows.split(np.where(search.spent[:, None] > 0, baselines, np.nan)),
+        baselines=rows.split(baselines),
         spent=search.spent,
         **_tables(search, found, raw),
         warnings=search.warnings,
@@ -136,6 +139,7 @@ def _run(search: Search, inputs: Array) -> dict[str, Any]:
 def _tables(search: Search, found: Adjustments, raw: Array) -> dict[str, Any]:
     rows, names = search.rows, search.names
     times = pd.Index(rows.position) if search.times is None else search.times
+    found.period_means.move((raw := raw.copy()).T, rows)
     at, series = np.nonzero(search.outliers.T)
     outliers = {
         "run": rows.run[at],
@@ -162,7 +166,7 @@ def notice(
     """A warning for each kind of trait, for a fit that takes the series as they are."""
     table, warnings = find(runs, times, names, inputs=inputs).table, {}
     for kind, trait in TRAITS.items():
-        if len(own := table[table["kind"] == kind]):
+        if trait.harm and len(own := table[table["kind"] == kind]):
             series, detail = list(dict.fromkeys(own["series"])), own["detail"].iloc[0]
             example = f" ({series[0]!r}: {detail.replace(' taken as missing', '')})"
             harm = trait.harm.format(listed(series), example=example)

@@ -23,10 +23,14 @@ if TYPE_CHECKING:
 
 
 class Trait(NamedTuple):
-    """What a trait does to a graph if it stays, and what was done to it. `{}` is for the series."""
+    """What a trait does to a graph if it stays, what was done to it, and the option that did it.
+
+    `{}` is for the series. A trait with no `harm` gets no warning where its option is off.
+    """
 
     harm: str
     remedy: str
+    option: str = "baseline"
 
 
 @attrs.define(eq=False, kw_only=True)
@@ -35,7 +39,8 @@ class Search:
 
     The fit will see `values` less `removed`, which took `spent` parameters from each series, and
     the changes of the series that are `differenced`. `undo` leads back to the data's units, and
-    `zeros` marks those of the transformed series.
+    `zeros` marks those of the transformed series. It does not undo series that are `recoded`.
+    A share has its upper bound in `wholes`, and each of the `groups` has a constant total.
     """
 
     rows: Rows
@@ -48,6 +53,9 @@ class Search:
     differenced: Mask
     outliers: Mask
     zeros: Mask
+    recoded: Mask
+    wholes: Array
+    groups: list[Mask] = attrs.Factory(list)
     undo: Callable[[Array], Array] = np.asarray
     regression: Regression = attrs.field(init=False)
     row_weights: Array | None = None
@@ -60,7 +68,19 @@ class Search:
         """The random walks in what the regression leaves."""
         return find_unit_roots(self.regression.fit.residuals, self.rows)
 
-    def describe(self, kind: str, series: Array | Mask, detail: Callable[[int], str]) -> None:
+    @property
+    def unclaimed(self) -> Mask:
+        """The series whose kind of value, and so whose scale, is still to be found."""
+        return np.array([isinstance(c, str) and c == "auto" for c in self.options.transform])
+
+    def claim(self, series: Mask, scale: str | None = None) -> None:
+        """Settle the scale of these series."""
+        for j in np.flatnonzero(series):
+            self.options.transform[j] = scale
+
+    def describe(
+        self, kind: str, series: Array | Indices | Mask, detail: Callable[[int], str]
+    ) -> None:
         """Add a row to `adjustments_` for each of these series."""
         self.descriptions += [(j, kind, detail(j)) for j in np.flatnonzero(series).tolist()]
 
@@ -82,7 +102,8 @@ class NewRun:
 
     The (N, K + steps ahead) `values` lie at `times` on the fit's clock, which are only a guess
     unless the run is `placed`. The `model` will see `values` less
-    `baseline`, with a state for each of the `levels` that it must estimate.
+    `baseline`, with a state for each of the `levels` that it must estimate. `doubt` is the
+    variance of what the baseline lacks.
     """
 
     fitted: "Adjustments"
@@ -93,6 +114,7 @@ class NewRun:
     placed: bool
     model: StateSpaceModel
     baseline: Array
+    doubt: Array
     levels: Levels
 
 
@@ -121,6 +143,9 @@ class Adjustment:
     def apply(self, run: NewRun) -> None:
         """Do the same to new data."""
 
+    def restore(self, parts: Array) -> None:
+        """Keep predictions possible: (3, N, T) means, lower and upper ends in the data's units."""
+
     def encode(self) -> dict[str, Any]:
         """Plain data for a saved model, by place."""
         return {place: getattr(self, name).tolist() for name, place in self.SAVED.items()}
@@ -129,3 +154,21 @@ class Adjustment:
     def decode(cls, node: Node, n: int) -> Self:
         """Read it back, for n series."""
         return cls(**{name: node.at(place).amounts(n) for name, place in cls.SAVED.items()})
+
+
+class Recording(Adjustment):
+    """A trait of how values were recorded. A saved model leaves out fields of zeros."""
+
+    ON_VALUES = True
+
+    def encode(self) -> dict[str, Any]:
+        return {place: values for place, values in super().encode().items() if any(values)}
+
+    @classmethod
+    def decode(cls, node: Node, n: int) -> Self:
+        fields = {name: np.zeros(n) for name in cls.SAVED}
+        for name, place in cls.SAVED.items():
+            section, key = place.split(".")
+            if section in node.value and key in node[section].of(dict):
+                fields[name] = node.at(place).array((n,))
+        return cls(**fields)

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 from graphem_core import InputError, StateSpaceModel
 from graphem_core._checks import Array
-from graphem_toolkit._adjustments.rows import Mask, zeroed
+from graphem_toolkit._adjustments.rows import Indices, Mask, zeroed
 
 # The variances of an unknown level, and of the steps of a constant one, in units of a shock's.
 # They stand for infinity and zero, and leave the filter enough digits.
@@ -22,22 +22,65 @@ class Levels:
 
     A level takes random `steps` of this variance, from a start that is `unknown` or has the
     variance `spread`. That of a `summed` series adds up what the model observes, without noise.
+    A series with a number in `widths` is seen only as its mean over so many steps.
     """
 
     steps: Array
     spread: Array
     unknown: Mask
     summed: Mask
+    widths: Indices
 
     @classmethod
     def fixed(cls, n: int) -> Self:
         """Levels that the model already has."""
-        return cls(np.zeros(n), np.zeros(n), np.zeros(n, bool), np.zeros(n, bool))
+        return cls(
+            np.zeros(n), np.zeros(n), np.zeros(n, bool), np.zeros(n, bool), np.zeros(n, np.intp)
+        )
 
     @property
     def free(self) -> Mask:
         """The series that need a state for their level."""
         return self.unknown | (self.steps > 0) | (self.spread > 0)
+
+    @property
+    def moved(self) -> Mask:
+        """The series that the model's own states do not give directly."""
+        return self.free | (self.widths > 0)
+
+    def averaged(self, x: Array) -> Array:
+        """The trailing means of (N, T) values, whose first stands in for those before it."""
+        x = x.copy()
+        for j in np.flatnonzero(self.widths):
+            padded = np.pad(x[j], (self.widths[j] - 1, 0), "edge")
+            x[j] = np.convolve(padded, np.ones(self.widths[j]) / self.widths[j], "valid")
+        return x
+
+    def with_windows(self, model: StateSpaceModel) -> StateSpaceModel:
+        """The model of the means, with each window's steps as its last states, newest first."""
+        if not self.widths.any():
+            return model
+        H, R, n, p = model.observation, model.observation_covariance, model.n_states, model.n_lags
+        owner, plain = np.repeat(np.arange(len(H)), self.widths), self.widths == 0
+        size, pick = n + len(owner), np.eye(len(H))[owner]
+        newest = np.diff(owner, prepend=-1) > 0
+        adding = pick * newest[:, None]
+        lift, states = np.vstack([np.eye(n), adding @ H]), np.kron(np.eye(p), np.eye(n, size))
+        steps, ageing = np.eye(len(owner), size * p, n), np.eye(len(owner), k=-1) * ~newest[:, None]
+        jitter = _JITTER * np.diagonal(H @ model.transition_covariance @ H.T + R)[owner]
+        first = np.diagonal(H @ model.initial_covariance[:n, :n] @ H.T + R)[owner]
+        return StateSpaceModel(
+            transition=lift @ model.transition @ states + steps.T[:size] @ ageing @ steps,
+            transition_covariance=lift @ model.transition_covariance @ lift.T
+            + block_diag(np.zeros((n, n)), adding @ R @ adding.T + np.diag(jitter)),
+            transition_offset=model.transition_offset @ lift.T,
+            observation=np.hstack([H * plain[:, None], pick.T / self.widths[owner]]),
+            observation_covariance=R * np.outer(plain, plain),
+            observation_offset=model.observation_offset,
+            initial_mean=model.initial_mean @ states + pick @ H @ model.initial_mean[:n] @ steps,
+            initial_covariance=states.T @ model.initial_covariance @ states
+            + steps.T * first @ steps,
+        )
 
     def added_to(
         self, model: StateSpaceModel, x: Array, names: Sequence[Hashable]

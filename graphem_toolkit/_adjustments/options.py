@@ -12,7 +12,7 @@ from graphem_core._checks import check_choice
 from graphem_toolkit._adjustments.components import CALENDAR, CYCLES, Component, Grid
 from graphem_toolkit._common.words import listed
 
-KINDS = (*CYCLES, "trend", "shift", "runs", "drift", "difference")
+KINDS = (*CYCLES, "trend", "shift", "runs", "common", "drift", "difference")
 
 
 @attrs.frozen

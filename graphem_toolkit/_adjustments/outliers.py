@@ -12,8 +12,18 @@ from scipy.special import beta, expit, stdtrit
 
 from graphem_core._checks import Array
 from graphem_toolkit._adjustments import autoregression as ar
+from graphem_toolkit._adjustments.bounds import two_valued
 from graphem_toolkit._adjustments.interface import Adjustment, NewRun, Search, Trait
-from graphem_toolkit._adjustments.rows import Indices, Mask, Rows, n_seen, quantile, ratio, zeroed
+from graphem_toolkit._adjustments.rows import (
+    Indices,
+    Mask,
+    Rows,
+    mean,
+    n_seen,
+    quantile,
+    ratio,
+    zeroed,
+)
 from graphem_toolkit._adjustments.volatility import local_scale
 from graphem_toolkit._common.node import Node
 from graphem_toolkit._common.words import count, some
@@ -55,6 +65,7 @@ class Outliers(Adjustment):
         "outliers": Trait(
             "Outliers in {}{example}, of which a few can fake an edge or hide one",
             "Took outliers as missing in {}",
+            "outliers",
         )
     }
 
@@ -115,7 +126,7 @@ def _spread(y: Array) -> Array:
 
 def _varied(y: Array) -> Mask:
     """Where most values are the same, as for rain or alarms, the others are the signal."""
-    return _spread(y) > 0
+    return (_spread(y) > 0) & ~two_valued(y)[:, None]
 
 
 def _outliers(u: Array, errors: ar.Autoregression, scale: Array, rows: Rows) -> Mask:
@@ -143,23 +154,24 @@ def _bad_readings(u: Array, errors: ar.Autoregression, scale: Array, rows: Rows)
     bulk, off = errors.shocks / unit, off / unit[cells]
     surprise, evidence = _echoes(bulk, errors.shocks_of(u, rows) / unit, errors, cells, off)
     evidence *= times + 1 < rows.end[times]
-    noise = _ordinary_density(bulk, series, off)
+    noise = _ordinary_noise(bulk, rows.changes(masked) / unit, series, off)
     found[cells] = _posterior(evidence, noise, surprise, off, cells, u.shape)
     return found
 
 
-def _ordinary_density(shocks: Array, series: Indices, z: Array) -> Array:
+def _ordinary_noise(shocks: Array, changes: Array, series: Indices, z: Array) -> Array:
     """The density of these series' ordinary noise at z robust standard deviations.
 
     It is Student's, with degrees of freedom that match the ratio of the shocks' shoulder to their
     median size. Where middling spikes are common, large ones are the tail of the same law.
+    Noise makes successive changes cancel (Roll 1984), so a series whose moves go on has none.
     """
     sizes = np.abs(shocks)
     ratios = ratio(quantile(sizes, _SHOULDER), quantile(sizes, 0.5))[:, 0]
     expected = stdtrit(_DEGREES, (1 + _SHOULDER) / 2) / stdtrit(_DEGREES, 0.75)
     degrees = np.interp(-ratios, -expected, _DEGREES)[series]
-    unit = ar.student_unit(degrees)
-    height = unit / beta(degrees / 2, 1 / 2) / np.sqrt(degrees)
+    unit, noisy = ar.student_unit(degrees), mean(changes[:, 1:] * changes[:, :-1])[series, 0] < 0
+    height = noisy * unit / beta(degrees / 2, 1 / 2) / np.sqrt(degrees)
     return np.asarray(height * (1 + (z * unit) ** 2 / degrees) ** (-(degrees + 1) / 2))
 
 
@@ -235,7 +247,9 @@ def _posterior(
         as_bad = np.where(goes_on, _LASTING, bad) * wild_reading
         odds = np.where(common, _COMMON_ODDS, np.log((as_bad + noise) / as_real))
         ignored = expit(np.bincount(event, evidence + odds))[event]
-        chances = ignored * expit(np.bincount(event, np.log(as_bad / noise)))[event]
+        chances = (
+            ignored * expit(np.bincount(event, np.log(as_bad) - np.log(noise + 1e-300)))[event]
+        )
         # The prior counts for half a suspect, and keeps both rates above zero.
         bad = (chances[~goes_on].sum() + _PRIOR_BAD / 2) / n
         wild = (((1 - ignored) * (1 - usual / as_real)).sum() + (1 - _PRIOR_BAD) / 2) / n

@@ -16,7 +16,7 @@ from graphem_core._checks import Array
 from graphem_toolkit._adjustments.adjustments import ADJUSTMENTS, Adjustments
 from graphem_toolkit._adjustments.interface import NewRun
 from graphem_toolkit._adjustments.levels import Levels
-from graphem_toolkit._adjustments.rows import Indices, zeroed
+from graphem_toolkit._adjustments.rows import Indices, Rows, zeroed
 
 
 class Posterior(NamedTuple):
@@ -29,13 +29,14 @@ class Posterior(NamedTuple):
     states: StateEstimates
     model: StateSpaceModel
     levels: Levels
+    n_hidden: int
 
     @property
     def own(self) -> Indices:
         """Where the states of the fitted model are among these, which begin with the series."""
-        N, free = len(self.means), np.flatnonzero(self.levels.free)
-        places = np.r_[:N, N + len(free) : self.model.n_states]
-        places[free] = N + np.arange(len(free))
+        N, n, moved = len(self.means), self.model.n_states, np.flatnonzero(self.levels.moved)
+        places = np.r_[:N, n - self.n_hidden : n]
+        places[moved] = N + np.arange(len(moved))
         return np.asarray(places)
 
 
@@ -56,7 +57,9 @@ class Predictor:
     def forecast(self, run: Array, index: Any, n_steps: int, level: float) -> tuple[Array, ...]:
         """The next observations' means and the ends of their intervals, each (n_steps, N)."""
         found, K = self.posterior(run, index, n_steps), len(run)
-        return self.undo(found.means[:, K:], (found.signal + found.noise)[:, K:], level)
+        parts = self.undo(found.means[:, K:], (found.signal + found.noise)[:, K:], level)
+        floors = self.adjustments.counters.floors(found.values)[:, K]
+        return tuple(np.maximum(part, floors) for part in parts)
 
     def smooth(self, run: Array, index: Any, level: float) -> tuple[Any, ...]:
         """The series without measurement noise and outliers, and their intervals, each (K, N).
@@ -71,13 +74,15 @@ class Predictor:
         found = self.posterior(run, index, 0)
         shared = shared_noise((found.values - found.means).T, found.model.observation_covariance)
         expected = self.undo(found.means + shared.T, found.signal + found.noise, 0)[0]
-        return np.where(np.isnan(run), expected, run)
+        whole = np.where(np.isnan(run), expected, run)
+        self.adjustments.totals.restore(whole.T[None], known=~np.isnan(run.T))
+        return np.where(np.isnan(run), whole, run)
 
     def as_fitted(self, run: Array, index: Any) -> Array:
         """The run on the model's scale: adjusted, and differenced or less its smoothed level."""
         new, N = self._adjusted(run, index, 0), run.shape[1]
         x, summed = (new.values - new.baseline).T, new.levels.summed
-        free, levels = np.flatnonzero(new.levels.free), np.zeros(x.shape)
+        free, levels = np.flatnonzero(new.levels.moved), np.zeros(x.shape)
         if len(free) > summed.sum():
             # The states after the series are those that have a level, each without it.
             means = self.posterior(run, index, 0).states.means
@@ -99,7 +104,8 @@ class Predictor:
             z = _errors(found.states)
             factors = self.adjustments.volatility.factors(z)
             total += np.sum(counted * (zeroed(z) ** 2 * (1 - 1 / factors) - np.log(factors))) / 2
-        slopes = self.adjustments.transform.log_slopes(np.where(counted, run.T, np.nan))
+        self.adjustments.period_means.move(y := run.T.astype(float), Rows.of([len(run)], None))
+        slopes = self.adjustments.transform.log_slopes(np.where(counted, y, np.nan))
         return float(total + slopes[counted].sum()), int(counted.sum())
 
     def undo(self, means: Array, variances: Array, level: float) -> tuple[Array, ...]:
@@ -107,10 +113,12 @@ class Predictor:
         transform, margin = self.adjustments.transform, ndtri((1 + level) / 2) * np.sqrt(variances)
         # A falling transform swaps the ends.
         ends = np.sort([transform.inverse(means - margin), transform.inverse(means + margin)], 0)
-        parts = transform.mean(means, variances).T, ends[0].T, ends[1].T
+        parts = np.array([transform.mean(means, variances), *ends])
         if not np.isfinite(parts).all():
             raise NumericalError("The prediction overflows in the series' units; use fewer steps.")
-        return parts
+        for name in reversed(ADJUSTMENTS):
+            getattr(self.adjustments, name).restore(parts)
+        return tuple(part.T for part in parts)
 
     def posterior(self, run: Array, index: Any, n_ahead: int) -> Posterior:
         """What the run says of the transformed series, at its own steps and those ahead."""
@@ -121,8 +129,9 @@ class Predictor:
         factors = volatility.factors(_errors(states), K) if volatility.series.any() else 1
         means = (states.means[:, :N] + model.observation_offset).T + new.baseline
         noise = np.diagonal(model.observation_covariance)[:, None] * factors
-        signal = states.variances[:, :N].T * factors
-        return Posterior(new.values, means, signal, noise, states, model, new.levels)
+        signal = new.fitted.totals.narrowed(states.variances[:, :N].T * factors) + new.doubt
+        n_hidden = self.model.n_states - N
+        return Posterior(new.values, means, signal, noise, states, model, new.levels, n_hidden)
 
     def _adjusted(self, run: Array, index: Any, n_ahead: int) -> NewRun:
         fitted, model = self.adjustments, self.model
@@ -142,10 +151,12 @@ class Predictor:
             placed=placed,
             model=model,
             baseline=np.zeros(values.shape),
+            doubt=np.zeros(values.shape),
             levels=Levels.fixed(len(values)),
         )
         for name in ADJUSTMENTS:
             getattr(fitted, name).apply(new)
+        new.baseline = new.levels.averaged(new.baseline)
         return new
 
 
@@ -183,8 +194,15 @@ def _series_first(
             "Adjusted series need a model whose first states they measure, in the same way at "
             "every step; switch transform, baseline, outliers and volatility off."
         )
-    model = levels.added_to(model, x, names)
-    rest = np.eye(n, model.n_states)[np.r_[np.flatnonzero(levels.free), N:n]]
+    model = levels.with_windows(levels.added_to(model, x, names))
+    # A series takes the place of its newest step if it has a window, or else of its level.
+    widths, windows = levels.widths, n + levels.free.sum()
+    newest = (windows + widths.cumsum() - widths)[widths > 0]
+    added = np.r_[
+        n + np.flatnonzero(widths[levels.free]),
+        np.setdiff1d(np.r_[windows : model.n_states], newest),
+    ]
+    rest = np.eye(model.n_states)[np.r_[np.flatnonzero(levels.moved), added, N:n]]
     basis = np.vstack([model.observation, rest])
     stacked = np.kron(np.eye(model.n_lags), basis)
     return model.replace(

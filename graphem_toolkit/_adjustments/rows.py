@@ -28,6 +28,8 @@ REPEATED = 0.9
 _FEBRUARY, _EPOCH, _HOUR = 28, 1970, 1 / 24
 # Limits on the work: the values behind a quantile, and the numbers in a batch of series.
 _SAMPLE, _BATCH = 20_000, 100_000
+# So many different values do not all end in a zero by chance.
+_LARGEST = 10
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -128,6 +130,14 @@ class Rows:
         """x less the row before. The first row of a run becomes a gap."""
         return np.where(self.position > 0, x - self.lagged(x, 1), np.nan)
 
+    def previous(self, x: Array) -> Array:
+        """The last value before each row in its run, across any gaps; or NaN."""
+        now = np.arange(x.shape[-1])
+        last = self.lagged(np.maximum.accumulate(np.where(np.isnan(x), -1, now), axis=-1), 1)
+        return np.where(
+            (last >= self.first) & (last < now), np.take_along_axis(x, last, -1), np.nan
+        )
+
     def after(self, elapsed: float) -> int:
         """The earliest row that is at least so long after the start of the clock."""
         clock = self.clock - self.clock.min()
@@ -192,6 +202,26 @@ def zeroed(x: Array) -> Array:
 def as_mask(x: Array | Mask) -> Mask:
     """Where x is not zero."""
     return np.asarray(x, bool)
+
+
+def as_indices(x: Array | Indices) -> Indices:
+    """x as whole numbers."""
+    return np.asarray(x).astype(np.intp)
+
+
+def rounding(y: Array) -> float:
+    """The last decimal place of a series' largest values, or at least that of single precision."""
+    top = np.unique(np.abs(y[~np.isnan(y)]))[-_LARGEST:]
+    if not top.any():
+        return 0.0
+    units = 10.0 ** (np.floor(np.log10(top[-1])) - np.arange(7))
+    misses = np.abs(top / units[:, None] - np.round(top / units[:, None])).max(1)
+    return float(units[misses < 1e-6].max(initial=top[-1] * np.finfo(np.float32).eps))
+
+
+def seeded_noise(*shape: int) -> Array:
+    """Always the same Gaussian draws, from a seed that no user's own simulation will share."""
+    return np.random.default_rng(list(b"GraphEM")).standard_normal(shape)
 
 
 def n_seen(x: Array) -> Indices:

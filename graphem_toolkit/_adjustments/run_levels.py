@@ -8,8 +8,9 @@ from scipy.special import fdtrc
 
 from graphem_core._checks import Array
 from graphem_toolkit._adjustments import autoregression as ar
+from graphem_toolkit._adjustments.intercepts import intercepts, is_short_panel
 from graphem_toolkit._adjustments.interface import Adjustment, NewRun, Search, Trait
-from graphem_toolkit._adjustments.rows import Mask, Rows, mean, ratio, zeroed
+from graphem_toolkit._adjustments.rows import Mask, Rows, mean, n_seen, ratio, zeroed
 
 # The false alarms of the F-test in a table, and in each series once the table has levels.
 _TABLE_LEVEL, _SERIES_LEVEL = 0.005, 0.05
@@ -34,6 +35,8 @@ class RunLevels(Adjustment):
     @classmethod
     def revise(cls, search: Search) -> None:
         regression = search.regression
+        if is_short_panel(len(search.names), search.rows):
+            return
         if "runs" in search.options.sought and not regression.centred.any():
             regression.centred = _differing(regression.fit.residuals, search.rows)
             if regression.centred.any():
@@ -43,23 +46,47 @@ class RunLevels(Adjustment):
 
     @classmethod
     def find(cls, search: Search) -> Self:
-        regression, rows, u = search.regression, search.rows, search.regression.fit.residuals
-        present = rows.means(np.ones(u.shape), ~np.isnan(u)) > 0
-        centred = regression.centred & present.any(1) & ~search.differenced
-        levels = np.where(present & centred[:, None], regression.fit.levels, np.nan)
-        levels = zeroed(levels - mean(levels)) * regression.unit
-        if centred.any():
-            chance = _jackknife(u, rows) * regression.unit * centred[:, None]
-            search.removed += rows.spread(levels)
-            search.values = search.values + rows.spread(chance)
-            search.spent += (present.sum(1) - 1) * centred
-        variances = ratio(np.vecdot(levels, levels), present.sum(1) - 1)
+        short = is_short_panel(len(search.names), search.rows)
+        variances = _remove_intercepts(search) if short else _centre(search)
         detail = "each run's own level, with a standard deviation of {:.3g}"
         search.describe("runs", variances, lambda j: detail.format(variances[j] ** 0.5))
         return cls(variances)
 
     def apply(self, run: NewRun) -> None:
         run.levels.spread += self.variances
+
+
+def _remove_intercepts(search: Search) -> Array:
+    """Remove the levels of short runs, and return their variances."""
+    regression, rows, options = search.regression, search.rows, search.options
+    u, variances = (
+        regression.fit.residuals + rows.spread(regression.fit.levels),
+        np.zeros(len(search.names)),
+    )
+    used, forced = (n_seen(u) > 0) & ~search.differenced, "runs" in options.forced
+    wanted = (forced or "runs" in options.sought) and used.any()
+    if wanted and (found := intercepts(u[used], rows, forced=forced)):
+        (means, draws, spreads), unit = found, regression.unit[used]
+        search.removed[used] += rows.spread(means) * unit
+        search.values[used] -= rows.spread(draws) * unit
+        search.spent[used] += 1
+        variances[used] = spreads * unit[:, 0] ** 2
+    return variances
+
+
+def _centre(search: Search) -> Array:
+    """Remove the levels of longer runs, and return their variances."""
+    regression, rows, u = search.regression, search.rows, search.regression.fit.residuals
+    present = rows.means(np.ones(u.shape), ~np.isnan(u)) > 0
+    centred = regression.centred & present.any(1) & ~search.differenced
+    levels = np.where(present & centred[:, None], regression.fit.levels, np.nan)
+    levels = zeroed(levels - mean(levels)) * regression.unit
+    if centred.any():
+        chance = _jackknife(u, rows) * regression.unit * centred[:, None]
+        search.removed += rows.spread(levels)
+        search.values = search.values + rows.spread(chance)
+        search.spent += (present.sum(1) - 1) * centred
+    return ratio(np.vecdot(levels, levels), present.sum(1) - 1)
 
 
 def _differing(u: Array, rows: Rows) -> Mask:

@@ -17,6 +17,7 @@ from graphem_toolkit._common.node import Node
 
 # The built-in plugins, by names that no other distribution can claim.
 _SQRT, _LOG = "graphem-ssm/sqrt", "graphem-ssm/log:offset={!r},nonnegative=True"
+_LOG_ODDS = "graphem-ssm/log-odds:total={!r},offset={!r}"
 # What each row of some series must gain, so that mild skew leaves the units of a table alone.
 _LEAST_GAIN = 0.03
 # The same for a series that is not skewed. Noise that grows with the level is left to the weights.
@@ -39,6 +40,7 @@ class Transform(Adjustment):
         "transform": Trait(
             "Skewed positive values in {}, which hide edges and fake others",
             "Changed the scale of {}",
+            "transform",
         )
     }
     ON_VALUES = True
@@ -54,13 +56,16 @@ class Transform(Adjustment):
                 low, high = np.quantile(seen, [_TAIL, 1 - _TAIL])
                 # On two values, as of a switch, every scale is the same.
                 between = (seen > seen.min()) & (seen < seen.max())
-                free += [j] * bool(high > _LEAST_RATIO * low and between.any())
+                free += [j] * bool(
+                    (high > _LEAST_RATIO * low or search.wholes[j]) and between.any()
+                )
             if choice is None or word == "auto" or not len(seen):
                 scales.append(None)
             else:
                 choice = _logarithm(seen, 0) if word == "log" else choice
                 scales.append(Scale.of(choice, seen, search.names[j]))
-        for j, scale in zip(free, _best_scales(y[free], search.rows) if free else (), strict=True):
+        best = _best_scales(y[free], search.wholes[free], search.rows) if free else []
+        for j, scale in zip(free, best, strict=True):
             scales[j] = scale
         found = cls(scales)
         search.values, search.undo = found.forward(y, search.names), found.inverse
@@ -152,17 +157,27 @@ def _logarithm(y: Array, reach: float) -> str:
     return _LOG.format(float(offset))
 
 
-def _best_scales(y: Array, rows: Rows) -> list[Scale | None]:
+def _log_odds(y: Array, whole: float) -> Scale | None:
+    """The scale for a share of this whole, with an offset that leaves room for both bounds."""
+    if not whole:
+        return None
+    room = np.minimum(y, whole - y)[~np.isnan(y)]
+    offset = room.min() or np.quantile(room[room > 0], _SMALL)
+    return Scale.of(_LOG_ODDS.format(float(whole), float(offset)), y, "")
+
+
+def _best_scales(y: Array, wholes: Array, rows: Rows) -> list[Scale | None]:
     """Choose for each series the scale on which its own past predicts it best.
 
     The likelihoods of y include the Jacobian, sum log |f'(y)|, as in Box and Cox (1964).
     """
     logs = [Scale.of(_logarithm(x[~np.isnan(x)], _NEAR_ZERO), x, "") for x in y]
     rivals = [Transform(s) for s in ([None] * len(y), [Scale.of(_SQRT, x, "") for x in y], logs)]
+    rivals += [Transform(list(map(_log_odds, y, wholes)))] * bool(wholes.any())
     fits = np.array([_log_likelihood(rival, y, rows) for rival in rivals])
     gains, n, z = fits.max(0) - fits[0], n_seen(y), ar.standard(y)[0]
     skewed = (mean((z - mean(z)) ** 3) > mean((z - mean(z)) ** 2) ** (3 / 2))[:, 0]
-    gains *= skewed | (skewed.mean() > 0.5) | (gains > _LEAST_GAIN_WITHOUT_SKEW * n)
+    gains *= skewed | (wholes > 0) | (skewed.mean() > 0.5) | (gains > _LEAST_GAIN_WITHOUT_SKEW * n)
     needed = (gains > np.maximum(ar.penalty(n, 1, len(y)), _LEAST_GAIN * n)).any()
     best = np.where(needed & (gains > ar.penalty(n, 1)), fits.argmax(0), 0)
     return [rivals[k].scales[j] for j, k in enumerate(best)]

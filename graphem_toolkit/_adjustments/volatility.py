@@ -13,6 +13,7 @@ from scipy.special import expit
 
 from graphem_core._checks import Array
 from graphem_toolkit._adjustments import autoregression as ar
+from graphem_toolkit._adjustments.bounds import two_valued
 from graphem_toolkit._adjustments.interface import Adjustment, Search, Trait
 from graphem_toolkit._adjustments.rows import (
     Mask,
@@ -59,6 +60,7 @@ class Volatility(Adjustment):
         "volatility": Trait(
             "Changing volatility in {}, so that a few stormy rows decide the edges",
             "Gave less weight to the stormy stretches of {}",
+            "volatility",
         )
     }
     SAVED: ClassVar = {key: f"volatility.{key}" for key in ("shared", "by_level", "own")}
@@ -69,17 +71,16 @@ class Volatility(Adjustment):
 
     @classmethod
     def revise(cls, search: Search) -> None:
-        regression, asked = search.regression, search.options.volatility
-        shocks, levels = regression.fit.errors.shocks, ar.standard(regression.observed)[0]
+        asked, (shocks, levels) = search.options.volatility, _shocks_and_levels(search)
         _, scale, search.volatility_probability = _estimate(shocks, levels, search.rows, asked, 0.5)
-        regression.update(weights=scale**-2)
+        search.regression.update(weights=scale**-2)
 
     @classmethod
     def find(cls, search: Search) -> "Volatility":
-        regression, asked = search.regression, search.options.volatility
+        asked = search.options.volatility
         if search.volatility_probability < _POSSIBLE and asked == "auto":
             return cls(*np.zeros((3, len(search.names))))
-        shocks, levels = regression.fit.errors.shocks, ar.standard(regression.observed)[0]
+        shocks, levels = _shocks_and_levels(search)
         found, scale, probability = _estimate(shocks, levels, search.rows, asked, _POSSIBLE)
         if found.series.any():
             search.row_weights = _row_weights(shocks, scale)
@@ -126,6 +127,12 @@ class Volatility(Adjustment):
                 local[:, n_rows:] = 1 + (local[:, n_rows : n_rows + 1] - 1) * fading
                 factors[some] *= local
         return factors
+
+
+def _shocks_and_levels(search: Search) -> tuple[Array, Array]:
+    """A switch has no say: its large shocks are its events, which must not count less."""
+    y, shocks = search.regression.observed, search.regression.fit.errors.shocks
+    return np.where(two_valued(y)[:, None], np.nan, shocks), ar.standard(y)[0]
 
 
 def local_scale(shocks: Array, levels: Array, rows: Rows, asked: str | None) -> Array:

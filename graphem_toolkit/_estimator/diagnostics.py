@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from graphem_core import ConvergenceWarning, GraphEMWarning
+from graphem_toolkit._adjustments.adjustments import TRAITS
 from graphem_toolkit._adjustments.finding import notice
 from graphem_toolkit._common.words import UNTRUSTED, count
 from graphem_toolkit._estimator.preprocessing import Preprocessed
@@ -29,7 +30,7 @@ def diagnose(prepared: Preprocessed, choice: Choice, fitted: Fitted) -> Iterator
         yield ConvergenceWarning(f"EM {choice.message}")
     if prepared.plan.adjusting["baseline"] is not None:
         yield from map(screening.UnitRootWarning, screening.explosion(fitted.spectral_radius))
-    elif traits.keys() <= set(ADJUSTING):  # no other trait of the baseline explains the root
+    elif all(TRAITS[kind].option != "baseline" for kind in traits):  # none explains the root
         roots = screening.unit_root(choice.model, task.names, task.n_rows)
         yield from map(screening.UnitRootWarning, roots)
     lost = screening.lost_edges(task.wanted, fitted.weights != 0, task.names)
@@ -50,8 +51,11 @@ def _traits(prepared: Preprocessed, fitted: Fitted) -> dict[str, str]:
     runs = [np.where(np.isnan(x), x, y) for x, y in zip(task.runs, prepared.runs, strict=True)]
     # An approximate E-step has a law of its own for large errors.
     handled, found = {*on, *("outliers", "volatility") * task.estep.approximate}, {}
-    for kind, text in notice(runs, prepared.times, task.names, task.inputs).items():
-        if (option := kind if kind in ADJUSTING else "baseline") not in handled:
+    traits = notice(runs, prepared.times, task.names, task.inputs)
+    if any("stays constant" in remark for remark in prepared.remarks):  # which has said it
+        traits.pop("filled", None)
+    for kind, text in traits.items():
+        if (option := TRAITS[kind].option) not in handled:
             off = f"{text.rpartition('; ')[0]}; {option} is off."
             found[kind] = off if fitted.automatic else text
     return found

@@ -8,6 +8,7 @@ import numpy as np
 
 from graphem_core import InputError
 from graphem_core._checks import Array
+from graphem_toolkit._adjustments.bounds import two_valued
 from graphem_toolkit._adjustments.components import CYCLES
 from graphem_toolkit._adjustments.finding import Adjusted, find
 from graphem_toolkit._adjustments.standardising import Standardising
@@ -55,7 +56,7 @@ def preprocess(panel: Panel, inputs: Inputs, settings: Settings, plan: Plan) -> 
         standardising = Standardising.find(panel)
         used = standardising.apply(panel.values)
         oddities = [*screening.thin_columns(used, panel.names)]
-        oddities += screening.oddities(used, panel.names)
+        switches = two_valued(np.concatenate(used).T)
         if plan.adjusts:
             adjusted = _adjust(panel, list(standardising.aside), u, plan.adjusting)
             faults = _all_baseline(panel, adjusted) | standardising.aside
@@ -70,6 +71,9 @@ def preprocess(panel: Panel, inputs: Inputs, settings: Settings, plan: Plan) -> 
                     f"slowly, so the graph may miss their links. Fit the means of every {n_rows} "
                     "rows instead. The ranking of the pairs already draws on those."
                 )
+        # What was mended needs no warning, and a switch may hold still.
+        left = [np.where(switches, np.nan, y) for y in standardising.apply(panel.values)]
+        oddities += screening.oddities(left, panel.names) if not switches.all() else ()
         remarks += [*standardising.describe(panel.names), *oddities]
         remarks += adjusted.warnings if adjusted else []
         if adjusted and adjusted.departures:
@@ -121,6 +125,9 @@ def _all_baseline(panel: Panel, adjusted: Adjusted) -> dict[int, str]:
     kept = np.where(np.isnan(after), np.nan, np.concatenate(panel.values).T)
     before = adjusted.adjustments.transform.forward(kept, panel.names)
     was, left = (np.fmax.reduce(x, 1) - np.fmin.reduce(x, 1) for x in (before, after))
+    # A counter is large only because it has run for long.
+    for j in np.flatnonzero(adjusted.adjustments.counters.series):
+        was[j] = np.nanmedian(np.abs(np.diff(before[j])))
     empty = left < _ROUNDING * was
     return dict.fromkeys(np.flatnonzero(empty).tolist(), "has nothing left once it is adjusted")
 

@@ -297,8 +297,8 @@ def an_input_that_is_all_cycle(rng):
     return _inputs_stay(rng, wave(23.7, 400, 1) + noise(rng, 400, 1) / 1000)
 
 
-def a_weekly_input_on_weekdays(rng):
-    days = pd.bdate_range("2001", periods=400)
+def a_weekly_input_without_sundays(rng):
+    days = pd.bdate_range("2001", periods=400, freq="C", weekmask="1111110")
     u = 3 * np.cos(2 * np.pi * days.day_of_week.to_numpy() / 7)[:, None] + noise(rng, 400, 1)
     return _inputs_stay(rng, u, [days])
 
@@ -439,6 +439,108 @@ def a_single_peak(rng):
 
 def outliers_under_a_cycle(rng):
     return _with_bad(rng, ar(rng) + 20 * wave(5), 9)
+
+
+# Values that were not measured.
+
+
+def held(y, kept):
+    return pd.DataFrame(y).where(np.broadcast_to(kept, y.shape)).ffill().to_numpy()
+
+
+def rounded_values(rng):
+    return not series(adjust(ar(rng, 200, 40).round(4), baseline=None), "filled")
+
+
+def a_few_filled_values_among_chance_ties(rng):
+    lost = rng.random((4000, 1)) < 0.1
+    gaps = np.isnan(adjust(held(ar(rng, 4000, 1).round(1), ~lost), baseline=None).runs[0])
+    return (gaps & ~lost).sum() <= gaps.sum() / 10
+
+
+def a_coarse_gauge_that_lingers(rng):
+    y = np.round(filtered(noise(rng) * np.where(TIME % 200 < 50, 0.2, 100), 1))
+    return not series(adjust(y), "filled")
+
+
+def a_gear_that_is_sometimes_kept(rng):
+    return not series(adjust(held(rng.integers(1, 8, (400, 4)), TIME % 80 < 30)), "filled")
+
+
+def a_set_point(rng):
+    return not series(adjust(held(ar(rng, 600), rng.random((600, 4)) < 0.06)), "filled")
+
+
+def monthly_readings_among_days(rng):
+    firsts = (pd.date_range("2001", periods=900).day == 1)[:, None]
+    return gaps_are(held(ar(rng, 900, 1), firsts), ~firsts)
+
+
+def lines_between_rounded_values(rng):
+    y = pd.DataFrame(ar(rng, 401, 8)).where(np.tile(np.arange(401)[:, None] % 4 == 0, 8))
+    return np.isnan(adjust((50 * y).interpolate().round(1).to_numpy()).runs[0]).mean(0).min() > 0.7
+
+
+# Kinds of value.
+
+
+def rare_events_are_no_counters(rng):
+    return not series(adjust((TIME % 5 == 0) * np.exp(noise(rng))), "counter")
+
+
+def an_angle_around_north(rng):
+    x = 25 * ar(rng)
+    return recovered(x % 360, x, 0.999)
+
+
+def a_phase_that_turns(rng):
+    return only("angle", (40 * ar(rng, rho=1)) % 360, baseline=None) and warns(
+        (40 * ar(rng, rho=1)) % 360, "no prevailing direction"
+    )
+
+
+def values_that_fill_the_scale_of_an_angle(rng):
+    return not series(adjust(360 * rng.beta(0.7, 0.7, (400, 4))), "angle")
+
+
+def values_that_happen_to_stay_under_100(rng):
+    return untouched(80 + 3 * ar(rng))
+
+
+def rounded_percentages(rng):
+    y = np.exp(ar(rng) / 2)
+    return len(series(adjust(np.round(100 * y / y.sum(1, keepdims=True))), "total")) == 4
+
+
+def a_quiet_channel_under_a_common_reference(rng):
+    y = ar(rng, 400, 3) * [1, 1, 0.01]
+    return adjust(y - y.mean(1, keepdims=True)).runs[0].std(0).min() > 0.1
+
+
+# Panels.
+
+
+def _panel(runs):
+    return adjust(runs, [pd.RangeIndex(1, len(runs[0]) + 1)] * len(runs))
+
+
+def two_runs_that_move_together(rng):
+    shared = ar(rng, 100)
+    return not series(_panel([ar(rng, 100) + shared for _ in range(2)]), "common")
+
+
+def a_panel_with_nothing_in_common(rng):
+    return _panel([ar(rng, 30) for _ in range(5)]).table.empty
+
+
+def a_large_panel_with_little_in_common(rng):
+    shared = 0.15 * noise(rng, 30)
+    return _panel([ar(rng, 30) + shared for _ in range(150)]).table.empty
+
+
+def a_few_short_runs_keep_their_own_movement(rng):
+    runs = [ar(rng, 12, 8) + rng.normal(0, 5, 8) for _ in range(4)]
+    return np.std([run.mean(0) for run in adjust(runs).runs], axis=0).max() < 1
 
 
 # Volatility.

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
 TIME = np.arange(600)[:, None]
 
@@ -83,3 +84,10 @@ def test_one_series_that_falls_to_a_new_level_among_steady_ones_has_a_drift(ar, 
 def test_a_shift_too_small_to_show_in_one_series_is_found_in_many(ar, adjust):
     table = ar(5, n_series=8) + 1.1 * (TIME >= 300)
     np.testing.assert_allclose(adjust(table).shifts["time"].unique(), [300], atol=3)
+
+
+def test_wild_shocks_that_last_do_not_excuse_a_reading_that_leaves_no_trace(adjust):
+    shocks = np.random.default_rng(0).standard_t(2.5, (400, 4))
+    y = pd.DataFrame(lfilter([1], [1, -1.3, 0.4], shocks, axis=0))
+    y.iloc[200, 0] += 12
+    assert adjust(y).outliers[["row", "series"]].to_numpy().tolist() == [[200, 0]]
