@@ -58,7 +58,7 @@ class CommonShocks(Adjustment):
         search.removed += effects[:, at]
         search.spent += effects.any(1)
         detail = "the runs' mean at each time, with a standard deviation of {:.3g}"
-        search.describe("common", effects.any(1), lambda j: detail.format(effects[j].std()))
+        search.describe("common", effects.std(1), lambda j: detail.format(effects[j].std()))
         return cls(times - times[0], effects)
 
     def apply(self, run: NewRun) -> None:
@@ -83,8 +83,8 @@ class CommonShocks(Adjustment):
 
 def _by_time(x: Array, at: Indices) -> tuple[Array, Array]:
     """The sum and the number of each series' values at each time."""
-    parts = ([np.bincount(at, row) for row in part] for part in (zeroed(x), ~np.isnan(x)))
-    sums, counts = map(np.array, parts)
+    parts = zeroed(x), ~np.isnan(x)
+    sums, counts = np.array([[np.bincount(at, row) for row in part] for part in parts], float)
     return sums, counts
 
 

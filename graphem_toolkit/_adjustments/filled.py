@@ -67,7 +67,7 @@ class Filled(Recording):
             parts = (count(n, f"{way} value") for n, way in ways if n)
             return f"{' and '.join(parts)} taken as missing"
 
-        search.describe("filled", counts.any(0), detail)
+        search.describe("filled", counts.sum(0), detail)
         search.warn(
             doubtful,
             "The values of {} hold still or run straight for uneven stretches, and were taken to "

@@ -166,7 +166,7 @@ class Recording(Adjustment):
 
     @classmethod
     def decode(cls, node: Node, n: int) -> Self:
-        fields = {name: np.zeros(n) for name in cls.SAVED}
+        fields: dict[str, Array] = {name: np.zeros(n) for name in cls.SAVED}
         for name, place in cls.SAVED.items():
             section, key = place.split(".")
             if section in node.value and key in node[section].of(dict):

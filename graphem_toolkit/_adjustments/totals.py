@@ -73,8 +73,8 @@ class Totals(Recording):
         """The (N, T) variances of x less its reference, sum_j p_j x_j, if the x are independent."""
         variances = variances.copy()
         for members in self.members:
-            p = self.shares[members, None]
-            p, v = p if p.any() else 1 / len(p), variances[members]
+            p, v = self.shares[members, None], variances[members]
+            p = p if p.any() else np.full(p.shape, 1 / len(p))
             variances[members] = v * (1 - 2 * p) + np.sum(p**2 * v, axis=0)
         return variances
 
