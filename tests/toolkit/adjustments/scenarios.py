@@ -8,8 +8,10 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from graphem_core import StateSpaceModel
+from graphem_toolkit._adjustments.autoregression import correlation
 from graphem_toolkit._adjustments.finding import find
 from graphem_toolkit._adjustments.predicting import Predictor
+from graphem_toolkit._adjustments.rows import Rows
 
 draw = runpy.run_path(str(Path(__file__).parents[3] / "benchmarks/traits.py"))["draw"]
 TIME = np.arange(400)[:, None]
@@ -91,6 +93,11 @@ def clean_with_a_very_long_memory(rng):
 
 def clean_and_linked(rng):
     return untouched(linked(rng, n_series=12, n_steps=200))
+
+
+def a_long_memory_in_every_third_row(rng):
+    y = np.where(np.arange(900) % 3, np.nan, ar(rng, 900, rho=0.9).T)
+    return np.allclose(correlation(y, Rows.of([900], None)), 0.9, atol=0.05)
 
 
 def a_slow_hidden_driver(rng):

@@ -24,6 +24,7 @@ TUNED = {
     "autoregression._BULK": (0.999, "bad_readings", 0),
     "autoregression._LAGS": ((1,), "feedback_that_swings", 3),
     "autoregression._MARGIN": (0, "clean_and_short", 1),
+    "autoregression._SELDOM": (0, "a_long_memory_in_every_third_row", 0),
     "autoregression._STUDENT": (HUGE, "positive_values_with_outliers", 0),
     "autoregression._WINDOWS": ((), "drifts_are_no_baseline", 0),
     "baseline._NEXT_TO_NOTHING": (0, "a_clock", 0),
