@@ -89,7 +89,8 @@ def scenario_run(
     if predictor := smoother.predictor(run, n_steps, future):
         found = predictor.posterior(run.values, run.times, n_steps)
         means, variances = found.means[:, K:].T, (found.signal + found.noise)[:, K:].T
-        wanted = predictor.adjustments.transform.forward(held.T, names).T
+        wanted = predictor.adjustments.transform.forward(held.T, names)
+        wanted = predictor.adjustments.angles.nearest(wanted, means.T).T
     else:
         means, _, upper = map(np.asarray, plain)
         variances, wanted = ((upper - means) / ndtri((1 + level) / 2)) ** 2, held

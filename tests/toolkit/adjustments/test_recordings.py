@@ -126,6 +126,14 @@ def test_an_angle_is_forecast_across_its_cut(ar, adjust, lowest, period):
     np.testing.assert_allclose(misses, 0, atol=period / 100)
 
 
+def test_an_angle_is_held_on_the_near_side_of_its_cut(ar):
+    x = ar(5, n_series=2)
+    table = pd.DataFrame({"wind": 25 * x["s0"] % 360, "smoke": x["s1"] + x["s0"].shift(1).bfill()})
+    estimator = AutoGraphEM(terms=None).fit(table)
+    west, east = (estimator.forecast(table, 2, hold={"wind": d}).mean for d in (335, 25))
+    assert (east - west)["smoke"].iloc[-1] == pytest.approx(2, abs=0.3)
+
+
 def test_a_machine_that_stops_is_no_angle(ar, adjust):
     assert "angle" not in kinds(adjust((345 + 3 * ar(6)).mul(ROWS % 40 < 25, axis=0)))
 
