@@ -31,7 +31,7 @@ class Angles(Recording):
     TRAITS: ClassVar = {
         "angle": Trait(
             "An angle in {}, whose jumps from one end of the scale to the other hide its edges",
-            "Joined the ends of the scale of the angles {}",
+            "Took {} as going round a circle",
             "transform",
         )
     }

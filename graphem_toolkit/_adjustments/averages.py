@@ -28,7 +28,7 @@ class RollingMeans(Recording):
     TRAITS: ClassVar = {
         "rolling": Trait(
             "Rolling means in {}{example}, which blur the order of events",
-            "Recovered the single steps behind the rolling means {}",
+            "Undid the rolling mean of {}",
             "transform",
         )
     }

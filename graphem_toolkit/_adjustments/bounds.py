@@ -26,7 +26,7 @@ class Bounds(Recording):
 
     TRAITS: ClassVar = {
         "switch": Trait("", "Took {} as on or off", "transform"),
-        "share": Trait("", "Kept the predictions of the shares {} within bounds", "transform"),
+        "share": Trait("", "Took {} as lying between 0 and a whole", "transform"),
     }
     SAVED: ClassVar = {key: f"recording.{key}" for key in ("lowest", "highest")}
 

@@ -27,7 +27,7 @@ class CommonShocks(Adjustment):
     TRAITS: ClassVar = {
         "common": Trait(
             "Shocks that hit all runs at once in {}, and these look like edges",
-            "Removed what all runs share at each time from {}",
+            "Removed the shocks that the runs share from {}",
         )
     }
 

@@ -23,7 +23,7 @@ class Counters(Recording):
         "counter": Trait(
             "A counter that restarts in {}, and counters that restart together seem to drive "
             "each other",
-            "Modelled the increments of the counters {}",
+            "Took {} as counting up between restarts, and modelled the increments",
             "transform",
         )
     }
