@@ -1,0 +1,240 @@
+"""The fit of a design, by Fisher scoring on the posterior of the units' quadratics."""
+
+from typing import Self
+
+import attrs
+import numpy as np
+
+from graphem_core import NumericalError
+from graphem_core._checks import Array, Mask
+from graphem_toolkit._contexts import random_effects
+from graphem_toolkit._contexts.design import Design
+from graphem_toolkit._contexts.patterns import (
+    ABSENT,
+    CONSTANT,
+    PARTIAL,
+    Beliefs,
+    Patterns,
+    Posterior,
+    select,
+)
+from graphem_toolkit._contexts.quadratics import Quadratics, Slots, expand
+from graphem_toolkit._contexts.random_effects import Variation, departures, integrated
+from graphem_toolkit._contexts.reweighting import with_shocks
+from graphem_toolkit._contexts.structural import Structural
+from graphem_toolkit._selection import Choice
+
+# Scoring stops once a step moves the weights by less than this many standard errors, typically.
+# If the last step that it may take is longer than the second figure, the result says so.
+_SETTLED, _UNSETTLED = 0.15, 0.4
+_FULL_STEPS, _MOST_STEPS = 3, 6
+# A log variance moves by at most the first in a step, and stays within the second of zero.
+_REACH, _BOUND = 1.5, 6.0
+# On one quadratic, the patterns and the random effects are updated in turn this many times.
+_ROUNDS = 3
+# What a pair must explain of its target where the model fits, as in the pooled fit.
+_USUAL_SHARE = 0.01
+# Measurement noise is tried from this share of the shocks' variance, while that is quick.
+_NOISY, _FIRST_NOISE, _MOST_STATES = "state+measurement", 0.15, 60
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Estimate:
+    """The posterior of a design, on the quadratics of its units.
+
+    Attributes
+    ----------
+    design, slots, beliefs, units, variation, posterior, log_likelihood, settled
+    values : (U, N, c)
+        The posterior means of the units' parameters.
+    levels : (U, N)
+        The constant in each unit's equations.
+    departures : two (U, N, c)
+        The score and the information of each one's departure from its context.
+    """
+
+    design: Design
+    slots: Slots
+    beliefs: Beliefs
+    units: Quadratics
+    variation: Variation
+    posterior: Posterior
+    values: Array
+    levels: Array
+    departures: tuple[Array, Array]
+    log_likelihood: float = np.nan
+    settled: bool = True
+
+    @classmethod
+    def of(
+        cls, design: Design, slots: Slots, beliefs: Beliefs, units: Quadratics, old: Self | None
+    ) -> Self:
+        """Start from an estimate of the same design, if there is one."""
+        variation = old.variation if old else Variation.none(units.score.shape)
+        patterns, chosen = Patterns.of(design), old.posterior.chosen if old else None
+        for k in reversed(range(1 if design.runs is None else _ROUNDS + 1 + _ROUNDS * (not old))):
+            variances = variation.variances
+            marginal = integrated(units, variances)
+            contexts = Quadratics(*(np.tensordot(design.membership, part, 1) for part in marginal))
+            # Before the spreads are known, what varies between runs would pass for a difference.
+            first = chosen is None and k > 0
+            posterior = select(
+                contexts, patterns, _as_pooled(beliefs) if first else beliefs, chosen
+            )
+            chosen = posterior.chosen
+            means = np.moveaxis(posterior.moments()[0] @ design.membership, -1, 0)
+            single = departures(marginal, variances, means)
+            if k:
+                common = beliefs.between & (posterior.kinds != ABSENT)
+                classes = [beliefs.held & ~beliefs.between, common, beliefs.between & ~common]
+                learned = random_effects.learn(*single, design, classes, beliefs, variation)
+                # A common edge that the pooled fit missed must have its turn before any run's own.
+                variation = learned._replace(own=variation.own) if first else learned
+        return cls(
+            design=design,
+            slots=slots,
+            beliefs=beliefs,
+            units=units,
+            variation=variation,
+            posterior=posterior,
+            values=means + variances * (marginal.score - np.matvec(marginal.information, means)),
+            levels=np.zeros(means.shape[:2]),
+            departures=single,
+        )
+
+    @property
+    def differing(self) -> Mask:
+        """(G - 1 + P - 1, N, c). The terms in which each contrast of the design is probable."""
+        values, _, chances = self.posterior.combined(self.design.contrasts)
+        return np.asarray((values != 0) & (chances > 0.5))
+
+
+@attrs.frozen(eq=False)
+class Estimator:
+    """Fits designs to one table. `min_share` is the user's, if one was given."""
+
+    system: Structural
+    choice: Choice
+    slots: Slots
+    min_share: float | None
+
+    def fit(self, design: Design, dispersion: float, start: Estimate | None = None) -> Estimate:
+        """Fit a design, from the pooled fit or from that of another design.
+
+        The log-likelihood is divided by the `dispersion`, as in a quasi-likelihood.
+        """
+        values = np.repeat(self.slots.pooled(self.system)[None], len(design.members), 0)
+        levels: Array = np.zeros(values.shape[:2])
+        if start:
+            middles = [rows[len(rows) // 2] for rows in design.members]
+            values, levels = (x[start.design.units[middles]] for x in (start.values, start.levels))
+        found, fits = None, []
+        for k in range(_MOST_STEPS):
+            units, log_likelihood, shocks, sources = expand(
+                self.system, self.slots, design, values, levels
+            )
+            fits.append(log_likelihood)
+            if log_likelihood < fits[0] - values.size:  # more than any shrinkage could cost
+                raise NumericalError(
+                    "The weights of the parts do not settle, as when a series stands still in some."
+                )
+            beliefs = found.beliefs if found else self._beliefs(design, units)
+            tempered = Quadratics(*(part / dispersion for part in units))
+            found = Estimate.of(design, self.slots, beliefs, tempered, found)
+            step = found.values - values
+            # The quadratic holds only nearby, and a series that stands still has no least variance.
+            step /= np.maximum(np.abs(step[..., -2:]).max(-1, keepdims=True) / _REACH, 1)
+            step[..., -2:] = np.clip((values + step)[..., -2:], -_BOUND, _BOUND) - values[..., -2:]
+            # Late steps swing between two choices of terms, and half a step ends that.
+            taken = step / (1 + (k >= _FULL_STEPS))
+            values, levels = values + taken, levels + shocks - np.vecdot(taken[..., :-2], sources)
+            size = np.sqrt(np.vdot(step, np.matvec(tempered.information, step)) / step.size)
+            if size < _SETTLED:
+                break
+        assert found
+        return attrs.evolve(
+            found,
+            values=values,
+            levels=levels,
+            log_likelihood=fits[-1] / dispersion,
+            settled=size < _UNSETTLED,
+        )
+
+    def with_noise(self, found: Estimate, dispersion: float) -> tuple[Self, Estimate]:
+        """Try measurement noise again, if the pooled fit has none, and keep it if it fits better.
+
+        What a change leaves in the pooled errors can hide the noise, and then every difference
+        comes out too small. Under no noise the gain in deviance is about N / 2.
+        """
+        system, choice, N = self.system, self.choice, len(self.slots.used)
+        offered = _NOISY in (noise.name for noise in system.task.noises) and choice.noise == "state"
+        if not (
+            offered and system.seen_exactly and choice.model.transition.shape[1] <= _MOST_STATES
+        ):
+            return self, found
+        R = np.diag(_FIRST_NOISE * np.diagonal(system.shock_covariance))
+        note = "Once the differences are allowed for, the series show measurement noise."
+        choice = attrs.evolve(
+            choice,
+            model=choice.model.replace(observation_covariance=R),
+            noise=_NOISY,
+            notes=[*choice.notes, note],
+        )
+        used = np.c_[self.slots.used[:, :-1], self.slots.used[:, -2]]
+        other = attrs.evolve(
+            self,
+            system=attrs.evolve(system, model=choice.model),
+            slots=attrs.evolve(self.slots, used=used),
+        )
+        noisy = other.fit(found.design, dispersion, found)
+        if 2 * (noisy.log_likelihood - found.log_likelihood) <= N:
+            return self, found
+        values = noisy.values.copy()
+        values[..., -2:] -= (
+            mean := np.average(values[..., -2:], 0, np.bincount(found.design.units))
+        )
+        other = attrs.evolve(other, choice=with_shocks(choice, np.exp(mean.T), np.zeros(N)))
+        return other, attrs.evolve(noisy, values=values)
+
+    def _beliefs(self, design: Design, units: Quadratics) -> Beliefs:
+        system, slots, terms = self.system, self.slots, self.choice.terms
+        task, scores, N = system.task, slots.scores, terms.n_series
+        lags, sources = np.divmod(scores.columns, len(terms.states))
+        held = slots.among(scores.held)
+        # A pair that has a curve keeps the mean slope beside it.
+        kept = task.required[:, :N] | terms.pairs(terms.nonlinear)
+        required = held & slots.among(kept[:, sources] & (lags > 0))
+        kinds = np.repeat(slots.used[..., None], 4, -1)
+        kinds[..., ABSENT] = ~required
+        kinds[..., PARTIAL] &= ~required
+        kinds[:, -2:, ABSENT], kinds[:, -2:, PARTIAL:] = ~slots.used[:, -2:], False
+        share = common = self.choice.min_share or 0.0
+        if design.runs is None:
+            # The pooled fit has weighed rival models, and knows best which edges never change.
+            kinds[..., ABSENT] &= ~held
+            kinds[:, :-2, CONSTANT] &= held[:, :-2]
+        elif self.min_share is None:  # what raised the pooled floor was the runs' own weights
+            share = min(share, _USUAL_SHARE)
+        # A weight w explains w^2 i / (1 + w^2 i) of its target, where i is the information a row.
+        total = units.information.sum(0)[:, :-2, :-2]
+        variances = np.linalg.inv(total + np.eye(total.shape[-1])).diagonal(0, -2, -1) * task.n_rows
+        variances = np.pad(variances, [(0, 0), (0, 2)])
+        R = system.model.observation_covariance
+        sizes = np.sqrt(np.diagonal(system.shock_covariance)[:N] + np.diagonal(R))
+        # A smooth source moves far more than its shocks, and a small weight on it is a strong edge.
+        ratios = slots.among(sizes[:, None] / sizes[sources], 1.0)
+        ratios = np.where(variances > 0, np.minimum(ratios, 2 * np.sqrt(variances)), 1)
+        return Beliefs(
+            kinds=kinds,
+            between=slots.among(scores.between),
+            held=held,
+            units=ratios,
+            chances=slots.among(task.edge_priors[:, sources], np.nan),
+            floors=np.sqrt(share / (1 - share) * variances),
+            common_floors=np.sqrt(common / (1 - common) * variances),
+        )
+
+
+def _as_pooled(beliefs: Beliefs) -> Beliefs:
+    present = beliefs.held | ~beliefs.kinds[..., ABSENT]
+    return attrs.evolve(beliefs, kinds=np.eye(4, dtype=bool)[present.astype(int)])

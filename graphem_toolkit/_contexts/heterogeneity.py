@@ -1,0 +1,68 @@
+"""Whether the runs differ at all, and whether they fall into subgroups."""
+
+import numpy as np
+from scipy.special import entr, logsumexp
+
+from graphem_core._checks import Array, Mask
+from graphem_toolkit._contexts.changes import DOUBT
+from graphem_toolkit._contexts.scores import SLAB, Scores, Sums, log_factor, sparse_evidence
+from graphem_toolkit._terms.table import Indices
+
+# Beforehand, this share of the runs' terms are edges of their own, or this share of the terms vary
+# from run to run by one of these standard deviations.
+_OWN_RATE, _VARYING_RATE, _SPREADS = 0.01, 0.05, (0.1, 0.3)
+# Fewer runs than this, or a smaller share of them, are outliers and no subgroup.
+_FEWEST_RUNS, _LEAST_SHARE = 3, 0.1
+
+
+def runs_differ(scores: Scores, runs: Indices) -> bool:
+    """A score test. The two halves of each run show how much its scores vary without cause."""
+    sizes = np.bincount(runs)
+    later = np.arange(len(runs)) >= (np.cumsum(sizes) - sizes // 2)[runs]
+    U, V = scores.sums(np.r_[2 * runs + later])
+    if len(U) % 2:  # the last run has a single row
+        U, V = np.vstack([U, 0 * U[:1]]), np.vstack([V, 0 * V[:1]])
+    dispersion = scores.dispersion(Sums(U[::2], V[::2]), Sums(U[1::2], V[1::2]))
+    U, V = ((each[::2] + each[1::2]) / dispersion for each in (U, V))
+    evidence = [sparse_evidence(log_factor(U, V, SLAB**2).ravel(), _OWN_RATE)]
+    for spread in _SPREADS:
+        # The common weight was fitted to the same runs, which gives back one Occam factor.
+        spent = np.log(V.sum(0) / (V / (1 + V * spread**2)).sum(0)) / 2
+        evidence.append(sparse_evidence(log_factor(U, V, spread**2).sum(0) + spent, _VARYING_RATE))
+    return bool(logsumexp(evidence) - np.log(len(evidence)) > DOUBT)
+
+
+def subgroups(scores: Array, information: Array) -> Indices:
+    """Each run's subgroup, numbered in order of appearance, from (n_runs, n_terms) scores."""
+    labels, left = np.zeros(len(scores), np.intp), [np.arange(len(scores))]
+    fewest = max(_FEWEST_RUNS, int(_LEAST_SHARE * len(scores)))
+    while left:
+        runs = left.pop()
+        if (second := _split(scores[runs], information[runs], fewest)) is not None:
+            labels[runs[second]] = labels.max() + 1
+            left += [runs[second], runs[~second]]
+    return np.argsort(np.argsort(np.unique(labels, return_index=True)[1]))[labels]
+
+
+def _split(scores: Array, information: Array, fewest: int) -> Mask | None:
+    """Cut the first principal component of the terms that vary, if it has two separate modes.
+
+    The test is the integrated completed likelihood (Biernacki, Celeux and Govaert, 2000). Unlike
+    the likelihood of a mixture, it is not raised by a single mode that is skewed or flat.
+    """
+    if (n := len(scores)) < 2 * fewest:
+        return None
+    information = information + 1e-9
+    z = (scores - information * scores.sum(0) / information.sum(0)) / np.sqrt(information)
+    # What fewer runs share than would make a subgroup is an edge of their own, and does not count.
+    excess = np.minimum(z**2, np.sort(z**2, 0)[-fewest]).mean(0) - 1
+    if not (varying := excess > 3 * np.sqrt(2 / n)).any():
+        return None
+    z = z[:, varying] * (excess / (1 + excess))[varying]
+    component = np.linalg.svd(z - z.mean(0), full_matrices=False)[0][:, 0]
+    order, sizes = np.argsort(component), np.arange(fewest, n - fewest + 1)
+    explained = np.cumsum(component[order])[sizes - 1] ** 2 * n / (sizes * (n - sizes))
+    gains = -n / 2 * np.log1p(1e-12 - explained) - n * (entr(sizes / n) + entr(1 - sizes / n))
+    if gains.max() <= np.log(n) + DOUBT / 2:
+        return None
+    return np.isin(np.arange(n), order[sizes[gains.argmax()] :])

@@ -1,0 +1,157 @@
+"""The log-likelihood of each unit to second order, for each target in turn."""
+
+from typing import Any, NamedTuple, Self
+
+import attrs
+import numpy as np
+
+from graphem_core._checks import Array, Mask
+from graphem_toolkit._contexts.design import Design
+from graphem_toolkit._contexts.scores import Scores
+from graphem_toolkit._contexts.structural import Parameters, Smoothed, Structural
+from graphem_toolkit._terms.table import Indices
+
+# Beside its terms in the pooled graph, a target may gain any of this many others.
+_CANDIDATES = 16
+# Smoothed shocks are correlated over a few rows. Their autocovariances are summed up to this shift.
+_WINDOW = 8
+
+
+@attrs.frozen(eq=False)
+class Slots:
+    """The c parameters of each of the N targets, in (N, c) arrays.
+
+    The last two are the logarithms of the factors on the variances of its shocks and of its noise.
+    The others are weights, at these `places` among the scores' columns. A slot that is not `used`
+    only fills the array.
+    """
+
+    scores: Scores
+    places: Indices
+    used: Mask
+
+    @classmethod
+    def of(cls, scores: Scores, system: Structural, design: Design) -> Self:
+        """Where the series are many, keep the terms whose scores differ most between the units."""
+        U, V = scores.sums(design.units)
+        promise = np.where(scores.held, np.inf, scores.free - 1.0)
+        promise[scores.between] += np.maximum(U**2 / V - 1, 0).sum(0)
+        n = min(scores.held.sum(1).max() + _CANDIDATES, scores.free.sum(1).max())
+        places = np.argsort(-promise, axis=1, kind="stable")[:, :n]
+        used = np.take_along_axis(scores.free, places, 1)
+        return cls(scores, places, np.c_[used, used.any(1), used.any(1) & system.noisy])
+
+    @property
+    def columns(self) -> Indices:
+        """(N, c - 2). The weights' columns in the structural model."""
+        return self.scores.columns[self.places]
+
+    def among(self, terms: Any, elsewhere: Any = False) -> Any:
+        """(N, c). From an array over the scores' terms, (N, J)."""
+        weights = np.where(self.used[:, :-2], np.take_along_axis(terms, self.places, 1), elsewhere)
+        return np.pad(weights, [(0, 0), (0, 2)], constant_values=elsewhere)
+
+    def pooled(self, system: Structural) -> Array:
+        """(N, c). The pooled fit."""
+        weights = system.pooled.weights[: len(self.used), self.scores.columns]
+        return np.asarray(self.among(weights, 0.0))
+
+    def parameters(self, values: Array, level: Array, system: Structural) -> Parameters:
+        """The pooled parameters, with these (N, c) values in the slots."""
+        weights, (target, slot) = system.pooled.weights.copy(), np.nonzero(self.used[:, :-2])
+        weights[target, self.columns[target, slot]] = values[target, slot]
+        return Parameters(weights, np.exp(values[:, -2:].T), level)
+
+
+class Quadratics(NamedTuple):
+    """``score @ w - w @ information @ w / 2``, for each unit and target."""
+
+    score: Array  # (U, N, c), the gradient at zero
+    information: Array  # (U, N, c, c)
+
+
+class Expansion(NamedTuple):
+    """What one E-step gives. The means are those over the rows of each unit's context."""
+
+    units: Quadratics
+    log_likelihood: float
+    shocks: Array  # (U, N), their means
+    sources: Array  # (U, N, c - 2), their means
+
+
+def expand(
+    system: Structural, slots: Slots, design: Design, values: Array, levels: Array
+) -> Expansion:
+    """Expand at the (U, N, c) values and (U, N) levels. Each context's level is profiled out."""
+    parameters = [slots.parameters(*each, system) for each in zip(values, levels, strict=True)]
+    units = system.smooth(design.units, parameters)
+    weights = [system.row_weights[rows] for rows in design.members]
+    tables = [
+        np.hstack([u.shock_scores, u.noise_scores, u.shocks, u.noise, u.states]) for u in units
+    ]
+    sums = np.array([np.r_[w.sum(), w @ table] for w, table in zip(weights, tables, strict=True)])
+    sums = design.membership.T @ (design.membership @ sums)
+    means, N = sums[:, 1:] / sums[:, :1], len(slots.used)
+    parts = [
+        _quadratic((table - mean) * np.sqrt(w)[:, None], unit, slots, system)
+        for table, mean, w, unit in zip(tables, means, weights, units, strict=True)
+    ]
+    gradient, information = map(np.array, zip(*parts, strict=True))
+    both = slots.used[:, :, None] & slots.used[:, None]
+    sizes, directions = np.linalg.eigh(information * both)
+    information = directions * np.abs(sizes)[..., None, :] @ directions.mT * both
+    score = gradient * slots.used + np.matvec(information, values)
+    fit = sum(unit.log_likelihood for unit in units)
+    return Expansion(
+        Quadratics(score, information),
+        fit,
+        means[:, 2 * N : 3 * N],
+        means[:, 4 * N + slots.columns],
+    )
+
+
+def _quadratic(
+    table: Array, unit: Smoothed, slots: Slots, system: Structural
+) -> tuple[Array, Array]:
+    """The gradient is exact, by Fisher's identity, and the information is its variance.
+
+    Every score is a sum over the rows of a product a b of two columns of the table. By Bartlett's
+    formula the covariance of two such sums adds up, over the shifts in time, the products of
+    autocovariances ``(a, a')(b, b') + (a, b')(b, a')``.
+    """
+    n, N = unit.shocks.shape
+    # Newton's step overshoots for a variance, so the fixed point of MacKay (1992) stands for it.
+    freedom = np.maximum(unit.freedom.ravel(), 0) + 1
+    ratios = (np.sum(table[:, : 2 * N] * table[:, 2 * N : 4 * N], 0).clip(0) + 1) / freedom
+    table[:, : 2 * N] /= ratios
+    table[:, 2 * N : 4 * N] /= 2
+    gradient = table[:, :N].T @ table[:, 4 * N :] + unit.unseen / ratios[:N, None]
+    gradient = np.take_along_axis(gradient, slots.columns, 1)
+    gradient = np.c_[gradient, (freedom * np.log(ratios) / 2).reshape(2, N).T]
+
+    target = np.arange(N)[:, None]
+    a = np.c_[np.repeat(target, slots.places.shape[1] + 1, 1), N + target]
+    b = np.c_[4 * N + slots.columns, 2 * N + target, 3 * N + target]
+    needed, (a, b) = np.unique([a, b], return_inverse=True)
+    x, shifts = table[:, needed], np.arange(1 if system.seen_exactly else min(_WINDOW, n))
+    moments = np.array([x[s:].T @ x[: n - s] for s in shifts])
+    # The formula holds where the gradient is zero, so what the weights have yet to explain is taken
+    # from the products of the sources with each target's shocks and noise.
+    own, sources = np.c_[a[:, -2:], b[:, -2:]][:, :, None], b[:, None, :-2]
+    slopes = moments[0][own, own[:, :1]] / (moments[0][own[:, :1], own[:, :1]] + 1e-12)
+    moments[0][own, sources] -= slopes * gradient[:, None, :-2]
+    moments[0][sources, own] = moments[0][own, sources]
+
+    def of(first: Indices, second: Indices) -> Array:
+        return moments[:, first[:, :, None], second[:, None]]
+
+    # Bohman's window keeps the information positive.
+    t = shifts / _WINDOW
+    window = ((1 - t) * np.cos(np.pi * t) + np.sin(np.pi * t) / np.pi) * np.where(t, 1, 0.5) / n
+    half = np.tensordot(window, of(a, a) * of(b, b) + of(a, b) * of(b, a), 1)
+    # Where large shocks come with large sources, the scores vary more than that formula says.
+    squares = x**2 + 1e-12
+    joint, alone = squares.T @ squares, squares.sum(0)
+    excess = (n * joint[a, b] / (alone[a] * alone[b]) * slots.used)[:, :-2].sum(1)
+    excess = np.maximum(excess / slots.used[:, :-2].sum(1).clip(1), 1)
+    return gradient / excess[:, None], (half + half.mT) / excess[:, None, None]

@@ -1,0 +1,111 @@
+"""Each row's score under the pooled fit: its target's shock times its source, for every term."""
+
+from typing import NamedTuple, Self
+
+import attrs
+import numpy as np
+
+from graphem_core._checks import Array, Mask
+from graphem_toolkit._contexts.structural import Structural, rows_of
+from graphem_toolkit._selection import Choice
+from graphem_toolkit._terms.fitted import SHOWN
+from graphem_toolkit._terms.table import Indices
+
+# The standard deviation of a weight between standardised series, and of a difference in one.
+SLAB = 0.3
+# Shocks and sources count for at most so many standard deviations, so that no row decides alone.
+_CLIP = 4.0
+
+
+class Sums(NamedTuple):
+    """For each set of rows and each term between two series, (n_sets, n_terms)."""
+
+    scores: Array
+    variances: Array  # the sums of the squared scores, which hold under any volatility
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Scores:
+    """The terms that may differ, and their scores.
+
+    Attributes
+    ----------
+    columns : (J,)
+        The columns of the structural weights, ``lag * S + source``, in which any term may differ.
+    held, free : (N, J)
+        The terms of the pooled graph, and those with the ones that may join them.
+    between : (N, J)
+        The free terms that join two different series. Only they can show a change of the graph,
+        since a change of level or of noise passes for one in a series' own memory.
+    shocks, sources : (K, N), (K, J)
+        Smoothed, weighted and centred in each run. The shocks are divided by their variance.
+    """
+
+    columns: Indices
+    held: Mask
+    free: Mask
+    between: Mask
+    shocks: Array
+    sources: Array
+
+    @classmethod
+    def of(cls, system: Structural, choice: Choice) -> Self:
+        """A term may join the graph at lag 1, or at any of the lags that were asked for."""
+        task, (S, width), N = system.task, system.pooled.weights.shape, choice.terms.n_series
+        edges = choice.terms.edges
+        edges = edges[(edges["status"] == SHOWN) & (edges["lag"] <= choice.model.n_lags)]
+        held, free = np.zeros((2, N, width // S, S), bool)
+        held[edges["target"], edges["lag"], edges["source"]] = True
+        free[:, 1 : task.start.n_lags + 1, :N] = task.allowed.reshape(N, -1, N)
+        held = held.reshape(N, -1)
+        free = held | (free.reshape(N, -1) & (system.pooled.weights[:N] == 0))
+        columns = np.flatnonzero(free.any(0))
+        (smoothed,) = system.smooth(np.zeros(len(system.y), np.intp), [system.pooled])
+        both = np.hstack([smoothed.shock_scores, smoothed.states[:, columns]])
+        sizes = np.bincount(system.runs)[:, None]
+        both -= (np.add.reduceat(both, np.cumsum(sizes) - sizes[:, 0]) / sizes)[system.runs]
+        both *= np.sqrt(system.row_weights)[:, None]
+        limits = _CLIP * both.std(0)
+        both = np.clip(both, -limits, limits)
+        return cls(
+            columns=columns,
+            held=held[:, columns],
+            free=free[:, columns],
+            between=free[:, columns] & (columns % S != np.arange(N)[:, None]),
+            shocks=both[:, :N],
+            sources=both[:, N:],
+        )
+
+    def sums(self, labels: Indices) -> Sums:
+        """Those over the rows of each label, less their share of the sum over all rows."""
+        scores, variances = np.empty((2, labels.max() + 1, self.between.sum()))
+        for k, rows in enumerate(rows_of(labels)):
+            r, z = self.shocks[rows], self.sources[rows]
+            scores[k], variances[k] = (r.T @ z)[self.between], (r.T**2 @ z**2)[self.between]
+        shares = np.bincount(labels)[:, None] / len(labels)
+        return Sums(scores - shares * scores.sum(0), variances + 1e-12)
+
+    def dispersion(self, first: Sums, second: Sums) -> Array:
+        """By how much more than chance the scores of neighbouring sets of rows differ.
+
+        That is 1 under a model that is right, and more where the weights wander or the errors hold
+        a pattern. It is estimated for the terms of the graph and for the others, as Wedderburn's
+        (1974) quasi-likelihood does, less one standard error.
+        """
+        squares = (first.scores - second.scores) ** 2 / (first.variances + second.variances)
+        held, factors = self.held[self.between], np.ones(squares.shape[1])
+        for kind in (held, ~held):
+            if n := squares[:, kind].size:
+                factors[kind] = max(squares[:, kind].mean() - np.sqrt(2 / n), 1)
+        return factors
+
+
+def log_factor(score: Array, information: Array, variance: Array | float) -> Array:
+    """The log Bayes factor of a weight that is N(0, variance), against one that is zero."""
+    ratio = information * variance
+    return np.asarray((score**2 * variance / (1 + ratio) - np.log1p(ratio)) / 2)
+
+
+def sparse_evidence(log_factors: Array, rate: float) -> Array:
+    """The log Bayes factor that each entry along the last axis differs with this probability."""
+    return np.asarray(np.logaddexp(np.log1p(-rate), np.log(rate) + log_factors).sum(-1))

@@ -1,0 +1,71 @@
+"""What a table says of a run beside its series: its labels, and the condition of each row."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, Self
+
+import attrs
+import numpy as np
+import pandas as pd
+
+# The key in DataFrame.attrs under which a command hands a run's tags on to the fit.
+_KEY = "graphem_tags"
+
+
+@attrs.frozen(eq=False)
+class Tags:
+    """The cells of one run in the columns that are no series.
+
+    `constants` are those that hold one value throughout the run. `conditions` has a cell for each
+    of the run's rows in the table, if the column that `by` names does not. `keys` are the columns
+    that tell the runs apart. A command gives the `name`.
+    """
+
+    constants: dict[Hashable, Hashable] = attrs.Factory(dict)
+    conditions: pd.Series | None = None
+    keys: list[Hashable] = attrs.Factory(list)
+    name: str | None = None
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self  # pandas copies a frame's attrs at every step
+
+    def mark(self, run: pd.DataFrame, rows: Any, name: str | None) -> None:
+        """Leave the tags on a run that was read. Row i of its table became row ``rows[i]``."""
+        conditions = None if self.conditions is None else self.conditions.set_axis(run.index[rows])
+        run.attrs[_KEY] = attrs.evolve(self, conditions=conditions, name=name)
+
+    @classmethod
+    def marked(cls, run: pd.DataFrame) -> "Tags":
+        """Those that `mark` left, for the rows that the run has now."""
+        tags: Tags = run.attrs.get(_KEY, cls())
+        if (cells := tags.conditions) is None:
+            return tags
+        return attrs.evolve(tags, conditions=cells[~cells.index.duplicated()].reindex(run.index))
+
+
+def find_tags(others: pd.DataFrame, runs: Sequence[Any], by: Hashable | None) -> list[Tags]:
+    """The tags of each `Arranged` run, from the columns of its table that are no series."""
+    coded = {name: pd.factorize(cells) for name, cells in others.items()}
+    found = []
+    for run in runs:
+        rows = run.source
+        if rows is None:  # the table was reshaped, so only its labels tell a run's rows
+            same = [
+                (others[name] == cell).to_numpy()
+                for name, cell in run.labels.items()
+                if name in others
+            ]
+            rows = np.flatnonzero(np.all([np.ones(len(others), bool), *same], 0))
+        constants = {}
+        for name, (codes, cells) in coded.items():
+            if len(own := codes[rows][codes[rows] >= 0]) and own.min() == own.max():
+                constants[name] = _plain(cells[own[0]])
+        varies = by in coded and by not in constants and run.source is not None
+        conditions = others[by].iloc[rows].map(_plain) if varies else None
+        found.append(Tags({**run.labels, **constants}, conditions, list(run.labels)))
+    return found
+
+
+def _plain(cell: Any) -> Any:
+    """A label as Python has it. A column of whole numbers with a gap holds them as floats."""
+    cell = cell.item() if isinstance(cell, np.generic) else cell
+    return int(cell) if isinstance(cell, float) and cell.is_integer() else cell
