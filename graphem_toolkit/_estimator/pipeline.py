@@ -20,7 +20,7 @@ from graphem_toolkit._selection import select_by_path, select_by_posterior
 from graphem_toolkit._task.settings import Settings
 
 _SEASONAL_SOURCES = (
-    "The edges that are no straight lines were fitted without the series' response to the inputs' "
+    "The edges that are curved or late were fitted without the series' response to the inputs' "
     "own cycles and trend, but predictions apply them with it. The graph holds; forecasts may be "
     "off where the source of such an edge follows an input."
 )
@@ -51,7 +51,9 @@ def fit_data(
     if prepared.adjusted and (lost := prepared.adjusted.departures) and lost.baseline.components:
         chosen, preprocessing, inputs = with_whole_inputs(chosen, preprocessing, inputs, lost)
         notes += lost.notes(inputs.names)
-        cautions += [_SEASONAL_SOURCES] * bool(len(chosen.terms.nonlinear))
+        cautions += [_SEASONAL_SOURCES] * bool(
+            len(chosen.terms.nonlinear) + len(chosen.terms.delays)
+        )
     scales = standardising.scale if standardising else noise_scales(chosen.model)
     fitted = Fitted(
         **attrs.asdict(attrs.evolve(chosen, notes=notes), recurse=False),

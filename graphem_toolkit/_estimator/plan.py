@@ -79,4 +79,5 @@ def _selection(settings: Settings, on: dict[str, Any]) -> SelectionOptions:
         min_share=None if is_auto(min_share) or min_share is True else float(min_share),
         fdr=float(on["fdr"]) if "fdr" in on else None,
         stable=bool(settings.stable),
+        n_jobs=settings.n_jobs,
     )

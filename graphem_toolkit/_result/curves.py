@@ -157,7 +157,8 @@ def curve_table(fitted: Fitted, source: Hashable, target: Hashable, level: float
             raise InputError(f"{argument} is {name!r}, but the series are {listed(fitted.names)}.")
     if fitted.terms.probabilities is None:
         raise InputError("This fit has no curves or standard errors; fit with terms='auto'.")
-    link = Link(fitted, *map(fitted.names.index, (source, target)), NonlinearPart.of(fitted))
+    place = fitted.names.index
+    link = Link(fitted, place(source), place(target), NonlinearPart.of(fitted))
     if link.slopes.empty:
         raise InputError(f"The graph has no edge {source!r} -> {target!r}; see edges_.")
     effect, lower, upper = interval(*link.effect(values := link.values()), level)

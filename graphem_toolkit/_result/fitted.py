@@ -129,8 +129,8 @@ class Fitted(Choice):
         """That of `constant_model`. The lags of a state beyond its last edge add only zeros."""
         if (model := self.constant_model) is self.model:
             return model.spectral_radius
-        used = model.transition.any(0).reshape(model.n_lags, -1)
-        used = np.logical_or.accumulate(used[::-1])[::-1].ravel()
+        sources = model.transition.any(0).reshape(model.n_lags, -1)
+        used = np.logical_or.accumulate(sources[::-1])[::-1].ravel()
         return float(np.abs(np.linalg.eigvals(model.companion[np.ix_(used, used)])).max())
 
     @property

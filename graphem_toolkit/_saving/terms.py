@@ -164,7 +164,7 @@ def _rows(node: Node, N: int, n_inputs: int, M: int, p: int) -> pd.DataFrame:
 def _curve(node: Node, row: Any) -> Curve:
     sources = tuple(int(row[key]) for key in ("source", "partner") if row[key] != NO_PARTNER)
     projection = node["projection"].array()
-    source = {key: node[key].array((len(sources),)) for key in _OF_SOURCE}
+    source: dict[str, Any] = {key: node[key].array((len(sources),)) for key in _OF_SOURCE}
     ranged = np.all((source["scale"] > 0) & (source["lowest"] <= source["highest"]))
     if projection.ndim != 2 or not (sources and ranged):
         raise InputError(f"{node.place} does not describe a feature")

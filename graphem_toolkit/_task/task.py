@@ -133,6 +133,14 @@ class Task:
 
         return [prior for prior in self.priors if not (prior.entrywise() or takes(prior))]
 
+    @property
+    def built_in(self) -> bool:
+        """Whether all that a fit calls is GraphEM's own, and so known to be safe in threads."""
+        updates = [part for noise in self.noises for part in (noise.state, noise.measurement)]
+        own = ("builtins", "graphem_core", "graphem_priors", "graphem_solvers")
+        parts = [*self.priors, *updates, self.solver, self.estep]
+        return all(type(part).__module__.partition(".")[0] in own for part in parts)
+
     def with_lags(self, lags: int) -> Self:
         """The same task for another number of lags. A known model keeps at least its own."""
         if lags == self.start.n_lags:

@@ -17,7 +17,10 @@ class Spline:
     ``d_j - d_{n-1}`` (Hastie, Tibshirani and Friedman, 2009, section 5.2.1).
     """
 
-    n_knots: int = attrs.field(default=6, converter=lambda n: check_count("n_knots", n, 3))
+    n_knots: int = 6
+
+    def __attrs_post_init__(self) -> None:
+        check_count("n_knots", self.n_knots, 3)
 
     def features(self, x: Array) -> Array:
         knots = np.linspace(-_OUTERMOST, _OUTERMOST, self.n_knots)

@@ -5,18 +5,23 @@ posterior over subsets of the data is Huggins and Miller's BayesBag (2023), here
 place of resamples, so that nothing is drawn.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 from scipy.special import softmax
 
-from graphem_core._checks import Array, Mask
+from graphem_core._checks import Array, Mask, blas_threads
+from graphem_toolkit._common.progress import silent
 from graphem_toolkit._common.words import count
+from graphem_toolkit._common.workers import parallel_map
 from graphem_toolkit._selection.choice import Rival
 from graphem_toolkit._selection.posterior.candidate import Candidate
 from graphem_toolkit._selection.posterior.criterion import log_weight
 from graphem_toolkit._selection.posterior.marginals import Marginals
+from graphem_toolkit._selection.posterior.options import SelectionOptions
 from graphem_toolkit._selection.posterior.pruning import FLOOR, overdispersion, prune, raised_floor
 from graphem_toolkit._selection.posterior.search import Search
 from graphem_toolkit._selection.posterior.spike_slab import inclusion
@@ -30,6 +35,8 @@ _SHORT = 300
 _NEGLIGIBLE, _MINOR = 0.03, 0.2
 # Stretches would take minutes with more series than this, and show nothing with fewer rows.
 _MOST_SERIES, _FEWEST_ROWS = 50, 30
+# With fewer values than this a fit is mostly Python, which threads cannot share.
+_WORTH_THREADS = 10_000
 # The widths of the beam while the prior is learned.
 _WIDTHS = [1, 4, 16]
 
@@ -60,10 +67,7 @@ def average(search: Search, candidates: Sequence[Candidate], task: Task) -> Aver
         typical = search.refit_to(typical, task, floor)
         return Average(marginals(search, typical, raised), typical, floor, [])
 
-    parts = [
-        _over_stretches(search, rival, weight >= _MINOR, raised, floor)
-        for rival, weight in zip(rivals, weights, strict=True)
-    ]
+    parts = _over_stretches(search, rivals, weights >= _MINOR, raised, floor)
     told = [
         Rival(_description(rival), weight, _kept(part, options.least_share))
         for rival, weight, part in zip(rivals, weights.tolist(), parts, strict=True)
@@ -72,27 +76,45 @@ def average(search: Search, candidates: Sequence[Candidate], task: Task) -> Aver
 
 
 def _over_stretches(
-    search: Search, rival: Candidate, cuts: bool, raised: float, floor: float
-) -> Marginals:
-    """The mean over the stretches, or if there are none, the marginals of the whole table."""
-    whole, parts = rival.spec.task, []
+    search: Search, rivals: list[Candidate], cut: Mask, raised: float, floor: float
+) -> list[Marginals]:
+    """Each rival's mean over the stretches, or if it has none, its marginals for all rows."""
+    task, parts = rivals[0].spec.task, [list[Marginals]() for _ in rivals]
+    n = _N_STRETCHES * (2 if task.n_rows < _SHORT else 1)
     # A known model holds its own start and times.
-    if (
-        cuts
-        and whole.known is None
-        and whole.n_rows >= _FEWEST_ROWS
-        and rival.spec.n_series <= _MOST_SERIES
-    ):
-        n = _N_STRETCHES * (2 if whole.n_rows < _SHORT else 1)
-        for k in range(n):
-            search.progress("Fitting stretches of the data", k, n)
-            stretch = whole.within(k / n, _STRETCH)
-            if stretch.n_rows and max(map(len, stretch.runs)) > rival.spec.lags:
-                with search.optional("A stretch of the data was"):
-                    fit = search.refit_to(rival, stretch, floor)
-                    parts.append(marginals(search, fit, raised, whole.n_rows / stretch.n_rows))
-    parts = parts or [marginals(search, search.refit_to(rival, whole, floor), raised)]
-    return Marginals.mean(parts, np.ones(len(parts)))
+    cut = cut & (
+        task.known is None and task.n_rows >= _FEWEST_ROWS and len(task.names) <= _MOST_SERIES
+    )
+    jobs = [(i, k / n) for i in np.flatnonzero(cut).tolist() for k in range(n)]
+    threads = task.built_in and task.n_rows * len(task.names) >= _WORTH_THREADS
+    work = functools.partial(_on_stretch, search.options, raised, floor)
+    found = parallel_map(
+        work, [(rivals[i], start) for i, start in jobs], search.options.n_jobs, threads=threads
+    )
+    search.progress("Fitting stretches of the data", 0, len(jobs))
+    for done, ((i, _), (part, own)) in enumerate(zip(jobs, found, strict=True), 1):
+        search.progress("Fitting stretches of the data", done, len(jobs))
+        search.take_in(own)
+        parts[i] += part
+    for rival, own_parts in zip(rivals, parts, strict=True):
+        if not own_parts:
+            own_parts.append(
+                marginals(search, search.refit_to(rival, rival.spec.task, floor), raised)
+            )
+    return [Marginals.mean(each, np.ones(len(each))) for each in parts]
+
+
+def _on_stretch(
+    options: SelectionOptions, raised: float, floor: float, job: tuple[Candidate, float]
+) -> tuple[list[Marginals], Search]:
+    """The marginals of a rival on the stretch with this start, unless it fails, and its record."""
+    (rival, start), search, found = job, Search(options, silent), []
+    whole, stretch = rival.spec.task, rival.spec.task.within(start, _STRETCH)
+    if stretch.n_rows and max(map(len, stretch.runs)) > rival.spec.lags:
+        with search.optional("A stretch of the data was"), blas_threads(whole.units.shape[1]):
+            fit = search.refit_to(rival, stretch, floor, brief=True)
+            found.append(marginals(search, fit, raised, whole.n_rows / stretch.n_rows))
+    return found, attrs.evolve(search, expanded=None)
 
 
 def marginals(search: Search, fit: Candidate, raised: float, power: float = 1) -> Marginals:

@@ -43,6 +43,11 @@ class Candidate:
         Q = block_diag(start.transition_covariance, np.eye(spec.n_nodes - N))
         return cls(spec, weights, spec.terms.required, Q, start.observation_covariance)
 
+    @functools.cached_property
+    def memo(self) -> dict[Any, Any]:
+        """What has been worked out from this candidate, and will be asked for again."""
+        return {}
+
     @property
     def fitted(self) -> FitResult:
         """`fit`, where there must be one."""

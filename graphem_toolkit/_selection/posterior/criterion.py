@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import betaln, gammaln, xlogy
 
+from graphem_core._checks import remembered
 from graphem_toolkit._selection.posterior.candidate import Candidate
 from graphem_toolkit._terms.table import CROSS, EXOGENOUS, OWN
 
@@ -21,6 +22,10 @@ def criterion(candidate: Candidate, floor: float) -> float:
     To twice the loss it adds ``log(1 + K / 10)`` for each weight, minus twice the log prior of the
     support, and ``floor * K`` for each pair and each loading, which must explain that share.
     """
+    return remembered(candidate.memo, ("criterion", floor), lambda: _criterion(candidate, floor))
+
+
+def _criterion(candidate: Candidate, floor: float) -> float:
     spec, terms, K = candidate.spec, candidate.spec.terms, candidate.spec.task.n_rows
     free = candidate.support & ~terms.required
     n_weights = free.sum() + spec.n_hidden * spec.n_series

@@ -47,7 +47,12 @@ def fit_graph(
     kept = probable(probabilities, optional & large, options.fdr) & (large | ~optional)
     echoes = (marginals.echoes > 0.5) & large & ~kept
     chosen = _likely_terms(table, marginals, kept | echoes)
-    fit = _holding(typical, task, chosen, marginals.edges.direction).refitted()
+    fit = _holding(typical, task, chosen, marginals.edges.direction)
+    # EM is slow where much is unseen, and its steps are several times quicker on the sketch.
+    sketch = typical.spec.task.with_lags(fit.spec.lags)
+    if sketch.runs is not task.runs and (fit.R.any() or fit.spec.n_hidden):
+        fit = fit.respecified(task=sketch).refitted().respecified(task=fit.spec.task)
+    fit = fit.refitted()
     # A feature goes with the linear term beside it, if a prior sets that one to zero.
     if (orphans := fit.support & table.nonlinear & ~table.beside(fit.nonzero)).any():
         fit = fit.holding(fit.support & ~orphans).refitted()
@@ -82,7 +87,9 @@ def _likely_terms(table: TermTable, marginals: Marginals, pairs: Mask) -> Mask:
     likely = likeliest | (chances > of_pair(table.by_pair(either_way)) / 2)
     optional, partners = table.by_pair(table.optional), table.partners[: len(sources)]
     partnered = of_pair(pairs, partners) | ~of_pair(optional, partners)
-    return np.where(of_pair(optional), of_pair(pairs) & likely, chances > 0.5) & partnered
+    return np.asarray(
+        np.where(of_pair(optional), of_pair(pairs) & likely, chances > 0.5) & partnered
+    )
 
 
 def _holding(typical: Candidate, task: Task, chosen: Mask, direction: Array) -> Candidate:

@@ -27,7 +27,7 @@ class LinearView:
         more = max(lag.max(initial=0) + 1 - linear.shape[1], 0)
         linear = np.pad(1.0 * linear, [(0, 0), (0, more), (0, 0)])
         linear[target, lag, self._table.sources[node]] = array[self._late]
-        return linear
+        return np.asarray(linear, float)
 
     def covariance(self, target: int, whole: Array) -> Array:
         """From that of all of a target's weights, that of the linear ones, by lag and source."""

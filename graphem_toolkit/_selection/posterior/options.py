@@ -24,6 +24,8 @@ class SelectionOptions:
     fdr : float or None
         The false discovery rate to keep to. None keeps the pairs that are more likely than not.
     stable : bool
+    n_jobs : int or None
+        The workers that share the fits to stretches of the data.
     """
 
     chooses_lags: bool = False
@@ -33,6 +35,7 @@ class SelectionOptions:
     min_share: float | None = 0.0
     fdr: float | None = None
     stable: bool = False
+    n_jobs: int | None = None
 
     @property
     def least_share(self) -> float:

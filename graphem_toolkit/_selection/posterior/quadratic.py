@@ -112,8 +112,8 @@ def expand(candidate: Candidate, *, at_mode: bool = False) -> Quadratic:
     past, shocks = autocovariances(
         model, candidate.means, terms.first_lag, spec.task.row_weights, targets, used
     )
-    gradient = stats.delta[part] - times(whole, stats.phi[:, used])
-    gradient = times(np.linalg.inv(Q)[np.ix_(targets, targets)], gradient)
+    unexplained = stats.delta[part] - times(whole, stats.phi[:, used])
+    gradient = times(np.linalg.inv(Q)[np.ix_(targets, targets)], unexplained)
     tangent = (gradient - ridge * A) * (support & at_mode)
     gradient, diagonals = gradient - tangent, np.einsum("tii,tjj->ij", shocks, past)
 

@@ -25,6 +25,8 @@ from graphem_toolkit._task.task import Task
 
 # Candidates only have to be told apart: by rough fits of this many iterations, in this many rounds.
 _ROUGH, _FIRST_STEPS, _STEPS, _ROUNDS = 1e-2, 8, 5, 4
+# The same three for a stretch of the rows, which starts from the fit to all of them.
+_BRIEF = 3, 3, 2
 # A round that gains less deviance than this ends a candidate's fit.
 _SETTLED = 10.0
 # A score test must promise this much deviance beyond the penalties before a fit is spent on it.
@@ -49,6 +51,7 @@ class Search:
     n_esteps: int = 0
     _found: list[Candidate] = attrs.Factory(list)
     _n_fits: int = 0
+    _expanded: tuple[Candidate, Quadratic] | None = None
 
     @property
     def floor(self) -> float:
@@ -82,7 +85,7 @@ class Search:
             with self.optional(f"The noise model {noise.name!r} was"):
                 if not linked.spec.ordering and self._admits(linked):
                     self._grown(simple[noise])
-                elif self._admits(linked) and noise.measurement is not None:
+                elif self._admits(linked) and self._is_noisy(simple[noise], plain):
                     self._with_forest(plain, noise, linked.spec.lags)
                 self._with_noise(plain, structures, noise)
         # Measurement noise that was not modelled can have hidden a further driver.
@@ -91,6 +94,18 @@ class Search:
         # Shared noise would hide the links that were asked for, so it competes only beside them.
         hiding = [fit for noise, fit in simple.items() if noise.shared and linked.spec.ordering]
         return sorted((each for each in self._found if each not in hiding), key=self.criterion)
+
+    def take_in(self, other: "Search") -> None:
+        """Add the record of a search that ran apart."""
+        self.left_out += other.left_out
+        self.notes += other.notes
+        self.n_esteps += other.n_esteps
+
+    def _is_noisy(self, noisy: Candidate, plain: Candidate) -> bool:
+        """Whether measurement noise is large enough to blur the order inside a step."""
+        return bool(noisy.R.any()) and self.criterion(noisy) < self.criterion(plain) + temperature(
+            plain
+        )
 
     def _admits(self, candidate: Candidate) -> bool:
         return self.options.hidden in (None, candidate.spec.n_hidden)
@@ -118,14 +133,25 @@ class Search:
 
     def quadratic(self, candidate: Candidate) -> Quadratic:
         """That of a fitted candidate, under the user's priors."""
-        return penalised_quadratic(candidate, self.fit)
+        if self._expanded is None or self._expanded[0] is not candidate:
+            self._expanded = candidate, penalised_quadratic(candidate, self.fit)
+        return self._expanded[1]
 
     def settle(
-        self, candidate: Candidate, rival: float = np.inf, floor: float | None = None
+        self,
+        candidate: Candidate,
+        rival: float = np.inf,
+        floor: float | None = None,
+        *,
+        brief: bool = False,
     ) -> Candidate:
-        """Select and fit in turn, until little changes or the criterion `rival` is out of reach."""
-        candidate, floor = self.fit(candidate, _FIRST_STEPS), self.floor if floor is None else floor
-        for _ in range(_ROUNDS):
+        """Select and fit in turn, until little changes or the criterion `rival` is out of reach.
+
+        A start that was fitted to much the same rows needs only a `brief` search.
+        """
+        first_steps, steps, rounds = _BRIEF if brief else (_FIRST_STEPS, _STEPS, _ROUNDS)
+        candidate, floor = self.fit(candidate, first_steps), self.floor if floor is None else floor
+        for _ in range(rounds):
             quadratic = self.quadratic(candidate)
             best = inclusion(quadratic, candidate.support, [1, 1]).best
             moved = candidate.holding(*prune(quadratic, best, floor)[:2])
@@ -133,14 +159,16 @@ class Search:
                 break
             new = candidate
             with self.optional("A model with more edges was"):
-                new = self.fit(moved)
+                new = self.fit(moved, steps)
             gain = criterion(candidate, floor) - criterion(new, floor)
             candidate = new if gain > 0 else candidate
             if gain < _SETTLED or self.criterion(candidate) - 2 * gain > rival:
                 break
         return candidate
 
-    def refit_to(self, candidate: Candidate, task: Task, floor: float) -> Candidate:
+    def refit_to(
+        self, candidate: Candidate, task: Task, floor: float, *, brief: bool = False
+    ) -> Candidate:
         """Select again on other rows or at another floor, with the order sought anew."""
         spec = candidate.spec
         if task.runs is spec.task.runs and floor == self.floor:
@@ -152,7 +180,7 @@ class Search:
             candidate = candidate.respecified(
                 ordering=find_order(candidate, floor) or spec.ordering
             )
-        return self.settle(candidate, floor=floor)
+        return self.settle(candidate, floor=floor, brief=brief)
 
     def _with_features(self, plain: Candidate) -> Candidate:
         """Add the features that the shocks ask for. All candidates then have the same ones."""

@@ -165,7 +165,7 @@ class Specification:
     def estep(self) -> StructuralEStep:
         """That of `model`."""
         task, terms = self.task, self.terms
-        used = terms.allowed.any(0)[:, self.known_nodes]
+        used = np.asarray(terms.allowed[..., self.known_nodes].any(0))
         return StructuralEStep(
             task.estep, terms.first_lag, task.row_weights, task.regressors, used, task.longest_gaps
         )

@@ -15,6 +15,12 @@ import numpy as np
 
 from graphem_core._checks import Array
 from graphem_toolkit._selection.posterior.candidate import Candidate
+from graphem_toolkit._selection.posterior.least_squares import (
+    deviances,
+    gram_of,
+    left_by,
+    robust_wald,
+)
 from graphem_toolkit._task.task import Task
 from graphem_toolkit._terms.features import Feature, design_of
 from graphem_toolkit._terms.fitted import LINEAR, MOST_STATES
@@ -116,7 +122,7 @@ class _Scan:
     def _tuples(self, size: int) -> Indices:
         groups = [self.usable]
         if size > 1 and len(self.y) * len(self.usable) ** 2 / 2 > _MOST_VALUES:
-            groups = [np.flatnonzero(row) for row in self.support.any(1)]
+            groups = [np.flatnonzero(row) for row in np.asarray(self.support.any(1))]
         tuples = sorted({each for some in groups for each in itertools.combinations(some, size)})
         return np.array(tuples, np.intp).reshape(-1, size)
 
@@ -135,8 +141,8 @@ class _Scan:
         """Each target's terms."""
         held = [[Term(0, j, lag) for lag, j in np.argwhere(row).tolist()] for row in self.support]
         residuals, active = np.zeros(self.y.shape), self.usable
-        for target in active:
-            residuals[:, target] = _less(self._design(target, held[target]), self._goal(target))
+        for target in active.tolist():
+            residuals[:, target] = left_by(self._design(target, held[target]), self._goal(target))
         for _ in range(_ROUNDS):
             changed = []
             for target, listed in self._short_lists(residuals, active).items():
@@ -144,7 +150,7 @@ class _Scan:
                     terms = self._stepwise(target, held[target], listed)
                     changed += [target] * (set(terms) != set(held[target]))
                     held[target] = terms
-                    residuals[:, target] = _less(self._design(target, terms), self._goal(target))
+                    residuals[:, target] = left_by(self._design(target, terms), self._goal(target))
             if not len(active := np.array(changed, np.intp)):
                 break
         return held
@@ -166,7 +172,7 @@ class _Scan:
         scores /= np.linalg.norm(scores, axis=1, keepdims=True) + 1e-150
         listed: dict[int, list[Term]] = defaultdict(list)
         for i, pool in enumerate(self.pools):
-            (T, P, c), best = pool.values.shape, defaultdict(list)
+            (T, P, c), best = pool.values.shape, defaultdict[int, list[tuple[float, Term]]](list)
             allowed, flat = (
                 self.allowed[targets][:, pool.sources].all(2),
                 pool.values.reshape(T, -1),
@@ -198,16 +204,14 @@ class _Scan:
         widths = [self.pools[term.pool].values.shape[2] for term in terms]
         owners = np.r_[[-1] * self.given.shape[1], np.repeat(np.arange(len(terms)), widths)]
         penalties = np.array([self.penalty(term.pool, term.lag) for term in terms])
-        gram = design.T @ design
-        gram += np.diag(1e-9 * np.diagonal(gram) + 1e-12)
-        inside = np.arange(len(terms)) < len(held)
+        gram, inside = gram_of(design), np.arange(len(terms)) < len(held)
         for _ in range(4 * len(terms)):
-            gains = _deviances(gram, owners, inside, len(design))
+            gains = deviances(gram, owners, inside, len(design))
             gains = np.where(inside, -1, 1) * (gains - penalties)
             if gains[best := int(gains.argmax())] <= 1e-6:
                 break
             new, others = terms[best].pool and not inside[best], np.r_[inside, True][owners]
-            if new and _robust_wald(design, others, owners == best) < penalties[best]:
+            if new and robust_wald(design, others, owners == best) < penalties[best]:
                 penalties[best] = np.inf
             else:
                 inside[best] ^= True
@@ -217,7 +221,9 @@ class _Scan:
         """A term's sources. The target comes last, and otherwise the one that goes less with it."""
 
         def closeness(j: int) -> float:
-            return abs(self._columns(target, Term(0, j, term.lag))[:, 0] @ self._goal(target))
+            return abs(
+                float(self._columns(target, Term(0, j, term.lag))[:, 0] @ self._goal(target))
+            )
 
         sources = self.pools[term.pool].sources[term.place].tolist()
         return tuple(sorted(sources, key=lambda j: (j == target, -closeness(j))))
@@ -232,7 +238,7 @@ def _beyond_lines(name: str, plugin: Any, y: Array, sources: Indices, roots: Arr
     counts = np.maximum(seen.sum(0), 1)
     centred = np.nan_to_num(y - np.nansum(y, 0) / counts)
     x = (centred / np.sqrt(np.sum(centred**2, 0) / counts + 1e-300)).T[sources].mT
-    (P, T, n), whole = x.shape, seen.T[sources].all(1)[..., None]
+    (P, T, n), whole = x.shape, seen.T[sources].min(1)[..., None]
     design = design_of(name, plugin, x.reshape(-1, n)).reshape(P, T, -1) * whole
     weighted = design * roots[:, None]
     gram, line, own = weighted.mT @ weighted, slice(n + 1), slice(n + 1, None)
@@ -242,51 +248,3 @@ def _beyond_lines(name: str, plugin: Any, y: Array, sources: Indices, roots: Arr
     directions *= np.sqrt(left * gram[:, :1, 0] / np.where(left, sizes, 1))[:, None]
     values = design @ np.concatenate([-slopes @ directions, directions], 1)
     return np.ascontiguousarray(values.swapaxes(0, 1))
-
-
-def _less(design: Array, columns: Array) -> Array:
-    """What a regression on the design leaves of some columns."""
-    gram = design.T @ design
-    gram += np.diag(1e-9 * np.diagonal(gram) + 1e-12)
-    return np.asarray(columns - design @ np.linalg.solve(gram, design.T @ columns))
-
-
-def _deviances(gram: Array, owners: Indices, inside: Array, n_rows: int) -> Array:
-    """For each term, the deviance without it less that with it, beside the others that are inside.
-
-    The last column of `gram` is the target, and `owners` gives the term of each other column.
-    """
-    held = np.r_[np.r_[inside, True][owners], False]
-    inverse = np.linalg.inv(gram[np.ix_(held, held)])
-    slopes = inverse @ gram[held]
-    swept = gram - gram[:, held] @ slopes
-    squares, changes = max(swept[-1, -1], 1e-300), np.zeros(len(inside))
-    swept[np.ix_(held, held)], swept[held, -1] = inverse, slopes[:, -1]
-    widths = np.bincount(owners[owners >= 0])
-    starts = np.sum(owners < 0) + np.cumsum(widths) - widths
-    for width in np.unique(widths):
-        columns = starts[widths == width, None] + np.arange(width)
-        blocks, b = swept[columns[:, :, None], columns[:, None]], swept[columns, -1]
-        changes[widths == width] = np.sum(b * np.linalg.solve(blocks, b[..., None])[..., 0], 1)
-    ratios = np.where(inside, 1 + changes / squares, 1 / np.maximum(1 - changes / squares, 1e-12))
-    return np.asarray(max(n_rows - held.sum(), 0) * np.log(np.maximum(ratios, 1)))
-
-
-def _robust_wald(design: Array, held: Array, new: Array) -> float:
-    """The Wald statistic of new columns, with the variance HC3 of MacKinnon and White (1985).
-
-    It holds under volatility and heavy tails, and a few rows cannot make it large.
-    """
-    others, goal = _basis(design[:, :-1][:, held]), design[:, -1]
-    basis = _basis(design[:, :-1][:, new] - others @ (others.T @ design[:, :-1][:, new]))
-    weights, leverages = basis.T @ goal, np.sum(basis**2, 1) + np.sum(others**2, 1)
-    errors = (goal - basis @ weights - others @ (others.T @ goal)) / np.maximum(1 - leverages, 1e-6)
-    parts = basis * errors[:, None]
-    return float(weights @ np.linalg.lstsq(parts.T @ parts, weights)[0])
-
-
-def _basis(columns: Array) -> Array:
-    """Orthonormal columns with the same span."""
-    sizes, directions = np.linalg.eigh(columns.T @ columns)
-    kept = sizes > 1e-10 * sizes[-1]
-    return np.asarray(columns @ (directions[:, kept] / np.sqrt(sizes[kept])))

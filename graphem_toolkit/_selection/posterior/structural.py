@@ -11,10 +11,11 @@ from collections.abc import Sequence
 
 import attrs
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from graphem_core import EStep, NumericalError, StateSpaceModel, Statistics, e_step
 from graphem_core._checks import Array, Mask
-from graphem_toolkit._selection.information import lagged, with_history
+from graphem_toolkit._selection.information import with_history
 
 # The key of `Statistics.extra` that takes the smoothed means through `fit`.
 MEANS = "graphem.means"
@@ -121,36 +122,64 @@ class StructuralEStep(EStep):
         assert stats.means is not None
         (N, S), p, R = model.observation.shape, model.n_lags, model.observation_covariance
         starts = stats.initial_means or [np.zeros(S * p)] * len(runs)
-        table = np.concatenate(
-            [
-                lagged(np.vstack([start.reshape(p, S)[::-1], x]), 0, p)
-                for start, x in zip(starts, stats.means, strict=True)
-            ]
-        )
-        noise = np.nan_to_num(np.concatenate(runs) - table[:, :N])
-        extra = np.concatenate(self.weights)[:, None] - 1 if self.weights else np.zeros((1, 1))
-        driven = table
-        if u:
-            driven = table.copy()
-            driven[:, :S] -= np.concatenate(u) @ model.transition_input.T
-        shocks = driven[:, :S] - driven[:, S:] @ model.transition.T
-        omega = noise.T @ (extra * noise)
-        squares = np.vdot(np.linalg.inv(model.transition_covariance), shocks.T @ (extra * shocks))
-        squares += np.trace(np.linalg.solve(R, omega)) if R.any() else 0
-        stats = attrs.evolve(
-            stats, omega=stats.omega + omega, log_likelihood=stats.log_likelihood - squares / 2
-        )
+        past = [start.reshape(p, S)[::-1] for start in starts]
+        table = _Table(past, stats.means, np.concatenate(u) if u else None)
+        # The states less the inputs' effects, and the shocks, are linear in a row of the table.
+        driven = np.eye(len(joint), table.width)
+        driven[:S, len(joint) :] = -model.transition_input
+        products = np.zeros((table.width,) * 2)
+        if self.weights is not None:
+            extra, shocks = (
+                np.concatenate(self.weights) - 1,
+                driven[:S] - model.transition @ driven[S:],
+            )
+            products += table.products(extra)
+            squares = np.vdot(
+                np.linalg.solve(model.transition_covariance, shocks), shocks @ products
+            )
+            omega = np.zeros((N, N))
+            if R.any():
+                noise = np.nan_to_num(np.concatenate(runs) - np.concatenate(stats.means)[:, :N])
+                omega = noise.T @ (extra[:, None] * noise)
+                squares += np.trace(np.linalg.solve(R, omega))
+            stats = attrs.evolve(
+                stats, omega=stats.omega + omega, log_likelihood=stats.log_likelihood - squares / 2
+            )
         if not (u and self.inputs and stats.means):
-            return joint + table.T @ (extra * table), stats
+            return joint + products, stats
 
         def among(states: Array, inputs: Array) -> Array:
             return np.concatenate([states[..., :N], inputs, states[..., N:]], -1)
 
+        plain = table.products(np.ones(stats.n_steps))
+        products += plain
+        products[: len(joint), : len(joint)] += joint - driven @ plain @ driven.T
         known = among(np.zeros((p + 1, S)), 1.0 + self.used).ravel()
         places = np.r_[np.flatnonzero(known == 0), np.flatnonzero(known == 2)]
-        whole = np.hstack([table, np.concatenate(u)]) * np.sqrt(extra + 1)
-        products = whole.T @ whole
-        products[: len(joint), : len(joint)] += joint - driven.T @ driven
-        moments = np.diag(float(len(table)) * (known == 1))
+        moments = np.diag(float(stats.n_steps) * (known == 1))
         moments[np.ix_(places, places)] = products
         return moments, attrs.evolve(stats, means=tuple(map(among, stats.means, self.inputs)))
+
+
+class _Table:
+    """The rows ``[x_k; ...; x_{k-p}; u_k]`` of all runs. They are only made to be summed."""
+
+    def __init__(self, past: Sequence[Array], means: Sequence[Array], u: Array | None) -> None:
+        (p, S), self._u = past[0].shape, u
+        # With time running backwards, each row is a stretch of one flat array.
+        x = np.concatenate([part for run in zip(past, means, strict=True) for part in run])[::-1]
+        self._windows = sliding_window_view(x.ravel(), (p + 1) * S)[::S]
+        runs = np.repeat(np.arange(len(means)), [len(each) for each in means])
+        self._places = len(x) - 1 - np.arange(len(runs)) - p * (runs + 1)
+        self.width = (p + 1) * S + (0 if u is None else u.shape[1])
+
+    def products(self, weights: Array) -> Array:
+        """The weighted sum of each row's outer product. BLAS halves the work for either sign."""
+        total = np.zeros((self.width,) * 2)
+        for sign in (1, -1):
+            chosen = sign * weights > 0
+            rows = self._windows[self._places[chosen]]
+            rows = rows if self._u is None else np.hstack([rows, self._u[chosen]])
+            rows *= np.sqrt(sign * weights[chosen, None])
+            total += sign * (rows.T @ rows)
+        return total

@@ -57,7 +57,7 @@ def summarise(graph: Graph, marginals: Marginals, plainest: Specification) -> Fi
         shares=shares,
         weak=weak,
         echoes=echoes & view.weights[:N, :, :N].any(1),
-        covariances=[view.covariance(i, covariances[i]) for i in view.nodes],
+        covariances=[view.covariance(i, covariances[i]) for i in view.nodes.tolist()],
         nonlinear=_nonlinear_terms(fit, covariances, marginals, probabilities),
         delays=view.delays,
     )

@@ -122,8 +122,9 @@ def test_a_bootstrap_on_a_dask_cluster_equals_one_on_one_worker(draw, options):
     estimator = GraphEM(priors=[Small()], noise="state", random_state=1, **options).fit(runs)
     alone = estimator.bootstrap(runs, 4)
     cluster = LocalCluster(
-        n_workers=2, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None
-    )
+        n_workers=2, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    )  # fmt: skip
     with cluster, Client(cluster), joblib.parallel_config(backend="dask"):
         spread = estimator.set_params(n_jobs=2).bootstrap(runs, 4)
     pd.testing.assert_frame_equal(spread, alone, check_exact=True)

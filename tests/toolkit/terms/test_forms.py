@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
-from graphem_core import InputError
+from graphem_core import GraphEMWarning, InputError
 from graphem_core.testing import check_term
 from graphem_toolkit import AutoGraphEM, GraphEM, load_model, save_model
 from graphem_toolkit._report import render_report
@@ -122,7 +122,7 @@ def test_a_skewed_series_gets_a_transform_and_no_curve():
 def test_one_wild_row_makes_no_product():
     data = table(lambda past: 0)
     data.loc[300, ["a", "b"]] = data.loc[301, "y"] = 9
-    assert found(fit(data)) == set()
+    assert found(fit(data, terms="product")) == set()
 
 
 def test_a_slight_bend_is_left_out_unless_the_floor_is_off():
@@ -237,3 +237,11 @@ def test_the_page_draws_a_shape_and_says_what_it_does(effect, said):
     assert pd.Series([section]).str.contains(said).item()
     assert section.count("<svg") == 1
     assert "Higher <b>" not in page
+
+
+def test_a_curve_beside_a_seasonal_input_is_found_with_a_warning_about_its_forecasts():
+    data = table(vee)
+    heat = 2 * np.sin(np.arange(600) * np.pi / 12) + np.random.default_rng(1).normal(size=600)
+    with pytest.warns(GraphEMWarning, match="curved or late"):
+        estimator = AutoGraphEM(inputs="heat").fit(data.assign(heat=heat, c=data["c"] + heat))
+    assert found(estimator) == {(frozenset("a"), "y", 1, "curve")}
