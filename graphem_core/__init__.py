@@ -1,5 +1,6 @@
 """State-space models, Kalman E-steps, the EM loop and plugin discovery."""
 
+from graphem_core._contexts import context_statistics, fit_contexts
 from graphem_core._discovery import PluginFailure, PluginInfo
 from graphem_core._em import FitResult, fit
 from graphem_core._errors import (
@@ -60,11 +61,13 @@ __all__ = [
     "Statistics",
     "Update",
     "check_problem",
+    "context_statistics",
     "create",
     "e_step",
     "feasible",
     "find_plugin",
     "fit",
+    "fit_contexts",
     "hookimpl",
     "kalman_filter",
     "list_plugins",

@@ -60,6 +60,8 @@ def make_settings(
         "transform": lambda text: _transform(text, runs[0][series], automatic),
         "baseline": _baseline,
         "terms": _terms,
+        "changes": _changes,
+        "by": lambda _: by_name(options),
         "step": lambda text: None if text in _OFF else text,
         "edge_priors": read_edge_priors,
         "required": lambda texts: [_edge("--require", text, series) for text in texts],
@@ -84,14 +86,28 @@ def input_names(options: Estimating) -> str | None:
     return None if options.inputs in _OFF else options.inputs
 
 
-def share_preparing(settings: Settings, preparing: Preparing) -> tuple[Settings, Preparing]:
-    """Beside adjustments, inputs, terms or a grid, --difference and --deseason are baselines.
+def by_name(options: Estimating) -> str | None:
+    """The column that --by names."""
+    return None if options.by in _OFF else options.by
 
-    They then come after a transform, the inputs are not differenced, and forecasts keep the terms.
+
+def share_preparing(settings: Settings, preparing: Preparing) -> tuple[Settings, Preparing]:
+    """Beside options that describe the series, --difference and --deseason are baselines.
+
+    They then come after a transform, the inputs are not differenced, and forecasts keep the terms
+    and the contexts.
     """
     kinds = ["difference"] * preparing.difference + ["yearly"] * preparing.deseason
     on = settings.switched_on()
-    if not kinds or not on.keys() & {*ADJUSTING, "inputs", "terms", "step"}:
+    if not kinds or not on.keys() & {
+        *ADJUSTING,
+        "inputs",
+        "terms",
+        "step",
+        "changes",
+        "by",
+        "per_run",
+    }:
         return settings, preparing
     asked = on.get("baseline", [])
     baseline = [*(asked if isinstance(asked, list) else [asked]), *kinds]
@@ -179,6 +195,13 @@ def _terms(texts: list[str]) -> Any:
     if len(terms) == 1 and terms[0] in ("auto", *_OFF):
         return None if terms[0] in _OFF else "auto"
     return terms
+
+
+def _changes(text: str) -> Any:
+    """Dates stay text, which the fit reads as its data have them. So does a year, such as 2020."""
+    if text in ("auto", *_OFF):
+        return None if text in _OFF else text
+    return [time.strip() for time in text.split(",")]
 
 
 def _lags(text: str) -> int | str:

@@ -89,7 +89,14 @@ def _read(request: Request) -> tuple[Table, Settings, Recipe]:
     gridded = request.automatic if options.step is None else not choices.is_off(options.step)
     with progress_bar() as progress:
         progress("Reading", 0, 1)
-        table = read_files(request.files, keep=inputs, gridded=gridded, **reading)
+        table = read_files(
+            request.files,
+            keep=inputs,
+            by=choices.by_name(options),
+            gridded=gridded,
+            tagged=True,
+            **reading,
+        )
     known = options.model or choices.known_files(options)
     if not known:  # a known model counts on every column, and takes no adjustments
         table = _without_empty_columns(table, inputs, preparing.difference)

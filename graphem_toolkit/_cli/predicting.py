@@ -126,7 +126,10 @@ class Job:
             options |= kept
         keep = [c for c in columns if isinstance(c, str)]
         timeline = saved.fitted.preprocessing.timeline
-        table = read_files(files, keep=keep, gridded=bool(timeline.calendar), **options)
+        by = saved.fitted.contexts and saved.fitted.contexts.by
+        table = read_files(
+            files, keep=keep, by=by, tagged=True, gridded=bool(timeline.calendar), **options
+        )
         for note in table.notes:
             _note(note)
         for message in table.warnings:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from graphem_toolkit._cli import tables
+from graphem_toolkit._cli import differences, tables
 from graphem_toolkit._cli.options import in_flags
 from graphem_toolkit._cli.terminal import say, show_table
 from graphem_toolkit._common.words import count, some
@@ -82,6 +82,7 @@ def show(outcome: Outcome) -> None:
     fitted = outcome.fitted
     _paragraphs(*map(in_flags, fitted.notes), *words.found(fitted), _outliers(outcome))
     _show_edges(outcome)
+    differences.show(fitted, outcome.out)
     _show_rivals(fitted)
     _show_inputs(outcome)
     radius = fitted.spectral_radius

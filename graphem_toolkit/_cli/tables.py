@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from graphem_toolkit._cli import differences
 from graphem_toolkit._cli.outputs import joined, same_file, time_labels
 from graphem_toolkit._reading import Table
 from graphem_toolkit._result.fitted import Fitted
@@ -28,6 +29,7 @@ FURTHER = {
     _DRIVERS: "(run,)?time,hidden 1[,\n]",
     INPUTS: "input,target,lag,weight,z\n",
     TERMS: "source,partner,target,lag,form,weight,z,probability\n",
+    **differences.HEADERS,
 }
 
 
@@ -43,6 +45,9 @@ def possible(settings: Settings, *, bootstrap: bool) -> list[str]:
         _DRIVERS: "hidden" in on,
         INPUTS: "inputs" in on,
         TERMS: "terms" in on,
+        differences.DIFFERENCES: on.keys() & {"changes", "by", "per_run"},
+        differences.CHANGES: "changes" in on,
+        differences.RUNS: "per_run" in on,
     }
     return [name for name, cause in causes.items() if cause]
 
@@ -71,6 +76,7 @@ def further(
         _DRIVERS: _courses(fitted, table),
         INPUTS: fitted.input_table(),
         TERMS: fitted.term_table() if len(fitted.terms.nonlinear) else [],
+        **differences.tables(fitted),
     }
     asked = {} if bootstrap is None else {BOOTSTRAP: bootstrap}
     return asked | {name: rows for name, rows in found.items() if len(rows)}

@@ -17,6 +17,7 @@ from graphem_toolkit._common.progress import progress_bar
 from graphem_toolkit._estimator.bootstrap import bootstrap_table
 from graphem_toolkit._estimator.pipeline import fit_data
 from graphem_toolkit._estimator.questions import Questions
+from graphem_toolkit._result import differences
 from graphem_toolkit._result.curves import curve_table
 from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.prediction import (
@@ -128,6 +129,13 @@ class GraphEM(Questions, BaseEstimator):  # type: ignore[misc]
         source, partner, target, lag, form, weight, z and probability of each term: the edges, the
         effects of inputs and hidden drivers, and what term plugins add. The weight of such a form
         is the root mean square of its part. What selection does not give is NaN.
+    differences_ : DataFrame
+        kind ("time", "group" or "run"), context, source, target, lag, difference, z and probability
+        of each weight that differs: from the period before, the first group, or the common graph.
+    changes_ : DataFrame
+        time, earliest, latest and probability of each change. With no times, rows count from 0.
+    subgroups_ : Series
+        Each run's subgroup, from 1, by the run's name.
     transition_ : (N, N * p)
         ``[target, source]``, lag 1 first, in the data's own units.
     same_step_ : (N, N)
@@ -258,6 +266,9 @@ class GraphEM(Questions, BaseEstimator):  # type: ignore[misc]
         self.outliers_ = fitted.preprocessing.outliers.drop(columns="row")
         self.n_hidden_, self.hidden_loadings_ = len(fitted.drivers), fitted.loading_table()
         self.input_effects_ = fitted.input_table()
+        self.differences_ = differences.difference_table(fitted)
+        self.changes_ = differences.change_table(fitted)
+        self.subgroups_ = differences.subgroup_series(fitted)
         self.names_, self.n_features_in_ = list(fitted.names), len(fitted.all_columns)
         if all(isinstance(name, str) for name in fitted.all_columns):
             self.feature_names_in_ = np.array(fitted.all_columns, dtype=object)
@@ -404,6 +415,17 @@ class GraphEM(Questions, BaseEstimator):  # type: ignore[misc]
             value, effect, lower and upper. The effect is about zero on average over the data.
         """
         return curve_table(self._fitted, source, target, level)
+
+    def edges_for(self, run: Any = None, group: Any = None, time: Any = None) -> pd.DataFrame:
+        """The columns of `edges_` in one context. What is not named is averaged over.
+
+        Parameters
+        ----------
+        run : a run's label, or its position if the runs have none
+        group : a value of the column `by`, or the number of a subgroup
+        time : a time like those of the data, or a row's number if they have none
+        """
+        return self._fitted.in_context(run, group, time).edge_table()
 
     def intervals(self, level: float = 0.9) -> pd.DataFrame:
         """`edges_` with `lower` and `upper`, from each weight's z. It needs spike-slab.

@@ -6,6 +6,8 @@ import attrs
 
 from graphem_core import GraphEMWarning
 from graphem_toolkit._common.progress import Progress
+from graphem_toolkit._contexts.stage import find_contexts
+from graphem_toolkit._contexts.study import Study
 from graphem_toolkit._estimator.diagnostics import diagnose
 from graphem_toolkit._estimator.plan import Plan
 from graphem_toolkit._estimator.preprocessing import preprocess
@@ -30,18 +32,21 @@ def fit_data(
     data: Any, settings: Settings, progress: Progress, estimator: str
 ) -> tuple[Fitted, list[GraphEMWarning]]:
     """Find the graph. Return the result, and its warnings as objects to give."""
-    plan, whole = Plan.of(settings), as_panel(data, keep=settings.input_names)
+    plan = Plan.of(settings)
+    whole = as_panel(data, keep=settings.input_names, by=plan.comparisons.by)
     timeline = Timeline.find(whole, settings.switched_on().get("step"))
     whole = timeline.place(whole)
     inputs = Inputs.find(whole, settings.input_names)
     panel = inputs.split(whole)
     timeline = timeline.counting(panel)
+    study = Study.of(panel, plan.comparisons)
     prepared = preprocess(panel, inputs, settings, plan)
     task, standardising = prepared.task, prepared.standardising
     if plan.selection:
         choice = select_by_posterior(task, plan.selection, progress)
     else:
         choice = select_by_path(task, settings, progress)
+    choice, contexts = find_contexts(task, choice, study, progress)
     chosen = in_own_units(with_kurtosis(choice, task), standardising, inputs)
     preprocessing, notes = (
         Preprocessing.of(prepared.adjusted),
@@ -63,6 +68,7 @@ def fit_data(
         names=list(task.names),
         inputs=inputs,
         preprocessing=preprocessing.on(timeline, panel.names),
+        contexts=contexts,
         scales=scales,
         aside=list(task.aside),
         measurement_shares=measurement_shares(chosen.model, scales) if standardising else None,

@@ -1,20 +1,23 @@
 """What the settings ask of each stage, once those that cannot go together are settled."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, Self
 
 import attrs
+import pandas as pd
 
 from graphem_core import InputError
 from graphem_toolkit._common.words import listed
+from graphem_toolkit._contexts.study import Comparisons
 from graphem_toolkit._selection import SelectionOptions
 from graphem_toolkit._task.settings import ADJUSTING, SPIKE_SLAB, Settings, is_auto
 
 # The options that change what a model describes, and those that only the posterior route serves.
-_LEARNED = ("terms", *ADJUSTING, "hidden", "same_step", "inputs")
+_COMPARING = ("changes", "by", "per_run")
+_LEARNED = ("terms", *ADJUSTING, "hidden", "same_step", "inputs", *_COMPARING)
 _POSTERIOR = (
     *("edge_priors", "average", "terms", "min_share", "fdr"),
-    *("hidden", "same_step", "volatility", "inputs"),
+    *("hidden", "same_step", "volatility", "inputs", *_COMPARING),
 )
 
 
@@ -24,6 +27,7 @@ class Plan:
 
     adjusting: dict[str, Any]
     selection: SelectionOptions | None
+    comparisons: Comparisons
     notes: list[str]
 
     @classmethod
@@ -55,12 +59,34 @@ class Plan:
         else:
             why = "this penalty gives the edges no probabilities"
             switch_off(_POSTERIOR, why, f"use penalty={SPIKE_SLAB!r}")
-        return cls({name: on.get(name) for name in ADJUSTING}, selection, notes)
+        return cls(
+            {name: on.get(name) for name in ADJUSTING},
+            selection,
+            _comparisons(settings, on, selection),
+            notes,
+        )
 
     @property
     def adjusts(self) -> bool:
         """Whether any adjustment is sought."""
         return any(value is not None for value in self.adjusting.values())
+
+
+def _comparisons(
+    settings: Settings, on: dict[str, Any], selection: SelectionOptions | None
+) -> Comparisons:
+    changes, by = on.get("changes"), on.get("by")
+    by = None if is_auto(by) else by  # no column is compared unasked
+    if not isinstance(by, Hashable) or isinstance(by, bool):
+        raise InputError(f"by is a {type(by).__name__}; pass the name of one column of the data.")
+    if by is not None and by in settings.input_names:
+        raise InputError(f"by is {by!r}, which inputs names too; give the column one role.")
+    if changes is True:
+        changes = "auto"
+    elif changes is not None and not is_auto(changes):
+        changes = (list(changes) if pd.api.types.is_list_like(changes) else [changes]) or None
+    floor = selection.min_share if selection else None
+    return Comparisons(changes, by, on.get("per_run", False), bool(settings.stable), floor)
 
 
 def _selection(settings: Settings, on: dict[str, Any]) -> SelectionOptions:

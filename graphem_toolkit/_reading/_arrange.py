@@ -17,6 +17,7 @@ from graphem_toolkit._reading._options import Options
 from graphem_toolkit._reading._roles import find_roles
 from graphem_toolkit._reading._shapes import spread, stack
 from graphem_toolkit._reading._steps import Calendar, Integers
+from graphem_toolkit._reading._tags import Tags, find_tags
 from graphem_toolkit._reading._values import to_series, warn_of_oddities
 from graphem_toolkit._reading._vocabulary import names_time
 from graphem_toolkit._reading._waves import stack_waves
@@ -46,6 +47,7 @@ class Arranged:
     labels: dict[Hashable, Hashable] = attrs.Factory(dict)
     timed: bool = False
     as_read: bool = False  # it is a run of `read_series`, which has given its warnings
+    tags: Tags = attrs.Factory(Tags)
 
     def unspaced(self) -> "Arranged":
         """The run without the rows that were put between its own, and the remarks on them."""
@@ -117,8 +119,11 @@ def arrange(
     else:
         log.set_aside(roles.runs, "the label of the only run")
     if runs.shape[1]:
-        return _split(series, runs, times, source, log)
-    return [one_run(series, times, source, log)]
+        found = _split(series, runs, times, source, log)
+    else:
+        found = [one_run(series, times, source, log)]
+    tags = find_tags(frame.drop(columns=roles.values), found, options.by)
+    return [attrs.evolve(run, tags=own) for run, own in zip(found, tags, strict=True)]
 
 
 def _count_code_rows(frame: pd.DataFrame, options: Options, log: Log) -> int:

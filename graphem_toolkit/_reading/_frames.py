@@ -14,6 +14,7 @@ from graphem_toolkit._reading._log import Log
 from graphem_toolkit._reading._names import flatten
 from graphem_toolkit._reading._options import Options
 from graphem_toolkit._reading._shapes import time_heads
+from graphem_toolkit._reading._tags import Tags
 from graphem_toolkit._reading._time_columns import count_up
 from graphem_toolkit._reading._times import FIRST_CODED_DAY
 from graphem_toolkit._reading._values import to_series, warn_of_oddities
@@ -94,11 +95,13 @@ def _with_time_as_dimension(data: Any) -> Any:
     )
 
 
-def arrange_frame(frame: pd.DataFrame, known: Sequence[Hashable] = ()) -> list[Arranged]:
+def arrange_frame(
+    frame: pd.DataFrame, known: Sequence[Hashable] = (), by: Hashable | None = None
+) -> list[Arranged]:
     """Find the runs and the time of a DataFrame as those of a file. ``known`` columns are series.
 
     The levels of the index are tried first. With no time, the rows and their index stay as they
-    are. The input is not modified.
+    are. The column ``by`` is never a series. The input is not modified.
     """
     log, index = Log(from_file=False), frame.index
     if frame.empty:
@@ -110,14 +113,16 @@ def arrange_frame(frame: pd.DataFrame, known: Sequence[Hashable] = ()) -> list[A
     numbered = index.name is None and index.dtype.kind in "iu"
     as_read = (numbered or (index.name and index.name == time)) and set(frame) <= set(settled)
     if as_read and not index.hasnans:
-        return [_plain_run(frame, log, timed=not numbered, as_read=True)]
+        run = _plain_run(frame, log, timed=not numbered, as_read=True)
+        if by is None or by not in frame:
+            return [attrs.evolve(run, tags=Tags.marked(frame))]
     dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
     dated = dated and index.is_unique and not index.hasnans
-    if (dated or numbered) and _only_series(frame, known):
+    if (dated or numbered) and (by is None or by not in frame) and _only_series(frame, known):
         return [_plain_run(frame, log, timed=dated, as_read=False)]
     table, levels = flatten(frame)
     known = [name for name in [*known, *settled] if name not in levels]
-    runs = arrange(table, len(levels), known, _OPTIONS, log)
+    runs = arrange(table, len(levels), known, attrs.evolve(_OPTIONS, by=by), log)
     for run in runs:  # a time gets back the name of its level, and rows with no time their index
         own = run.frame.index
         if own.name in levels:

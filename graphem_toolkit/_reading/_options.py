@@ -1,6 +1,6 @@
 """The settings of a read, and the limits of size."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from numbers import Real
 
 import attrs
@@ -57,6 +57,7 @@ class Options:
     values: Names = None
     across: bool | None = None
     keep: Names = None
+    by: Hashable | None = None
     missing: tuple[str, ...] = attrs.field(default=(), converter=_codes)
     encoding: str | None = None
     separator: str | None = attrs.field(default=None, converter=_separator)

@@ -82,7 +82,7 @@ def find_roles(
     guessed = without(keys, _of_kind(keys, "run", "variable"))
     if guessed and (runs or not options.across):
         _tell_guess(rows.by(runs), guessed[0], guessed[0] in runs, levels, log)
-    values = without(chosen or values, time, runs, names)
+    values = [c for c in without(chosen or values, time, runs, names) if c.name != options.by]
     if not chosen:
         values = _measured(rows.by(runs + names), values, known, names, log)
     return Roles(times, names_of(runs), names_of(names), names_of(values), bool(chosen))

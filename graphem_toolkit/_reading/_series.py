@@ -95,11 +95,17 @@ def read_series(
 
 
 def read_files(
-    paths: Source | Sequence[Source], *, keep: Names = None, gridded: bool = False, **given: Any
+    paths: Source | Sequence[Source],
+    *,
+    keep: Names = None,
+    gridded: bool = False,
+    tagged: bool = False,
+    **given: Any,
 ) -> Table:
     """As ``read_series``. The columns to ``keep`` are series, whatever they look like.
 
     If the rows will be ``gridded``, uneven times stay as they are, and are no cause for a warning.
+    `tagged` leaves on each run its name and its labels, for a fit or a prediction to find.
     """
     sources = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     files = [name_of(source) for source in sources]
@@ -117,7 +123,10 @@ def read_files(
     if uneven := gridded and runs[0].timed and not shared_calendar(runs):
         runs = [run.unspaced() for run in runs]
         told.notes, told.warnings = map(without_spacing, (told.notes, told.warnings))
-    return _table(runs, told, uneven)
+    table = _table(runs, told, uneven)
+    for run in runs if tagged else ():
+        run.tags.mark(run.frame, run.rows, run.name if len(runs) > 1 else None)
+    return table
 
 
 def _read_file(source: Source, options: Options, log: Log) -> list[Arranged]:

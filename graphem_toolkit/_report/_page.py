@@ -15,6 +15,7 @@ from graphem_core import GraphEMError
 from graphem_toolkit._common.plugins import written
 from graphem_toolkit._common.words import count, some
 from graphem_toolkit._report import _charts as charts
+from graphem_toolkit._report import _differences as differences
 from graphem_toolkit._report import _questions as questions
 from graphem_toolkit._report import _residuals as residuals
 from graphem_toolkit._report import _series as series
@@ -81,6 +82,7 @@ def render_report(
         if len(run_names) == len(panel.runs)
         else range(1, len(panel.runs) + 1),
         "level": LEVEL,
+        "differences": differences.section(fitted),
         "clear": CLEAR,
         "radius": fitted.spectral_radius,
         **tables(network, bootstrap),

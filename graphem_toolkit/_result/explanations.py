@@ -23,7 +23,7 @@ from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.inferred import Inferred
 from graphem_toolkit._result.shares import check_bound
 from graphem_toolkit._result.shocks import Causes
-from graphem_toolkit._result.smoother import Smoother
+from graphem_toolkit._result.smoother import Smoother, by_row
 from graphem_toolkit._runs.panel import Run
 
 
@@ -133,6 +133,10 @@ def cause_names(fitted: Fitted) -> pd.Index:
 
 def explain_run(fitted: Fitted, run: Run, j: int) -> dict[str | None, Array]:
     """(K, causes) for column j, at each step of the run, under each value of `bound`."""
+    if fitted.varies:
+        fits, which = fitted.along(run)
+        tables = [explain_run(each, run, j) for each in fits]
+        return {key: by_row([table[key] for table in tables], which) for key in tables[0]}
     smoother, dynamics = Smoother.of(fitted), Dynamics.of(fitted)
     found, states, N = Inferred.of(smoother, run), dynamics.system.states, len(fitted.names)
     with dynamics.running():

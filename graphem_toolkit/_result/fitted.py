@@ -11,14 +11,16 @@ import pandas as pd
 from graphem_core import StateSpaceModel
 from graphem_core._checks import Array, Mask, warn
 from graphem_toolkit._adjustments.adjustments import Adjustments
+from graphem_toolkit._contexts.contexts import Contexts, Place
 from graphem_toolkit._result.preprocessing import Preprocessing
 from graphem_toolkit._runs.inputs import Inputs
-from graphem_toolkit._runs.panel import Panel, as_panel
+from graphem_toolkit._runs.panel import Panel, Run, as_panel
 from graphem_toolkit._selection import Choice, Point
 from graphem_toolkit._task.noise import KNOWN
 from graphem_toolkit._task.settings import ADJUSTING, Settings
 from graphem_toolkit._task.start import check_sizes, more_lags
 from graphem_toolkit._terms.fitted import NO_PARTNER, PLACE
+from graphem_toolkit._terms.table import Indices
 
 # An input has a weight on every series. Its effect is clear if its z is beyond this.
 CLEAR = 3
@@ -41,6 +43,8 @@ class Fitted(Choice):
         The names of the data's series and of the N nodes. They differ only under a known H.
     inputs : Inputs
     preprocessing : Preprocessing
+    contexts : Contexts or None
+        What differs between periods, groups and runs. None if that was not asked.
     scales : (N,)
         Each node's standard deviation: the data's, or under a known model that of its noise.
     aside : list of int
@@ -59,6 +63,7 @@ class Fitted(Choice):
     names: list[Hashable]
     inputs: Inputs = attrs.Factory(Inputs)
     preprocessing: Preprocessing = attrs.Factory(Preprocessing)
+    contexts: Contexts | None = None
     scales: Array
     aside: list[int]
     measurement_shares: Array | None
@@ -160,12 +165,37 @@ class Fitted(Choice):
     def panel(self, data: Any) -> Panel:
         """Check that data have the fit's columns, put them on its steps, and split off inputs."""
         timeline = self.preprocessing.timeline
-        whole = timeline.place(as_panel(data, self.all_columns))
+        whole = timeline.place(
+            as_panel(data, self.all_columns, by=self.contexts and self.contexts.by)
+        )
         panel = self.inputs.split(whole)
         check_sizes(self.model, panel)
         for message in (*timeline.doubts(whole), *self.inputs.gaps(whole)):
             warn(message)
         return panel
+
+    def in_context(self, run: Any = None, group: Any = None, time: Any = None) -> "Fitted":
+        """The fit of the run, the group and the time that are named, and the mean over the rest."""
+        contexts = self.contexts or Contexts.of_positions(len(self.n_steps))
+        return self._at(contexts.named(run, group, time))
+
+    @property
+    def varies(self) -> bool:
+        """Whether any context has a graph of its own."""
+        return self.contexts is not None and self.contexts.graphs is not None
+
+    def along(self, run: Run) -> tuple[list["Fitted"], Indices]:
+        """The fit of each context that a run is in, and which of those each of its rows has."""
+        if self.contexts is None or not self.varies:
+            return [self], np.zeros(len(run.values), np.intp)
+        places, which = self.contexts.along(run)
+        return [self._at(place) for place in places], which
+
+    def _at(self, place: Place) -> "Fitted":
+        if self.contexts is None or not self.varies:
+            return self
+        own = self.contexts.applied(self, place, self.scales, stable=bool(self.settings.stable))
+        return attrs.evolve(own, contexts=None)
 
     def term_table(self) -> pd.DataFrame:
         """Each term of the graph. Those of the series come first, in the order of their edges."""

@@ -57,6 +57,8 @@ def smoothing(smoother: Smoother, run: Run, level: float, *, direct: bool) -> tu
 
     Where the first states are the series themselves, `direct` takes those, with their means.
     """
+    if smoother.varying:
+        return tuple(smoother.stitched(run, lambda own: smoothing(own, run, level, direct=direct)))
     if predictor := smoother.predictor(run):
         return predictor.smooth(run.values, run.times, check_level(level))
     states, model = smoother.states(run), smoother.model
@@ -80,7 +82,7 @@ def smooth_run(
 
 def impute_run(smoother: Smoother, run: Run, columns: Sequence[Hashable]) -> Any:
     """The data, with each gap replaced by its expectation."""
-    filled = run.label(_filled(smoother, run), columns)
+    filled = run.label(smoother.stitched(run, lambda own: _filled(own, run)), columns)
     if run.readings is None:
         return filled
     # Readings that shared a step were averaged, and come back as they were.

@@ -94,7 +94,8 @@ def scenario_run(
     else:
         means, _, upper = map(np.asarray, plain)
         variances, wanted = ((upper - means) / ndtri((1 + level) / 2)) ** 2, held
-    dynamics, answers = Dynamics.of(fitted, differenced=in_levels is not None), []
+    fits, which = fitted.along(run)
+    dynamics, answers = Dynamics.of(fits[which[-1]], differenced=in_levels is not None), []
     with dynamics.running():
         inputs = None if future is None else future - fitted.inputs.means
         around, scatter = _futures(dynamics, Inferred.of(smoother, run), n_steps, inputs)

@@ -1,8 +1,8 @@
 """A fitted model together with the E-step that may speak for it."""
 
 import functools
-from collections.abc import Hashable, Sequence
-from typing import Self
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -18,6 +18,7 @@ from graphem_toolkit._result.nonlinear import NonlinearPart, Smooth
 from graphem_toolkit._runs.inputs import Inputs
 from graphem_toolkit._runs.panel import Run
 from graphem_toolkit._selection import with_history
+from graphem_toolkit._terms.table import Indices
 
 # The parts of a model that can vary with time, and their axes when they do not.
 _AXES = {
@@ -34,6 +35,9 @@ class Smoother:
 
     An approximate E-step stands for another law than the Gaussian one, so it is always the one
     that is asked. With `scales` it sees the series standardised, as it did in the fit.
+
+    A fit whose graph differs between contexts is kept as `varying`. Each run is then followed under
+    the model of its last row's context, and what the other rows' weights add is a known input.
     """
 
     model: StateSpaceModel
@@ -43,6 +47,8 @@ class Smoother:
     adjustments: Adjustments | None = None
     names: Sequence[Hashable] = ()
     nonlinear: NonlinearPart | None = None
+    varying: Fitted | None = None
+    departures: tuple[Array, Indices] | None = None  # of each context's transition; the rows' own
 
     @classmethod
     def of(cls, fitted: Fitted) -> Self:
@@ -53,6 +59,7 @@ class Smoother:
             adjustments=fitted.adjustments,
             names=fitted.columns,
             nonlinear=NonlinearPart.of(fitted),
+            varying=fitted if fitted.varies else None,
         )
         if not fitted.approximate:
             return exact
@@ -65,6 +72,34 @@ class Smoother:
             )
         return attrs.evolve(exact, estep=estep, scales=None if fitted.known else fitted.scales)
 
+    def stitched(self, run: Run, estimate: Callable[[Self], Any]) -> Any:
+        """Take each row of an estimate from the smoother of that row's own context.
+
+        The estimate is an array with a row for each step, `StateEstimates`, or a tuple of those.
+        """
+        if self.varying is None:
+            return estimate(self)
+        smoothers, which = self._along(run)
+        return by_row([estimate(each) for each in smoothers], which)
+
+    def _along(self, run: Run) -> tuple[list[Self], Indices]:
+        """A smoother for each context that a run is in, and the context of each row."""
+        assert self.varying
+        fits, which = self.varying.along(run)
+        weights = np.array(
+            [np.c_[fit.model.transition, _own_offset(fit.model, self.inputs)] for fit in fits]
+        )
+        return [
+            attrs.evolve(
+                self,
+                model=fit.model,
+                nonlinear=NonlinearPart.of(fit),
+                varying=None,
+                departures=(weights - own, which) if len(fits) > 1 else None,
+            )
+            for fit, own in zip(fits, weights, strict=True)
+        ], which
+
     def driven(
         self, run: Run, n_ahead: int = 0, future: Array | None = None, *, as_fitted: bool = False
     ) -> tuple[StateSpaceModel, Array]:
@@ -74,14 +109,21 @@ class Smoother:
         `future` holds the inputs ahead. With `as_fitted` a gap in a source adds nothing, so that no
         row depends on later ones.
         """
+        if self.varying:
+            smoothers, which = self._along(run)
+            return smoothers[int(which[-1])].driven(run, n_ahead, future, as_fitted=as_fitted)
         model = self._with_inputs(run, future)
         variances: Array = np.zeros((len(run.values) + n_ahead, model.n_obs))
-        if self.nonlinear is None:
+        if self.nonlinear is None and self.departures is None:
             return model, variances
         y, summed = run.values, np.zeros(model.n_obs, bool)
         if done := self.adjustments:
             linear = Predictor(done, self._with_inputs(run, None), self.names, self._states)
             y, summed = linear.as_fitted(y, run.times), done.differencing.series
+        if self.departures:
+            model = _with_departures(model, y, n_ahead, *self.departures)
+        if self.nonlinear is None:
+            return model, variances
         if as_fitted:
             pushes = self.nonlinear.observed(y)
         else:
@@ -95,10 +137,9 @@ class Smoother:
             return model
         assert run.inputs is not None
         u = run.inputs if future is None else np.vstack([run.inputs, future])
-        # The model's own offset only takes the inputs' means away.
         effects = with_history(u - means, model.n_lags) @ model.transition_input.T
         return model.replace(
-            transition_offset=effects,
+            transition_offset=effects + _own_offset(model, self.inputs),
             transition_input=model.transition_input[:, :0],
             observation_input=model.observation_input[:, :0],
         )
@@ -159,6 +200,38 @@ class Smoother:
             **{name: part * factors[name] for name, part in parts.items() if part is not None},
             log_likelihood=found.log_likelihood - np.sum(~np.isnan(y) * np.log(scales)),
         )
+
+
+def _own_offset(model: StateSpaceModel, inputs: Inputs) -> Array:
+    """A context's level: the model's offset, without the part that takes the inputs' means away."""
+    means = np.tile(inputs.means, model.n_lags + 1)
+    return np.asarray(model.transition_offset + model.transition_input @ means)
+
+
+def _with_departures(
+    model: StateSpaceModel, y: Array, n_ahead: int, departures: Array, which: Indices
+) -> StateSpaceModel:
+    """Add to the offset each row's own weights less the model's, times the last readings."""
+    readings = np.nan_to_num(y - model.observation_offset)
+    readings = np.pad(readings, [(0, 0), (0, model.n_states - model.n_obs)])
+    past = np.c_[with_history(readings, model.n_lags)[:, model.n_states :], np.ones(len(y))]
+    pushes = np.zeros((len(y) + n_ahead, model.n_states))
+    for c, departure in enumerate(departures):
+        pushes[: len(y)][which == c] = past[which == c] @ departure.T
+    return model.replace(transition_offset=model.transition_offset + pushes)
+
+
+def by_row(parts: Sequence[Any], which: Indices) -> Any:
+    """Take row k from ``parts[which[k]]``."""
+    last = parts[which[-1]]
+    if isinstance(last, tuple):
+        return tuple(by_row(each, which) for each in zip(*parts, strict=True))
+    if isinstance(last, StateEstimates):
+        names = ("means", "variances", "residuals")
+        return attrs.evolve(
+            last, **{k: by_row([getattr(p, k) for p in parts], which) for k in names}
+        )
+    return None if last is None else np.array(parts)[which, np.arange(len(which))]
 
 
 def _first_steps(model: StateSpaceModel, n_steps: int) -> StateSpaceModel:

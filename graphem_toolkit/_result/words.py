@@ -11,6 +11,7 @@ from graphem_core import InputError
 from graphem_toolkit._adjustments.adjustments import TRAITS
 from graphem_toolkit._common.words import UNTRUSTED as UNTRUSTED
 from graphem_toolkit._common.words import count, some
+from graphem_toolkit._result import differences
 from graphem_toolkit._result.curves import bent_links
 from graphem_toolkit._result.fitted import CLEAR, Fitted
 from graphem_toolkit._result.network import Network, among_strongest
@@ -159,4 +160,5 @@ def stability(fitted: Fitted) -> str:
 def found(fitted: Fitted) -> list[str]:
     """All that was found and done beside the lagged edges, in a few lines."""
     lines = [*adjustments(fitted), hidden(fitted), inputs(fitted), links(fitted)]
-    return [line for line in (*lines, forms(fitted), delays(fitted)) if line]
+    lines += [forms(fitted), delays(fitted), *differences.sentences(fitted)]
+    return [line for line in lines if line]

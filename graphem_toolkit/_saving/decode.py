@@ -14,6 +14,7 @@ from graphem_toolkit._adjustments.preparation import Preparation
 from graphem_toolkit._common.node import NULL, Node
 from graphem_toolkit._reading import blaming
 from graphem_toolkit._result.fitted import Fitted, measurement_shares, noise_scales
+from graphem_toolkit._saving.contexts import decode_contexts
 from graphem_toolkit._saving.extras import decode_inputs, decode_preprocessing, with_timeline
 from graphem_toolkit._saving.layout import (
     ARRAYS,
@@ -102,10 +103,12 @@ def _fitted(root: Node, model: StateSpaceModel) -> Fitted:
         raise InputError(f"estimator is not {' or '.join(ESTIMATORS)}")
     known = fit["noise"] == KNOWN
     N = len((series := _series(root, model, known))["names"])
+    terms = decode_terms(root, N, model)
     return Fitted(
         **fit,
         **series,
-        **decode_terms(root, N, model),
+        **terms,
+        contexts=decode_contexts(root, terms["terms"], model.n_lags, len(fit["n_steps"])),
         **_description(root["fit"], model, N, known),
         estimator=estimator,
         settings=_settings(root["settings"]),

@@ -15,6 +15,7 @@ from graphem_toolkit._common.arrays import shortened
 from graphem_toolkit._common.plugins import written
 from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._runs.grid import plain_step
+from graphem_toolkit._saving.contexts import encode_contexts, plain_label
 from graphem_toolkit._saving.extras import encode_extras
 from graphem_toolkit._saving.layout import (
     ARRAYS,
@@ -39,6 +40,7 @@ def model_text(fitted: Fitted, recipe: Recipe) -> str:
     plain = fitted.terms.probabilities is None and not fitted.settings.switched_on()
     new = bool(fitted.approximate or fitted.rivals or not plain)
     extras = encode_extras(fitted) | encode_terms(fitted.terms, fitted.rivals) if new else {}
+    extras |= encode_contexts(fitted.contexts) if new else {}
     model, stored = _model(fitted.model), shortened if new else np.asarray
     arrays = [*model.values(), *(guarded(fitted, _plain(extras)) if new else [])]
     if fitted.inputs.names:
@@ -91,6 +93,10 @@ def _settings(settings: Settings, names: list[Hashable]) -> dict[str, Any]:
             parameters[key] = plain_name([tuple(edge) for edge in parameters[key]])
     return parameters | {
         "transform": kinds,
+        "by": plain_label(settings.by),
+        "changes": plain_label(
+            list(times) if pd.api.types.is_list_like(times := settings.changes) else times
+        ),
         "step": plain_step(settings.step),
         "edge_priors": _edge_priors(settings.switched_on().get("edge_priors"), names),
         "model": _model(model) if isinstance(model, StateSpaceModel) else model,

@@ -102,8 +102,10 @@ def guarded(fitted: Fitted, document: dict[str, Any]) -> list[Array]:
         for part in (adjustments.get("applied"), terms.get("curves"))
     )
     arrays = [fitted.model.transition_input, fitted.inputs.means, applied]
+    contexts = fitted.contexts
+    graphs = [*(contexts.graphs or ()), *(contexts.departures or ())] if contexts else []
     if terms or document.get("findings"):
-        return [*arrays, fitted.terms.structure, fitted.terms.shock_covariance, curves]
+        return [*arrays, fitted.terms.structure, fitted.terms.shock_covariance, curves, *graphs]
     return arrays if adjustments else []
 
 

@@ -187,7 +187,7 @@ def test_another_penalty_keeps_the_adjustments_and_says_what_it_drops(data):
     estimator = AutoGraphEM(penalty="adaptive", lags=1, noise="state").fit(np.exp(data))
     assert list(estimator.edges_) == RELEASED
     assert estimator.weight_scales_ == ["log(x)"] * 5
-    assert estimator._fitted.notes[-1].endswith("min_share, hidden, same_step, volatility.")
+    assert estimator._fitted.notes[-1].endswith("same_step, volatility, changes, per_run.")
 
 
 @pytest.mark.parametrize(

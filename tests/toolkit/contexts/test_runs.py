@@ -1,0 +1,86 @@
+import numpy as np
+import pytest
+
+from graphem_core import GraphEMWarning, InputError
+from graphem_toolkit import GraphEM
+
+
+def rows(estimator):
+    return estimator.differences_[["kind", "context", "source", "target"]].to_numpy().tolist()
+
+
+def test_groups_and_a_single_person_differ(compared, edges):
+    assert rows(compared) == [["group", "treated", "a", "b"], ["run", "p3", "d", "a"]]
+    assert compared.differences_["difference"].tolist() == pytest.approx([0.6, -0.5], abs=0.15)
+    assert edges(compared.edges_) == pytest.approx({"ab": 0.3, "cd": 0.5}, abs=0.07)
+    assert edges(compared.edges_for(group="control")).keys() == {"cd"}
+    assert edges(compared.edges_for(run="p1")).keys() == {"ab", "cd"}
+    assert edges(compared.edges_for(run="p3")).keys() == {"ab", "cd", "da"}
+    with pytest.raises(InputError, match="the runs are 'p0', 'p1'"):
+        compared.edges_for(run="nobody")
+    with pytest.raises(InputError, match="the groups are 'control', 'treated'"):
+        compared.edges_for(group="placebo")
+
+
+def test_a_forecast_uses_the_own_graph_of_a_known_run_and_the_group_of_a_new_one(study, compared):
+    def slope(past, source, target):
+        moved = past.copy()
+        moved.loc[moved.index[-1], source] += 1
+        return (compared.forecast(moved).mean - compared.forecast(past).mean)[target].item()
+
+    known = study[study["person"] == "p3"][10:]
+    new = known.assign(person="new")
+    assert slope(known, "d", "a") == pytest.approx(-0.5, abs=0.15)
+    assert slope(new, "d", "a") == pytest.approx(0)
+    assert slope(new, "a", "b") == pytest.approx(0.6, abs=0.1)
+    assert slope(new.drop(columns="arm"), "a", "b") == pytest.approx(0.3, abs=0.07)
+
+
+def test_subgroups_are_found_and_a_label_that_was_set_aside_is_named(study):
+    shoes = study.assign(shoes=np.repeat(["red", "blue"], 600))
+    with pytest.warns(GraphEMWarning, match="by='arm' compares them") as caught:
+        found = GraphEM(per_run="auto", noise="state").fit(shoes)
+    assert len(caught) == 1
+    assert found.subgroups_.to_dict() == {f"p{i}": 1 + i % 2 for i in range(12)}
+    assert rows(found)[0] == ["group", 2, "a", "b"]
+
+
+def test_persons_who_merely_vary_make_no_difference_and_no_sure_edge(weights, persons):
+    # Over the rows a -> b is 0.15 and clear, and it is larger in the second half of the persons.
+    sizes = [-0.4, 0.5, 0.0, 0.3, -0.2, 0.1, 0.7, -0.3, 0.4, 0.2, 0.6, -0.1]
+    table = persons([weights(ab=size) for size in sizes], 300)
+    pooled = GraphEM(penalty="spike-slab", noise="state").fit(table)
+    found = GraphEM(by="half", per_run="auto", noise="state").fit(
+        table.assign(half=np.repeat([1, 2], 1800))
+    )
+    assert "group" not in set(found.differences_["kind"])
+    assert pooled.edge_probabilities_[1, 0] > 0.99
+    errors = {
+        each: each.intervals().query("source == 'a' and target == 'b'") for each in (pooled, found)
+    }
+    widths = [(table["upper"] - table["lower"]).item() for table in errors.values()]
+    assert widths[1] > 3 * widths[0]
+    assert GraphEM(per_run="auto", noise="state").fit(table).subgroups_.nunique() == 1
+
+
+def test_runs_that_are_alike_keep_the_pooled_fit(weights, persons):
+    table = persons([weights()] * 8)
+    found = GraphEM(per_run="auto", changes="auto", noise="state").fit(table)
+    assert found.edges_.equals(GraphEM(penalty="spike-slab", noise="state").fit(table).edges_)
+    assert found.edges_for(run="p2").equals(found.edges_)
+    assert found.subgroups_.tolist() == [1] * 8
+
+
+@pytest.mark.parametrize("block", [2, 50])
+def test_conditions_may_change_within_a_run(weights, draw, edges, block):
+    on = np.arange(600) // block % 2
+    table = draw([weights(ab=0.7 * each) for each in on]).assign(light=np.where(on, "on", "off"))
+    found = GraphEM(by="light", noise="state").fit(table)
+    assert rows(found) == [["group", "on", "a", "b"]]
+    assert edges(found.edges_for(group="on"))["ab"] == pytest.approx(0.7, abs=0.1)
+    assert found.score(table) > found.score(table.drop(columns="light")) + 0.005
+
+
+def test_runs_that_are_too_short_for_graphs_of_their_own_are_said_to_be(weights, persons):
+    with pytest.warns(GraphEMWarning, match="several runs of 25 rows or more"):
+        GraphEM(per_run=True, noise="state").fit(persons([weights()] * 10, 15))
