@@ -44,9 +44,9 @@ class Counters(Recording):
             # What was counted between the last reading and the restart is unknown.
             y[found] = np.where(falls, np.nan, y + _lost(y, search.rows))[found]
         search.claim(found)
-        search.differenced |= found
+        search.differenced |= found & search.rows.adjacent(y)
         search.recoded |= found
-        detail = "it counts up and restarts {}, so its increments are modelled"
+        detail = "it counts up and restarts {}; what each restart took is added back"
         search.describe("counter", found, lambda j: detail.format(count(falls[j].sum(), "time")))
         return cls(found)
 

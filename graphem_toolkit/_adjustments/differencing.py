@@ -40,6 +40,13 @@ class Differencing(Adjustment):
             search.differenced |= n_seen(u) > 0
         elif "difference" in options.sought and "drift" not in options.forced:
             walks = search.unit_roots.walks & ~search.differenced & ~two_valued(search.values)
+            scattered = walks & ~search.rows.adjacent(u)
+            search.warn(
+                scattered,
+                "The series {} wander without a level, but have too many gaps to be differenced. "
+                "Their edges are less sure than their probabilities say.",
+            )
+            walks &= ~scattered
             tied = bool(walks.any()) and _cointegrated(u, walks, search.rows)
             search.differenced |= walks & (not tied)
             search.warn(

@@ -53,7 +53,7 @@ class Filled(Recording):
         for order in (0, 1) if asked else ():
             cells, sure = np.zeros(y.shape, bool), np.zeros(len(y), bool)
             # A counter that stands still has counted nothing.
-            for j in np.flatnonzero(~search.differenced):
+            for j in np.flatnonzero(~search.recoded):
                 cells[j], sure[j] = _filled(y[j], order, rows)
             sure |= asked == "always"
             doubtful |= ~sure & (2 * cells.sum(1) > n_seen(y))

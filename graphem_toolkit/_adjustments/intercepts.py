@@ -84,9 +84,11 @@ def _completed(y: Array, seen: Mask, V: Array) -> tuple[Array, float]:
 
 def _em(y: Array, seen: Mask, N: int, *, levels: bool, noise: bool) -> _Fit:
     """Fit the model, with or without m and r, to (runs, K N) values with zeros in their gaps."""
-    S, K = y.T @ y / len(y), y.shape[1] // N
+    S: Array = y.T @ y / len(y)
+    K = y.shape[1] // N
     ones, total = np.tile(np.eye(N), (K, 1)), _mean_block(S, N)
-    A, first, Q = np.eye(N) / 3, total / 2, total / 2
+    A: Array = np.eye(N) / 3
+    first, Q = total / 2, total / 2
     M, R = total / 2 * levels, np.diagonal(total) / 5 * noise
     for _ in range(n_rounds := 1 if seen.all() else _ROUNDS):
         last = -np.inf

@@ -130,6 +130,10 @@ class Rows:
         """x less the row before. The first row of a run becomes a gap."""
         return np.where(self.position > 0, x - self.lagged(x, 1), np.nan)
 
+    def adjacent(self, x: Array) -> Mask:
+        """The series of which most values follow another, so that differencing would keep them."""
+        return np.asarray(2 * n_seen(self.changes(x)) >= n_seen(x))
+
     def previous(self, x: Array) -> Array:
         """The last value before each row in its run, across any gaps; or NaN."""
         now = np.arange(x.shape[-1])

@@ -229,6 +229,14 @@ def test_a_quarterly_mean_stands_in_its_middle_month_whichever_its_date(ar, adju
     assert np.isfinite(predictor(found).log_likelihood(table.to_numpy(), table.index)[0])
 
 
+def test_a_walk_that_is_carried_forward_keeps_its_readings(ar, adjust):
+    table = ar(19, rho=1)
+    table["s0"] = table["s0"].where(ROWS % 5 == 0).ffill()
+    found = adjust(table)
+    np.testing.assert_array_equal(np.isnan(found.runs[0][:, 0]), ROWS % 5 > 0)
+    assert any("too many gaps to be differenced" in text for text in found.warnings)
+
+
 def test_shocks_common_to_all_runs_are_removed_and_widen_a_forecast(ar, adjust):
     shared, years = 2 * ar(16, 30, rho=0), pd.RangeIndex(1990, 2020)
     plain = [ar(seed, 30) for seed in range(20, 40)]
