@@ -4,6 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
 PLUGINS := $(dir $(wildcard plugins/*/pyproject.toml))
+KNOWN := $(if $(KNOWN_GRAPHS),--known-graphs $(KNOWN_GRAPHS))
 # Compiling all that is installed takes a minute, so Python caches just what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
@@ -29,8 +30,9 @@ oldest:
 
 benchmark: $(VENV)/benchmarks
 	$(BIN)/python benchmarks/speed.py
-	$(BIN)/python benchmarks/discovery.py
-	$(BIN)/python benchmarks/graphs.py $(if $(KNOWN_GRAPHS),--known-graphs $(KNOWN_GRAPHS))
+	$(BIN)/python benchmarks/discovery.py $(KNOWN)
+	$(BIN)/python benchmarks/graphs.py $(KNOWN)
+	for part in forms uneven recordings questions; do $(BIN)/python benchmarks/$$part.py || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -51,7 +51,7 @@ def make_task(
         forbidden=forbidden | (believed == 0),
         wanted=wanted | (believed == 1),
         edge_priors=believed,
-        term_plugins=_term_plugins(settings),
+        term_plugins={} if known else _term_plugins(settings),
         noises=noise_models(settings.noise, known=known is not None),
         priors=[
             create("prior", prior)
