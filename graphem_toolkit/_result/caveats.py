@@ -61,6 +61,17 @@ def simulated(fitted: Fitted) -> Iterator[str]:
         )
 
 
+def context(fitted: Fitted) -> Iterator[str]:
+    """Which graph an answer without data is about, if there are several."""
+    if (contexts := fitted.contexts) is None or not fitted.varies:
+        return
+    if len(contexts.changes):
+        since = contexts.when(contexts.changes["time"].iloc[-1])
+        yield f"The graph changes over time. This is about the latest one, from {since} on."
+    if contexts.labels or contexts.departures:
+        yield "The graph differs between runs or groups. This is about the one that is their mean."
+
+
 def near_miss(fitted: Fitted) -> Iterator[str]:
     """That measurement noise was not chosen, although it won back a third of its penalty in BIC."""
     criteria, noisy = fitted.noise_criteria, f"{fitted.noise}+measurement"

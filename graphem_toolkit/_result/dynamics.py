@@ -75,6 +75,8 @@ class Dynamics:
         Those that are no straight lines. They act on readings, whose means are the `centre`.
     noise : (N, N)
         The covariance of the measurement noise in those readings.
+    offsets : (1, M), or (K, M) for a known model that varies with time
+        What is added to the equations beside the terms, such as the level of a context.
     summed : (M,)
         How many times each node was differenced. Its level is its sum, so many times over.
     heeds : (M, M)
@@ -87,24 +89,32 @@ class Dynamics:
     curves: list[Any]
     centre: Array
     noise: Array
+    offsets: Array
     summed: Indices
     heeds: Mask
     most_paths: int
 
     @classmethod
     def of(cls, fitted: Fitted, *, differenced: bool = False, rough: bool = False) -> Self:
-        """Those of any fit.
+        """Those of any fit; if its graph changes over time, those of the latest graph.
 
         `differenced` says that it was given the changes of every series. A `rough` simulation is
         quick, and good enough for a picture.
         """
+        if fitted.contexts and len(fitted.contexts.changes):
+            fitted = fitted.in_context(time=fitted.contexts.span[-1])
         system, model, N = System.of(fitted), fitted.model, len(fitted.names)
         M, part = len(system.Q), NonlinearPart.of(fitted)
+        # The model's offset also takes the inputs' means away, and has passed the links.
+        means = np.tile(fitted.inputs.means, model.n_lags + 1)
+        offsets = np.atleast_2d(model.transition_offset + model.transition_input @ means)
+        unlinking = (np.eye(M) - system.weights[:, 0])[:, system.states]
         return cls(
             shocks=Shocks(system),
             curves=part.terms if part else [],
             centre=np.zeros(N) if fitted.known else model.observation_offset,
             noise=np.zeros((N, N)) if fitted.known else model.observation_covariance,
+            offsets=offsets / system.unit[system.states] @ unlinking.T,
             summed=np.pad(times_summed(fitted, differenced), (0, M - N)),
             heeds=np.ones((M, M), bool),
             most_paths=_FEWEST_PATHS if rough else _MOST_PATHS,
@@ -196,7 +206,7 @@ class Dynamics:
             places = slice(N, N + inputs.shape[1])
             shocks[:, places] = (inputs / unit[places])[..., None]
         for k in range(n_steps):
-            push = shocks[k].copy()
+            push = shocks[k] + self.offsets[-1, :, None]
             for row in self.curves:
                 push[row.target] += row.curve.of(seen[L + k - row.lag]) / unit[row.target]
             seen[L + k] += paths.advance(push)[:N].T * unit[:N]
@@ -306,6 +316,13 @@ class Paths:
         self.past.appendleft(self.dynamics.spreading @ push)
         self._sums = list(itertools.accumulate([self.past[0], *self._sums[1:]]))
         return self.past[0]
+
+    def switch(self, dynamics: Dynamics) -> None:
+        """Go on under the equations of another context, which has units of its own."""
+        if dynamics is not self.dynamics:
+            ratios = (self.dynamics.system.unit / dynamics.system.unit)[:, None]
+            self.past = collections.deque((x * ratios for x in self.past), self.past.maxlen)
+            self.dynamics, self._sums = dynamics, [part * ratios for part in self._sums]
 
     def shift(self, change: Array) -> None:
         """Add to the values of the last step."""

@@ -73,6 +73,7 @@ def effects(
         f"{n_steps:,}, in the targets' own units.",
         *caveats.intervention(fitted),
         *([caveats.either_direction(fitted)] if widened else []),
+        *caveats.context(fitted),
         *caveats.simulated(fitted),
         *_transformed(fitted),
         *caveats.levels(fitted, "effects", differenced=differenced),

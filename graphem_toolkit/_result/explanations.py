@@ -8,14 +8,13 @@ in proportion. So the parts add up in a nonlinear system too.
 
 import itertools
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import attrs
 import numpy as np
 import pandas as pd
 
 from graphem_core._checks import Array
-from graphem_toolkit._adjustments.outliers import Outliers
 from graphem_toolkit._common.names import position
 from graphem_toolkit._result import caveats
 from graphem_toolkit._result.dynamics import Dynamics, Paths
@@ -25,6 +24,19 @@ from graphem_toolkit._result.shares import check_bound
 from graphem_toolkit._result.shocks import Causes
 from graphem_toolkit._result.smoother import Smoother, by_row
 from graphem_toolkit._runs.panel import Run
+from graphem_toolkit._selection.whittle import Indices
+
+
+class _Context(NamedTuple):
+    """The equations of some rows, and the `secants` of their nonlinear terms.
+
+    Each is a row of terms, a source, and (K,) what the term adds for each unit by which that
+    source's reading departs from its mean.
+    """
+
+    dynamics: Dynamics
+    causes: Causes
+    secants: list[tuple[Any, int, Array]]
 
 
 @attrs.frozen(eq=False)
@@ -33,58 +45,74 @@ class History:
 
     Attributes
     ----------
-    dynamics : Dynamics
-    causes : Causes
+    contexts : list of _Context
+    which : (K,)
+        The context of each row.
     shocks : (K, B)
         The expected size of each cause. What the first rows hold came before the data.
     noise : (K, N)
-        The measurement noise in the readings that nonlinear terms take.
-    secants : list of (row of terms, source, (K,))
-        What a term adds for each unit by which that source's reading departs from its mean.
+        The measurement noise in the readings that the equations take.
     """
 
-    dynamics: Dynamics
-    causes: Causes
+    contexts: list[_Context]
+    which: Indices
     shocks: Array
     noise: Array
-    secants: list[tuple[Any, int, Array]]
 
     @classmethod
-    def of(cls, fitted: Fitted, dynamics: Dynamics, causes: Causes, found: Inferred) -> "History":
-        """Find the shocks behind a smoothed run."""
-        unit, N, (K, _) = dynamics.system.unit, len(fitted.names), found.nodes.shape
-        x, noise, secants = found.nodes / unit, np.zeros((K, N)), []
-        shocks = x - x @ dynamics.system.weights[:, 0].T
-        for lag, weights in dynamics.lagged.items():
-            shocks[lag:] -= x[:-lag] @ weights.T
-        if fitted.known:
-            shocks -= np.atleast_2d(fitted.model.transition_offset)[:K] / unit
-        else:
-            noise = np.nan_to_num(found.readings - dynamics.centre - found.nodes[:, :N])
-        readings = dynamics.centre + found.nodes[:, :N] + noise
-        for row in dynamics.curves:
-            shocks[row.lag :, row.target] -= row.curve.of(readings)[: -row.lag] / unit[row.target]
-            for j in row.curve.feature.sources:
-                slopes = _secant(row.curve, j, readings, dynamics.centre)
-                secants.append((row, j, slopes * unit[j] / unit[row.target]))
-        shocks[: fitted.model.n_lags, dynamics.system.states] = 0
-        return cls(dynamics, causes, shocks @ causes.surprises.T, noise / unit[:N], secants)
+    def of(cls, fitted: Fitted, run: Run, found: Inferred, *, ranges: bool = True) -> Self:
+        """Find the shocks behind a smoothed run; for `ranges`, under every order in a step."""
+        (fits, which), N = fitted.along(run), len(fitted.names)
+        contexts, sizes, noise = [], [], np.zeros((len(which), N))
+        if not fitted.known:
+            noise = found.readings - fitted.model.observation_offset - found.nodes[:, :N]
+            noise = np.nan_to_num(noise)
+        for dynamics in map(Dynamics.of, fits):
+            readings = dynamics.centre + found.nodes[:, :N] + noise
+            shocks, causes = (
+                _residuals(dynamics, found.nodes, readings),
+                dynamics.shocks.causes(ranges=ranges),
+            )
+            shocks[: fitted.model.n_lags, dynamics.system.states] = 0
+            secants = [
+                (row, j, _secant(row.curve, j, readings, dynamics.centre))
+                for row in dynamics.curves
+                for j in row.curve.feature.sources
+            ]
+            contexts.append(_Context(dynamics, causes, secants))
+            sizes.append(shocks @ causes.surprises.T)
+        return cls(contexts, which, by_row(sizes, which), noise)
 
     def parts(self, first: int = 0) -> Iterator[Array]:
         """Yield (M, B + 1) for each step from `first`: the causes' parts, and then the noise's.
 
         The last is only what the noise has moved through nonlinear terms.
         """
-        pushes = np.pad(self.causes.pushes, [(0, 0), (0, 1)])
-        paths, unit = Paths(self.dynamics, pushes.shape[1]), self.dynamics.system.unit
-        for k, sizes in enumerate(np.pad(self.shocks[first:], [(0, 0), (0, 1)]), first):
-            push = pushes * sizes
-            for row, j, slopes in self.secants:
+        paths = Paths(self.contexts[0].dynamics, self.shocks.shape[1] + 1)
+        for k in range(first, len(self.shocks)):
+            dynamics, causes, secants = self.contexts[self.which[k]]
+            paths.switch(dynamics)
+            unit, push = dynamics.system.unit, np.zeros((len(causes.pushes), paths.width))
+            push[:, :-1] = causes.pushes * self.shocks[k]
+            for row, j, slopes in secants:
                 if row.lag <= len(paths.past):
-                    push[row.target] += slopes[k - row.lag] * paths.past[row.lag - 1][j]
-                    push[row.target, -1] += slopes[k - row.lag] * self.noise[k - row.lag, j]
+                    source = paths.past[row.lag - 1][j] * unit[j]
+                    source[-1] += self.noise[k - row.lag, j]
+                    push[row.target] += slopes[k - row.lag] * source / unit[row.target]
             paths.advance(push)
             yield paths.levels * unit[:, None]
+
+
+def _residuals(dynamics: Dynamics, nodes: Array, readings: Array) -> Array:
+    """(K, M). What each equation leaves of its node, in the units of `System`."""
+    unit = dynamics.system.unit
+    x = nodes / unit
+    left = x - x @ dynamics.system.weights[:, 0].T - dynamics.offsets[: len(x)]
+    for lag, weights in dynamics.lagged.items():
+        left[lag:] -= x[:-lag] @ weights.T
+    for row in dynamics.curves:
+        left[row.lag :, row.target] -= row.curve.of(readings)[: -row.lag] / unit[row.target]
+    return np.asarray(left)
 
 
 def _secant(curve: Any, j: int, readings: Array, centre: Array) -> Array:
@@ -104,8 +132,12 @@ def explain(
     names = cause_names(fitted)
     tables = []
     for run, parts in zip(runs, found, strict=True):
-        tables.append(pd.DataFrame(run.label(parts[bound], names), columns=names))
-        tables[-1].iloc[:, -1] += _within_steps(fitted, run, j)
+        table = pd.DataFrame(run.label(parts[bound], names), columns=names)
+        if run.readings is not None:  # each departs from the mean of those that share its step
+            own = _transformed(fitted, j, run.readings[fitted.columns[j]].to_numpy())
+            means = np.asarray(run.label(parts[None], names)).sum(1)
+            table.iloc[:, -1] += np.nan_to_num(own - means)
+        tables.append(table)
     notes = [
         f"Each row adds up to {series}, or in a gap to its expected value. The baseline holds its "
         "mean, any cycle, trend or drift, and what came before the data."
@@ -133,46 +165,33 @@ def cause_names(fitted: Fitted) -> pd.Index:
 
 def explain_run(fitted: Fitted, run: Run, j: int) -> dict[str | None, Array]:
     """(K, causes) for column j, at each step of the run, under each value of `bound`."""
-    if fitted.varies:
-        fits, which = fitted.along(run)
-        tables = [explain_run(each, run, j) for each in fits]
-        return {key: by_row([table[key] for table in tables], which) for key in tables[0]}
-    smoother, dynamics = Smoother.of(fitted), Dynamics.of(fitted)
-    found, states, N = Inferred.of(smoother, run), dynamics.system.states, len(fitted.names)
+    found = Inferred.of(Smoother.of(fitted), run)
+    history = History.of(fitted, run, found)
+    dynamics, causes, _ = history.contexts[0]
+    states, N = dynamics.system.states, len(fitted.names)
+    sensors = itertools.cycle(fitted.model.observation[..., j, :].reshape(-1, len(states)))
     with dynamics.running():
-        history = History.of(fitted, dynamics, dynamics.shocks.causes(), found)
-        sensors = itertools.cycle(fitted.model.observation[..., j, :].reshape(-1, len(states)))
         parts = np.array([next(sensors) @ step[states] for step in history.parts()])
     dynamics.check(parts)
-    signal, noise = found.signal[:, j], parts[:, -1]
     if not fitted.known and dynamics.summed[j]:  # the level has taken up the noise of the changes
-        noise = noise + np.cumsum(history.noise[:, j]) * dynamics.system.unit[j]
-    bounds = history.causes.bounds(parts[:, :-1])
-    baseline = signal - bounds[None].sum(1) - noise
-    dropped = np.isnan(found.values[:, j]) & ~np.isnan(run.values[:, j])
-    values = _with_outliers(smoother, run) if dropped.any() else found.values
-    noise = noise + np.nan_to_num(values[:, j] - signal)
-    order = np.r_[states, N : N + len(fitted.inputs.names)]
+        parts[:, -1] += np.cumsum(history.noise[:, j])
+    if width := found.levels.widths[j]:  # the series is recorded as a rolling mean
+        parts = pd.DataFrame(parts).rolling(width, min_periods=1).sum().to_numpy() / width
+    bounds, given = causes.bounds(parts[:, :-1]), _transformed(fitted, j, run.values[:, j])
+    # An angle is fitted whole turns away from its reading, and those go to the baseline.
+    signal = found.signal[:, j] + np.nan_to_num(given - found.values[:, j])
+    baseline = signal - bounds[None].sum(1) - parts[:, -1]
+    noise, order = (
+        parts[:, -1] + np.nan_to_num(given - signal),
+        np.r_[states, N : N + len(fitted.inputs.names)],
+    )
     return {key: np.column_stack([part[:, order], baseline, noise]) for key, part in bounds.items()}
 
 
-def _within_steps(fitted: Fitted, run: Run, j: int) -> Array | float:
-    """How far each of the user's own readings is from the mean of those that share its step."""
-    if run.readings is None:
-        return 0.0
-    own, means = (
-        run.readings[fitted.columns].to_numpy(),
-        np.asarray(run.label(run.values, fitted.columns)),
-    )
-    apart = np.abs(own - means) > 0
-    pair = [np.where(apart, values, np.nan).T for values in (own, means)]
-    if done := fitted.adjustments:
-        pair = [done.transform.forward(values, fitted.columns) for values in pair]
-    return np.asarray(np.nan_to_num(pair[0][j] - pair[1][j]))
-
-
-def _with_outliers(smoother: Smoother, run: Run) -> Array:
-    """(K, m). The transformed readings, if none is taken for an outlier."""
-    assert smoother.adjustments
-    keeping = attrs.evolve(smoother.adjustments, outliers=Outliers(False))
-    return Inferred.of(attrs.evolve(smoother, adjustments=keeping), run).values
+def _transformed(fitted: Fitted, j: int, readings: Array) -> Array:
+    """Column j on the fitted scale, with NaN for a code that has no value there."""
+    if not (scale := fitted.adjustments and fitted.adjustments.transform.scales[j]):
+        return readings
+    with np.errstate(all="ignore"):
+        values = np.asarray(scale.plugin.forward(readings.copy()), float)
+    return np.where(np.isfinite(values + readings), values, np.nan)

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.special import ndtri
 
 from graphem_core._checks import Array
-from graphem_toolkit._result.dynamics import Dynamics
 from graphem_toolkit._result.explanations import History
 from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.inferred import Inferred
@@ -37,12 +36,9 @@ def largest_incidents(
     fitted: Fitted, smoother: Smoother, runs: Sequence[Run], most: int
 ) -> list[Incident]:
     """The largest first. An input has no shocks, so no incident begins in one."""
-    dynamics, N = Dynamics.of(fitted), len(fitted.names)
-    nodes = np.setdiff1d(dynamics.system.states, fitted.aside)
+    nodes, N = np.setdiff1d(fitted.terms.states, fitted.aside), len(fitted.names)
     found = [Inferred.of(smoother, run) for run in runs]
-    with dynamics.running():
-        causes = dynamics.shocks.causes(ranges=False)
-        histories = [History.of(fitted, dynamics, causes, each) for each in found]
+    histories = [History.of(fitted, *pair, ranges=False) for pair in zip(runs, found, strict=True)]
     shocks = np.concatenate([history.shocks[:, nodes] for history in histories])
     # Smoothing shrinks the shocks, so each is measured against the others of its node.
     sizes = shocks / np.sqrt(np.mean(shocks**2, 0) + 1e-300)

@@ -1,11 +1,13 @@
 """What one run says of the nodes behind it, on the scale of the fit's equations."""
 
+import operator
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from graphem_core import StateEstimates
 from graphem_core._checks import Array
+from graphem_toolkit._adjustments.levels import Levels
 from graphem_toolkit._result.smoother import Smoother
 from graphem_toolkit._runs.panel import Run
 from graphem_toolkit._selection.whittle import Indices
@@ -26,8 +28,8 @@ class Inferred(NamedTuple):
         Those of a model whose first states are the series with their levels.
     own : (n_states,)
         Where the states of the fitted model are among those.
-    drift : (m,)
-        The variance of a step of each column's level.
+    levels : Levels
+        How each column's level moves, and whether it is seen only as a rolling mean.
     """
 
     nodes: Array
@@ -36,19 +38,28 @@ class Inferred(NamedTuple):
     signal: Array
     states: StateEstimates
     own: Indices
-    drift: Array
+    levels: Levels
 
     @classmethod
     def of(cls, smoother: Smoother, run: Run) -> Self:
-        """Smooth the run."""
+        """Smooth each row under its own context. The `states` are under that of the last."""
+        last = cls._of(smoother, run)
+        if smoother.varying is None or not smoother.varying.along(run)[1].any():
+            return last
+        by_row = operator.attrgetter("nodes", "signal")
+        nodes, signal = smoother.stitched(run, lambda own: by_row(cls._of(own, run)))
+        return last._replace(nodes=nodes, signal=signal)
+
+    @classmethod
+    def _of(cls, smoother: Smoother, run: Run) -> Self:
         model, (K, m) = smoother.model, run.values.shape
         if predictor := smoother.predictor(run):
             found = predictor.posterior(run.values, run.times, 0)
-            states, own, drift = found.states, found.own, found.levels.steps
+            states, own, levels = found.states, found.own, found.levels
             values, signal = found.values.T, found.means.T
             readings = predictor.as_fitted(run.values, run.times)
         else:
-            states, own, drift = smoother.states(run), np.arange(model.n_states), np.zeros(m)
+            states, own, levels = smoother.states(run), np.arange(model.n_states), Levels.fixed(m)
             H = model.observation.reshape(-1, m, model.n_states)[:K]
             offsets = model.observation_offset.reshape(-1, m)[:K]
             signal = np.vecdot(H, states.means[:, None]) + offsets
@@ -56,4 +67,4 @@ class Inferred(NamedTuple):
         nodes = states.means[:, own]
         if run.inputs is not None:
             nodes = np.hstack([nodes[:, :m], run.inputs - smoother.inputs.means, nodes[:, m:]])
-        return cls(nodes, readings, values, signal, states, own, drift)
+        return cls(nodes, readings, values, signal, states, own, levels)

@@ -83,6 +83,7 @@ def response_notes(fitted: Fitted, *, differenced: bool = False, units: bool = T
         )
     return [
         *notes,
+        *caveats.context(fitted),
         *caveats.simulated(fitted),
         *(caveats.scales(fitted, "Responses") if units else ()),
         *caveats.levels(fitted, "responses", differenced=differenced),

@@ -16,6 +16,7 @@ from scipy.special import ndtri
 
 from graphem_core import InputError
 from graphem_core._checks import Array, as_floats
+from graphem_toolkit._adjustments.adjustments import Adjustments
 from graphem_toolkit._common.names import positions
 from graphem_toolkit._common.words import count
 from graphem_toolkit._result import caveats
@@ -89,16 +90,15 @@ def scenario_run(
     if predictor := smoother.predictor(run, n_steps, future):
         found = predictor.posterior(run.values, run.times, n_steps)
         means, variances = found.means[:, K:].T, (found.signal + found.noise)[:, K:].T
-        wanted = predictor.adjustments.transform.forward(held.T, names)
-        wanted = predictor.adjustments.angles.nearest(wanted, means.T).T
+        wanted = _on_fitted_scale(predictor.adjustments, held, means, names)
     else:
         means, _, upper = map(np.asarray, plain)
         variances, wanted = ((upper - means) / ndtri((1 + level) / 2)) ** 2, held
-    fits, which = fitted.along(run)
+    (fits, which), inferred = fitted.along(run), Inferred.of(smoother, run)
     dynamics, answers = Dynamics.of(fits[which[-1]], differenced=in_levels is not None), []
     with dynamics.running():
         inputs = None if future is None else future - fitted.inputs.means
-        around, scatter = _futures(dynamics, Inferred.of(smoother, run), n_steps, inputs)
+        around, scatter = _futures(dynamics, inferred, n_steps, inputs)
         departures = (wanted - means)[:, nodes, None] - scatter[:, nodes]
         shocks = dynamics.shocks
         orders = shocks.orders(nodes, shared=False)
@@ -106,10 +106,13 @@ def scenario_run(
             pushes = [
                 shocks.alone(j) if before is None else shocks.typical(j, before) for j in nodes
             ]
-            shifts, factors, doubts = _under(
-                dynamics, Hold(nodes, pushes, departures), around, scatter
+            moments = _under(dynamics, Hold(nodes, pushes, departures), around, scatter)
+            # A rolling mean takes a change in by degrees, from a start without any.
+            shifts, growth, doubts = (
+                inferred.levels.averaged(np.pad(part, [(0, 0), (1, 0)]))[:, 1:].T
+                for part in moments
             )
-            mean, variance = means + shifts, variances * factors + doubts
+            mean, variance = means + shifts, variances * (1 + growth) + doubts
             dynamics.check(mean, variance)
             answers.append(
                 predictor.undo(mean.T, variance.T, level)
@@ -124,6 +127,18 @@ def scenario_run(
     for table in tables:
         table.attrs["notes"] = scenario_notes(fitted, held)
     return Estimate(*tables)
+
+
+def _on_fitted_scale(
+    done: Adjustments, held: Array, means: Array, names: Sequence[Hashable]
+) -> Array:
+    """The held values, transformed. An angle takes the turn that is nearest to its forecast."""
+    if len(rolling := np.flatnonzero(done.rolling_means.widths * ~np.isnan(held[0]))):
+        raise InputError(
+            f"The series {names[rolling[0]]!r} is recorded as a rolling mean, so it cannot be "
+            "held at a value in each step; use effects, or fit with its transform off."
+        )
+    return done.angles.nearest(done.transform.forward(held.T, names), means.T).T
 
 
 def _futures(
@@ -146,7 +161,7 @@ def _futures(
     around = dynamics.simulate(past / system.unit[:, None], n_steps, rng, readings, inputs)
     # A level goes on from where it may be now. That of a sum takes up the measurement noise.
     summed = dynamics.summed[:N, None] > 0
-    steps = found.drift[:, None] + summed * np.diagonal(dynamics.noise)[:, None]
+    steps = found.levels.steps[:, None] + summed * np.diagonal(dynamics.noise)[:, None]
     levels = ends[0, :N] - ends[0, found.own[:N]] * ~summed
     levels = levels + np.cumsum(np.sqrt(steps) * rng.standard_normal((n_steps, N, S)), 0)
     series = levels + around.levels[:, :N] * system.unit[:N, None]
@@ -154,7 +169,7 @@ def _futures(
 
 
 def _under(dynamics: Dynamics, hold: Hold, around: Histories, scatter: Array) -> Array:
-    """(3, n_steps, N). The shift of each mean, the factor on its variance, and the shift's own."""
+    """(3, N, n_steps). The shift of each mean, the growth of its variance, and the shift's own."""
     N, (size, error) = scatter.shape[1], hold.pushes[0]
     assert error is not None
     pushes = itertools.chain([Push(0 * size, 0 * error)], itertools.repeat(Push(0 * size)))
@@ -163,5 +178,5 @@ def _under(dynamics: Dynamics, hold: Hold, around: Histories, scatter: Array) ->
         scatter, dynamics.follow(pushes, around, hold), strict=False
     ):
         factors = (np.var(free + paths[:N], 1) + noise) / (np.var(free, 1) + noise)
-        rows.append([paths[:N].mean(1), factors, deviations[:N] ** 2])
-    return np.swapaxes(rows, 0, 1)
+        rows.append([paths[:N].mean(1), factors - 1, deviations[:N] ** 2])
+    return np.stack(rows, 2)

@@ -74,6 +74,7 @@ def variance_shares(
         notes += caveats.scales(fitted, "The errors")
     table.attrs["notes"] = [
         *notes,
+        *caveats.context(fitted),
         *caveats.simulated(fitted),
         *caveats.levels(fitted, "shares", differenced=differenced),
     ]

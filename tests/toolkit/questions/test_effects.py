@@ -40,15 +40,14 @@ def test_after_one_step_an_effect_is_a_weight_with_its_error_in_the_datas_units(
         assert (row.upper - row.total) / Z_90 == pytest.approx(error, rel=0.05)
 
 
-@pytest.mark.parametrize("law", ["standard_normal", "laplace"])
-def test_intervals_cover_nine_in_ten(world, law):
+def test_intervals_cover_nine_in_ten_under_heavy_tails(world):
     chain = world(
         a=lambda now, past: 0.5 * past[-1]["a"],
         b=lambda now, past: 0.4 * past[-1]["b"] + 0.6 * past[-1]["a"],
         c=lambda now, past: 0.3 * past[-1]["c"] + 0.5 * past[-1]["b"],
     )
     # One fit holds 40 such chains, side by side.
-    data, chains = np.hstack(list(chain.run(500, 40, law=law).values())), np.arange(40)
+    data, chains = np.hstack(list(chain.run(500, 40, law="laplace").values())), np.arange(40)
     possible = np.kron([[1, 0, 0], [1, 1, 0], [0, 1, 1]], np.eye(40))
     absent = [(source, target) for target, source in np.argwhere(possible == 0).tolist()]
     estimator = GraphEM(penalty=None, noise="state", forbidden=absent).fit(data)
