@@ -21,7 +21,7 @@ from graphem_toolkit._task.task import MANY_PASSES
 
 # Each section takes a few tenths of a second at most: the shares up to this size of the state, and
 # the incidents for this many runs, rows, and rows times the cube of that size.
-_LARGEST_STATE, _MOST_RUNS, _MOST_ROWS, _WORK = 300, 8, 10_000, 3e8
+_LARGEST_STATE, _MOST_RUNS, _MOST_ROWS, _WORK = 300, 5, 10_000, 3e8
 _FEWEST_ROWS, _MOST_NAMED, _WIDTH = 100, 3, 560
 # A series is named as driving or following from this share of a variance, and as reached by an
 # incident from this many of its standard deviations.

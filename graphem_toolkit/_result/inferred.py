@@ -44,7 +44,8 @@ class Inferred(NamedTuple):
     def of(cls, smoother: Smoother, run: Run) -> Self:
         """Smooth each row under its own context. The `states` are under that of the last."""
         last = cls._of(smoother, run)
-        if smoother.varying is None or not smoother.varying.along(run)[1].any():
+        contexts = smoother.varying and smoother.varying.contexts
+        if not contexts or len(contexts.along(run)[0]) == 1:
             return last
         by_row = operator.attrgetter("nodes", "signal")
         nodes, signal = smoother.stitched(run, lambda own: by_row(cls._of(own, run)))
