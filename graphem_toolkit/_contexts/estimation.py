@@ -18,7 +18,7 @@ from graphem_toolkit._contexts.patterns import (
     Posterior,
     select,
 )
-from graphem_toolkit._contexts.quadratics import Quadratics, Slots, expand
+from graphem_toolkit._contexts.quadratics import Quadratics, Slots, expand, log_variances
 from graphem_toolkit._contexts.random_effects import Variation, departures, integrated
 from graphem_toolkit._contexts.reweighting import with_shocks
 from graphem_toolkit._contexts.structural import Structural
@@ -27,7 +27,7 @@ from graphem_toolkit._selection import Choice
 # Scoring stops once a step moves the weights by less than this many standard errors, typically.
 # If the last step that it may take is longer than the second figure, the result says so.
 _SETTLED, _UNSETTLED = 0.15, 0.4
-_FULL_STEPS, _MOST_STEPS = 3, 6
+_MOST_STEPS = 6
 # A log variance moves by at most the first in a step, and stays within the second of zero.
 _REACH, _BOUND = 1.5, 6.0
 # On one quadratic, the patterns and the random effects are updated in turn this many times.
@@ -49,6 +49,8 @@ class Estimate:
         The posterior means of the units' parameters.
     levels : (U, N)
         The constant in each unit's equations.
+    held_back : (N, c)
+        The part of the posterior's last step, on average, that was not taken.
     departures : two (U, N, c)
         The score and the information of each one's departure from its context.
     """
@@ -64,13 +66,18 @@ class Estimate:
     departures: tuple[Array, Array]
     log_likelihood: float = np.nan
     settled: bool = True
+    held_back: Array | float = 0.0
 
     @classmethod
     def of(
         cls, design: Design, slots: Slots, beliefs: Beliefs, units: Quadratics, old: Self | None
     ) -> Self:
         """Start from an estimate of the same design, if there is one."""
-        variation = old.variation if old else Variation.none(units.score.shape)
+        variation = (
+            old.variation
+            if old
+            else Variation.none(units.score.shape, of_runs=design.runs is not None)
+        )
         patterns, chosen = Patterns.of(design), old.posterior.chosen if old else None
         for k in reversed(range(1 if design.runs is None else _ROUNDS + 1 + _ROUNDS * (not old))):
             variances = variation.variances
@@ -128,7 +135,7 @@ class Estimator:
         if start:
             middles = [rows[len(rows) // 2] for rows in design.members]
             values, levels = (x[start.design.units[middles]] for x in (start.values, start.levels))
-        found, fits = None, []
+        found, fits, last, taken = None, [], 0 * values, 0 * values
         for k in range(_MOST_STEPS):
             units, log_likelihood, shocks, sources = expand(
                 self.system, self.slots, design, values, levels
@@ -145,15 +152,16 @@ class Estimator:
             # The quadratic holds only nearby, and a series that stands still has no least variance.
             step /= np.maximum(np.abs(step[..., -2:]).max(-1, keepdims=True) / _REACH, 1)
             step[..., -2:] = np.clip((values + step)[..., -2:], -_BOUND, _BOUND) - values[..., -2:]
-            # Late steps swing between two choices of terms, and half a step ends that.
-            taken = step / (1 + (k >= _FULL_STEPS))
+            taken = step / _overshoot(last - step, taken, units.information) if k else step
+            last = step
             values, levels = values + taken, levels + shocks - np.vecdot(taken[..., :-2], sources)
-            size = np.sqrt(np.vdot(step, np.matvec(tempered.information, step)) / step.size)
+            size = np.sqrt(np.vdot(taken, np.matvec(tempered.information, taken)) / taken.size)
             if size < _SETTLED:
                 break
         assert found
         return attrs.evolve(
             found,
+            held_back=(found.values - values).mean(0),
             values=values,
             levels=levels,
             log_likelihood=fits[-1] / dispersion,
@@ -193,7 +201,9 @@ class Estimator:
         values[..., -2:] -= (
             mean := np.average(values[..., -2:], 0, np.bincount(found.design.units))
         )
-        other = attrs.evolve(other, choice=with_shocks(choice, np.exp(mean.T), np.zeros(N)))
+        other = attrs.evolve(
+            other, choice=with_shocks(choice, np.exp(log_variances(mean)), np.zeros(N))
+        )
         return other, attrs.evolve(noisy, values=values)
 
     def _beliefs(self, design: Design, units: Quadratics) -> Beliefs:
@@ -213,8 +223,11 @@ class Estimator:
             # The pooled fit has weighed rival models, and knows best which edges never change.
             kinds[..., ABSENT] &= ~held
             kinds[:, :-2, CONSTANT] &= held[:, :-2]
-        elif self.min_share is None:  # what raised the pooled floor was the runs' own weights
-            share = min(share, _USUAL_SHARE)
+        else:
+            # All runs together have told noise from shocks, better than steps by target can.
+            kinds[:, -1, ABSENT], kinds[:, -1, CONSTANT] = True, False
+            # What raised the pooled floor was the runs' own weights, which are now in the model.
+            share = min(share, _USUAL_SHARE) if self.min_share is None else share
         # A weight w explains w^2 i / (1 + w^2 i) of its target, where i is the information a row.
         total = units.information.sum(0)[:, :-2, :-2]
         variances = np.linalg.inv(total + np.eye(total.shape[-1])).diagonal(0, -2, -1) * task.n_rows
@@ -233,6 +246,17 @@ class Estimator:
             floors=np.sqrt(share / (1 - share) * variances),
             common_floors=np.sqrt(common / (1 - common) * variances),
         )
+
+
+def _overshoot(change: Array, taken: Array, information: Array) -> Array:
+    """(U, N, 1). How much too long the steps are, by the change that the last one made to them.
+
+    Under heavy noise the targets' steps add to each other's, and swing. This is the secant rule of
+    Barzilai and Borwein (1988), in which each unit counts as much as the mean of them all.
+    """
+    pull = np.matvec(information, taken)
+    made, meant = (np.vecdot(each, pull)[..., None] for each in (change, taken))
+    return np.asarray(np.maximum((made + made.mean(0)) / (meant + meant.mean(0) + 1e-12), 1))
 
 
 def _as_pooled(beliefs: Beliefs) -> Beliefs:

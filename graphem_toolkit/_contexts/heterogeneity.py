@@ -63,6 +63,7 @@ def _split(scores: Array, information: Array, fewest: int) -> Mask | None:
     order, sizes = np.argsort(component), np.arange(fewest, n - fewest + 1)
     explained = np.cumsum(component[order])[sizes - 1] ** 2 * n / (sizes * (n - sizes))
     gains = -n / 2 * np.log1p(1e-12 - explained) - n * (entr(sizes / n) + entr(1 - sizes / n))
-    if gains.max() <= np.log(n) + DOUBT / 2:
+    # The component was picked among the terms that vary, any of which may have two modes by chance.
+    if gains.max() <= np.log(n * varying.sum()) + DOUBT / 2:
         return None
     return np.isin(np.arange(n), order[sizes[gains.argmax()] :])

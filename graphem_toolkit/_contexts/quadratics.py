@@ -21,7 +21,7 @@ _WINDOW = 8
 class Slots:
     """The c parameters of each of the N targets, in (N, c) arrays.
 
-    The last two are the logarithms of the factors on the variances of its shocks and of its noise.
+    The last two are logarithms of factors: on both of its variances, and on its noise's alone.
     The others are weights, at these `places` among the scores' columns. A slot that is not `used`
     only fills the array.
     """
@@ -60,7 +60,12 @@ class Slots:
         """The pooled parameters, with these (N, c) values in the slots."""
         weights, (target, slot) = system.pooled.weights.copy(), np.nonzero(self.used[:, :-2])
         weights[target, self.columns[target, slot]] = values[target, slot]
-        return Parameters(weights, np.exp(values[:, -2:].T), level)
+        return Parameters(weights, np.exp(log_variances(values)), level)
+
+
+def log_variances(values: Array) -> Array:
+    """(..., 2, N). Those of the shocks and of the noise, from the (..., N, c) slots."""
+    return np.cumsum(values[..., -2:], -1).mT
 
 
 class Quadratics(NamedTuple):
@@ -100,7 +105,11 @@ def expand(
     both = slots.used[:, :, None] & slots.used[:, None]
     sizes, directions = np.linalg.eigh(information * both)
     information = directions * np.abs(sizes)[..., None, :] @ directions.mT * both
-    score = gradient * slots.used + np.matvec(information, values)
+    # So far the last but one slot has stood for the shocks alone.
+    chain = np.eye(values.shape[-1])
+    chain[-1, -2] = 1
+    information = chain.T @ information @ chain * both
+    score = (gradient * slots.used) @ chain + np.matvec(information, values)
     fit = sum(unit.log_likelihood for unit in units)
     return Expansion(
         Quadratics(score, information),
@@ -149,9 +158,18 @@ def _quadratic(
     t = shifts / _WINDOW
     window = ((1 - t) * np.cos(np.pi * t) + np.sin(np.pi * t) / np.pi) * np.where(t, 1, 0.5) / n
     half = np.tensordot(window, of(a, a) * of(b, b) + of(a, b) * of(b, a), 1)
-    # Where large shocks come with large sources, the scores vary more than that formula says.
-    squares = x**2 + 1e-12
-    joint, alone = squares.T @ squares, squares.sum(0)
-    excess = (n * joint[a, b] / (alone[a] * alone[b]) * slots.used)[:, :-2].sum(1)
-    excess = np.maximum(excess / slots.used[:, :-2].sum(1).clip(1), 1)
-    return gradient / excess[:, None], (half + half.mT) / excess[:, None, None]
+    information = half + half.mT
+    # Gaps make the formula too low for the variances, whose common factor has a known information.
+    known, found = unit.seen.sum(0) / 2, information[:, -2:, -2:].sum((1, 2))
+    factors = np.ones(a.shape)
+    factors[:, -2:] = np.sqrt(np.maximum(known / (found + 1e-12), 1))[:, None]
+    information *= factors[:, :, None] * factors[:, None]
+    # Where large shocks come with large sources, the scores vary more than the formula says.
+    squares, used = x**2 + 1e-12, slots.used[:, :-2]
+    shocks, sources = squares[:, a[:, 0]] * unit.seen, b[:, :-2]
+    joint, alone = (
+        np.take_along_axis(w.T @ squares, sources, 1) for w in (shocks, 1.0 * unit.seen)
+    )
+    excess = 2 * known[:, None] * joint / (shocks.sum(0)[:, None] * alone + 1e-100)
+    excess = np.maximum((excess * used).sum(1) / used.sum(1).clip(1), 1)
+    return gradient / excess[:, None], information / excess[:, None, None]

@@ -20,8 +20,9 @@ _SPREADS = np.array([0, 0.03, 0.06, 0.09, 0.12, 0.16, 0.2, 0.27, 0.4])
 _RATES, _SIZES = np.array([0, 0.003, 0.01, 0.03, 0.06, 0.15]), np.array([0.25, 0.35, 0.5])
 # A common term's own spread is near that of its class, by a kernel over the places in the grid.
 _NEAR = softmax(-np.abs(np.subtract.outer(*[np.arange(len(_SPREADS))] * 2)), 1)
-# The variances, from unit to unit, of the log variances of the shocks and of the noise.
-NOISE_VARIANCES = np.array([1.0, 0.1])
+# The spreads of a series' log variance from unit to unit, and of its noise's beyond that. One run's
+# rows can hardly tell noise from shocks, so runs keep near the common proportion.
+_SCALE_SPREAD, _NOISE_SPREAD = 1.0, 0.2
 
 
 class Variation(NamedTuple):
@@ -33,16 +34,16 @@ class Variation(NamedTuple):
     own: Mask  # (U, N, c)
 
     @classmethod
-    def none(cls, shape: tuple[int, ...]) -> "Variation":
-        """Only the noise varies."""
-        return cls(np.zeros(shape[1:]), np.zeros(shape[1:]), np.zeros(shape), np.zeros(shape, bool))
+    def none(cls, shape: tuple[int, ...], *, of_runs: bool) -> "Variation":
+        """Only the variances vary."""
+        spreads = np.zeros(shape[1:])
+        spreads[:, -2:] = _SCALE_SPREAD, _NOISE_SPREAD if of_runs else _SCALE_SPREAD
+        return cls(spreads, np.zeros(shape[1:]), np.zeros(shape), np.zeros(shape, bool))
 
     @property
     def variances(self) -> Array:
         """(U, N, c)."""
-        variances = self.spreads**2 + self.own * self.sizes**2
-        variances[..., -2:] = NOISE_VARIANCES
-        return np.asarray(variances)
+        return np.asarray(self.spreads**2 + self.own * self.sizes**2)
 
 
 def integrated(units: Quadratics, variances: Array) -> Quadratics:
@@ -88,6 +89,7 @@ def learn(
             own = (residuals / units)[:, kind], (errors / units**2)[:, kind], left[:, kind] > 1e-6
             spreads[kind], rates[kind], sizes[kind] = _fitted(*own, near=near)
     spreads, sizes = spreads * units, sizes * units
+    spreads[:, -2:] = old.spreads[:, -2:]
     factors = np.exp(np.minimum(_own_factor(estimates, errors + spreads**2, sizes), 100))
     chances = (
         rates * factors / (1 - rates + rates * factors) * (np.abs(estimates) >= beliefs.floors)

@@ -92,7 +92,7 @@ class _Search:
         if suspected and not cuts:
             times = some(nothing.when(time) for time in study.axis[suspected])
             note = (
-                f"The series behave differently after {times}, but no "
+                f"The series behave differently from about {times} on, but no "
                 "edge clearly changes. Their level, their noise or a hidden driver may."
             )
             choice = attrs.evolve(choice, notes=[*choice.notes, note])

@@ -41,6 +41,7 @@ class Smoothed(NamedTuple):
     noise_scores: Array  # (n, N), the same times the inverse of R
     unseen: Array  # (N, (p + 1) S), what the states' covariances add to each weight's score
     freedom: Array  # (2, N), the expected sums of shocks, and of noise, times their scores
+    seen: Mask  # (n, N)
     log_likelihood: float
 
 
@@ -179,7 +180,7 @@ class Structural:
         errors = shocks[:, :N], shocks @ precision.T, noise, noise @ sharpness
         squares = np.vecdot(errors[0], errors[1]) + np.vecdot(errors[2], errors[3])
         log_likelihood = stats.log_likelihood - (self.row_weights[rows] - 1) @ squares / 2
-        return Smoothed(states, *errors, unseen, freedom, log_likelihood)
+        return Smoothed(states, *errors, unseen, freedom, ~np.isnan(self.y[rows]), log_likelihood)
 
 
 def _spreading(weights: Array) -> Array:

@@ -10,7 +10,7 @@ from graphem_core._checks import Array, Mask
 from graphem_priors import Support
 from graphem_toolkit._contexts.contexts import DIFFERENCES, GROUP, RUN, TIME, Graphs
 from graphem_toolkit._contexts.estimation import Estimate, Estimator
-from graphem_toolkit._contexts.quadratics import Slots
+from graphem_toolkit._contexts.quadratics import Slots, log_variances
 from graphem_toolkit._contexts.reweighting import reweighted
 from graphem_toolkit._contexts.structural import Structural
 from graphem_toolkit._selection import Choice, with_history
@@ -77,6 +77,7 @@ def _graphs(system: Structural, found: Estimate) -> Graphs:
     """Those of the contexts. A new run has the pooled noise, which covers its unknown weights."""
     design, beliefs = found.design, found.beliefs
     weights, errors, chances = found.posterior.combined(np.eye(len(design.shares)))
+    weights -= found.held_back * (weights != 0)
     weak = (np.abs(weights).max(0) < beliefs.common_floors) & ~found.differing.any(0)
     weak &= ~beliefs.held
     weights[..., -2:] = 0
@@ -88,7 +89,7 @@ def _graphs(system: Structural, found: Estimate) -> Graphs:
 
 
 def _log_variances(found: Estimate) -> Array:
-    return found.values[..., -2:].mT.reshape(len(found.values), -1)
+    return log_variances(found.values).reshape(len(found.values), -1)
 
 
 def _promoted(departures: Graphs, usual: Mask, common: _Common, graphs: Graphs) -> Graphs:
@@ -127,9 +128,9 @@ def _departures(system: Structural, found: Estimate, graphs: Graphs) -> Graphs:
     )
     weights *= (chances > 0.5) | (base != 0)
     weights = _within_priors(system, found.slots, weights)
-    log_variances = design.by_run @ _log_variances(found)
+    noise = design.by_run @ _log_variances(found)
     levels = design.by_run @ (found.levels - design.membership.T @ graphs.levels)
-    return Graphs(weights - base, np.sqrt(variances) + 1e-12, chances, log_variances, levels)
+    return Graphs(weights - base, np.sqrt(variances) + 1e-12, chances, noise, levels)
 
 
 def _within_priors(system: Structural, slots: Slots, values: Array) -> Array:

@@ -118,8 +118,8 @@ def _over_time(fitted: Fitted, contexts: Contexts) -> list[str]:
         if not ((rows["kind"] == TIME) & (rows["context"] == k)).any():
             said.append(f"No edge clearly changes at {time}.")
             continue
-        around = f", or between {low} and {high}," * (low != high)
-        said.append(f"The graph changes at {time}{around} in {_edges(fitted, contexts, TIME, k)}.")
+        around = f" (most likely between {low} and {high})" * (low != high)
+        said.append(f"The graph changes at {time}{around}, in {_edges(fitted, contexts, TIME, k)}.")
     return said
 
 

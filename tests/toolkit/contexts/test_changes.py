@@ -109,3 +109,28 @@ def test_each_period_keeps_to_what_the_user_demands(flipping, edges):
 def test_what_cannot_be_compared_is_refused(flipping, options, message):
     with pytest.raises(InputError, match=message):
         fit(flipping, **options)
+
+
+def test_scenarios_and_explanations_follow_the_period_too(flipping, flipped):
+    for end, weight in [(200, 6), (600, -6)]:
+        low, high = (flipped.forecast(flipping[:end], 2, hold={"a": a}).mean["b"] for a in (5, 6))
+        assert (high - low).iloc[-1] == pytest.approx(weight, abs=1)
+    parts = flipped.explain(flipping, "b")
+    assert parts.sum(axis=1).to_numpy() == pytest.approx(flipping["b"].to_numpy())
+    # Under the mean weight, which is near zero, a would explain next to nothing of b.
+    assert parts["a"][:300].var() > 0.25 * flipping["b"].var() < parts["a"][300:].var()
+
+
+@pytest.mark.filterwarnings("ignore::graphem_core.GraphEMWarning")
+def test_a_period_has_its_own_level(weights, draw):
+    table = draw([weights(ab=0.6)] * 300 + [weights(ab=-0.6)] * 300)
+    table.loc[300:, "d"] += 4
+    ahead = fit(table).forecast(table, 30).mean
+    assert ahead["d"].iloc[-1] == pytest.approx(4, abs=0.5)
+
+
+@pytest.mark.filterwarnings("ignore::graphem_core.GraphEMWarning")
+def test_stable_holds_in_each_period(weights, draw):
+    table = draw([weights(ab=0.8)] * 400 + [weights(aa=1.02, ab=-0.1)] * 150)
+    own = fit(table, changes=[400], stable=True).edges_for(time=500)
+    assert own.query("source == target == 'a'")["weight"].item() < 1
