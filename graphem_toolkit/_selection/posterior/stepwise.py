@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
+from scipy.special import chdtri
 
 from graphem_core._checks import Array
 from graphem_toolkit._selection.posterior.candidate import Candidate
@@ -39,6 +40,9 @@ _SHORT_LIST, _PROMISE = 8, 2 / 3
 _ROUNDS = 4
 # Measured series bend a little everywhere, so a feature must explain this many times the floor.
 _FLOORS = 2
+# Below about 100 rows the weights cost so little that noise would often pay for a feature. So it
+# must also pass a test at this level, which Bonferroni's rule shares among the terms of its form.
+_LEVEL = 0.05
 
 
 class Pool(NamedTuple):
@@ -135,7 +139,10 @@ class _Scan:
         N, K, size = len(self.usable), self.n_rows, sources.shape[1]
         n_terms = N**size / size * (N if pool else 1) * (len(lags) if is_far(plugin) else lag**2)
         penalty = values.shape[2] * np.log1p(K / 10) + 2 * np.log(n_terms)
-        return float(penalty + _FLOORS * self.floor * K * bool(pool))
+        if not pool:
+            return float(penalty)
+        by_chance = chdtri(values.shape[2], _LEVEL / n_terms)
+        return float(max(penalty + _FLOORS * self.floor * K, by_chance))
 
     def select(self) -> list[list[Term]]:
         """Each target's terms."""

@@ -125,6 +125,12 @@ def test_one_wild_row_makes_no_product():
     assert found(fit(data, terms="product")) == set()
 
 
+@pytest.mark.filterwarnings("ignore::graphem_core.GraphEMWarning")
+def test_the_noise_of_a_very_short_table_seldom_makes_a_curve():
+    tables = np.random.default_rng(0).normal(size=(8, 16, 4))
+    assert sum(bool(found(fit(each))) for each in tables) <= 1
+
+
 def test_a_slight_bend_is_left_out_unless_the_floor_is_off():
     data = table(lambda past: 0.5 * past("a") + 0.14 * past("a").abs(), n_steps=12_000)
     assert found(fit(data, min_share="auto")) == set()
