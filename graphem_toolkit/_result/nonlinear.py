@@ -6,6 +6,7 @@ variance is added to that of the linear model. Intervals are thus normal, with t
 """
 
 import contextlib
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -39,13 +40,15 @@ _N_POINTS = 40
 class NonlinearPart:
     """The rows of the nonlinear `terms` and of the `delays`, each with a `curve`.
 
-    `spreading` is ``(I - B)^-1``, by which links B inside a step spread what they add. The methods
-    take the linear model, and the (K, N) series on the scale that was fitted.
+    `spreading` is ``(I - B)^-1``, by which links B inside a step spread what they add. `scales` are
+    the series' standard deviations. The methods take the linear model, and the (K, N) series on the
+    scale that was fitted.
     """
 
     terms: list[Any]
     delays: list[Any]
     spreading: Array
+    scales: Array
 
     @classmethod
     def of(cls, fitted: Fitted) -> Self | None:
@@ -58,7 +61,7 @@ class NonlinearPart:
         late = late.assign(curve=[_straight(row, fitted.model) for row in late.itertuples()])
         links = fitted.terms.structure[states, 0][:, states]
         spreading = np.linalg.inv(np.eye(len(states)) - links)
-        return cls([*rows.itertuples()], [*late.itertuples()], spreading)
+        return cls([*rows.itertuples()], [*late.itertuples()], spreading, fitted.scales)
 
     @property
     def _all(self) -> list[Any]:
@@ -132,21 +135,30 @@ class NonlinearPart:
         )
         paths = np.stack([mean + draws(start)] * 2)
         last = paths[0].reshape(_N_PATHS, p, n)[..., :N] + model.observation_offset
-        past = [
-            np.where(np.isnan(row), last[:, lag] + draws(noise), row)
-            for lag, row in enumerate(y[::-1][:p])
-        ]
-        # Only delays look further back, and for them a gap is what the smoother makes of it.
-        reach = max(term.lag for term in self._all)
-        past += list(
-            np.where(np.isnan(y), states.means[:, :N] + model.observation_offset, y)[::-1][p:reach]
-        )
+
+        @functools.cache
+        def reading(age: int) -> Array:
+            """The row so many steps before the last. What was not seen is drawn for each path."""
+            row = y[-1 - age] if age < len(y) else np.full(N, np.nan)
+            if not np.isnan(row).any():
+                return row
+            if age < p:
+                return np.where(np.isnan(row), last[:, age] + draws(noise), row)
+            centre, spread = 0 * self.scales, self.scales
+            if age < len(y):
+                variance = states.variances[-1 - age, :N] + model.observation_covariance.diagonal()
+                centre, spread = states.means[-1 - age, :N], np.sqrt(variance)
+            drawn = model.observation_offset + centre + draws(np.diag(spread))
+            return np.where(np.isnan(row), drawn, row)
+
+        past, reach = list[Array](), max(term.lag for term in self._all)
         pushes, variances = np.zeros((len(offsets), n)), np.zeros((len(offsets), N))
         totals = np.zeros((2, _N_PATHS, N))
         for k, offset in enumerate(offsets):
             push = np.zeros((_N_PATHS, n))
-            for term in (term for term in self._all if term.lag <= len(past)):
-                push[:, term.target] += term.curve.of(past[term.lag - 1])
+            for term in self._all:
+                source = past[term.lag - 1] if term.lag <= k else reading(term.lag - 1 - k)
+                push[:, term.target] += term.curve.of(source)
             push = push @ self.spreading.T
             now = paths @ model.transition.T + offset + draws(shock)
             now[0] += push

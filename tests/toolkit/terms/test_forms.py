@@ -164,6 +164,15 @@ def test_forecasts_with_a_delay_are_those_of_the_model_that_stacks_every_lag():
     assert_allclose((forecast.upper - forecast.mean) / 1.645, np.sqrt(variances), rtol=0.05)
 
 
+@pytest.mark.parametrize("lack", ["a gap", "too few rows"])
+def test_a_forecast_is_less_sure_where_the_source_of_a_delay_was_not_seen(lack):
+    data = table(late)
+    data.loc[570:594, "a"] = np.nan
+    forecast = fitted(late).forecast(data if lack == "a gap" else data[595:])
+    spread = (forecast.upper - forecast.mean)["y"].item() / 1.645
+    assert spread == pytest.approx(np.hypot(0.7, 0.8), rel=0.08)
+
+
 def test_a_loop_that_a_delay_closes_counts_in_the_spectral_radius():
     x = np.random.default_rng(0).normal(size=(600, 2))
     for k in range(20, 600):
