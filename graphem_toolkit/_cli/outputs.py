@@ -17,7 +17,7 @@ from graphem_toolkit._cli.terminal import visible
 from graphem_toolkit._common.atomic import check_writable
 from graphem_toolkit._result.fitted import Fitted
 
-_XML_TYPES = {"f": "double", "i": "long", "b": "boolean"}
+_XML_TYPES = {"f": "double", "i": "long", "b": "boolean", "O": "string"}
 _FORMULA = re.compile(r"\s*[=+\-@]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 # What XML does not allow in an NMTOKEN, which is the type of GraphML's ids.

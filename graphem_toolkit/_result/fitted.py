@@ -19,7 +19,7 @@ from graphem_toolkit._selection import Choice, Point
 from graphem_toolkit._task.noise import KNOWN
 from graphem_toolkit._task.settings import ADJUSTING, Settings
 from graphem_toolkit._task.start import check_sizes, more_lags
-from graphem_toolkit._terms.fitted import NO_PARTNER, PLACE
+from graphem_toolkit._terms.fitted import LINEAR, NO_PARTNER, PLACE
 from graphem_toolkit._terms.table import Indices
 
 # An input has a weight on every series. Its effect is clear if its z is beyond this.
@@ -264,10 +264,15 @@ class Fitted(Choice):
         return table.assign(chosen=table["weight"] == self.weight)
 
     def pair_table(self, *, self_links: bool) -> pd.DataFrame:
-        """The best row of `edge_table` for each pair."""
-        table = self.edge_table()
+        """The best row of `edge_table` for each pair, with its `form` if any edge is bent."""
+        table, bends = self.edge_table(), self.terms.bends.sort_values("z", ascending=False)
         if "z" in table:  # the lags of a pair share one score
-            table = table.sort_values(["score", "z"], ascending=False, key=abs)
+            clarity = table["z"].abs()
+            if len(bends):  # a mean slope says little of a curve
+                own = self.named(bends.drop_duplicates(PLACE))[[*PLACE, "form", "z"]]
+                own = table[PLACE].merge(own, "left")
+                table["form"], clarity = own["form"].fillna(LINEAR), np.fmax(clarity, own["z"])
+            table = table.iloc[np.lexsort([-clarity, -table["score"]])]
         table = table.drop_duplicates(["source", "target"])
         return table[(table["source"] != table["target"]) | self_links].reset_index(drop=True)
 

@@ -2,6 +2,7 @@
 
 import functools
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +12,7 @@ from scipy.signal import lfilter
 from graphem_core import GraphEMWarning, InputError
 from graphem_core.testing import check_term
 from graphem_toolkit import AutoGraphEM, GraphEM, load_model, save_model
+from graphem_toolkit._cli.outputs import graphml_text
 from graphem_toolkit._report import render_report
 from graphem_toolkit._result import words
 from graphem_toolkit._terms.forms import Spline
@@ -218,6 +220,16 @@ def test_a_gap_in_one_source_of_a_product_is_filled_from_its_neighbours():
     data.loc[301:, "y"] = np.nan
     expected = 0.8 * 1.6 * 2 + 0.4 * data["y"][300]  # an AR(1) at 0.5 is 0.4 of each neighbour
     assert fitted(both).impute(data)["y"][301] == pytest.approx(expected, abs=0.4)
+
+
+def test_an_exported_graph_has_the_form_and_the_lag_of_a_curve():
+    estimator = fit(table(lambda past: 0.4 * past("a") + 2 * past("a", 3).abs()))
+    for graph in (
+        estimator.to_networkx(self_links=True),
+        nx.parse_graphml(graphml_text(estimator._result)),
+    ):
+        assert (graph.edges["a", "y"]["form"], graph.edges["a", "y"]["lag"]) == ("curve", 3)
+        assert graph.edges["y", "y"]["form"] == "linear"
 
 
 def test_the_band_of_a_curve_holds_the_true_shape():
