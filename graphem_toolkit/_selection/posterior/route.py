@@ -9,6 +9,7 @@ import numpy as np
 from graphem_core._checks import Array, blas_threads
 from graphem_toolkit._common.plugins import plugin_name
 from graphem_toolkit._common.progress import Progress, silent
+from graphem_toolkit._common.words import count
 from graphem_toolkit._common.workers import parallel_map
 from graphem_toolkit._selection import residuals
 from graphem_toolkit._selection.choice import Choice
@@ -114,10 +115,9 @@ def _unreached(fit: Candidate) -> Iterator[str]:
 
 def _scope(task: Task) -> Iterator[str]:
     """How far back delays were sought."""
-    if any(map(is_far, task.term_plugins.values())) and (most := longest_delay(task)) > most_lags(
-        task
-    ):
-        yield f"Delays were sought up to {most} steps."
+    if any(map(is_far, task.term_plugins.values())):
+        most = max(longest_delay(task), most_lags(task))
+        yield f"Delays were sought up to {count(most, 'step')}."
 
 
 def _sketch(task: Task, options: SelectionOptions) -> Task:

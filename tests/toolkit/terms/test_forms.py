@@ -184,6 +184,11 @@ def test_a_loop_that_a_delay_closes_counts_in_the_spectral_radius():
     assert estimator.spectral_radius_ == pytest.approx(estimator.model_.spectral_radius)
 
 
+def test_runs_that_are_too_short_for_a_long_delay_still_get_the_note_of_the_limit():
+    estimator = fit([table(late, seed, n_steps=100) for seed in range(6)])
+    assert "Delays were sought up to 12 steps." in estimator._result.notes
+
+
 def test_a_response_over_neighbouring_lags_is_told_as_one_link():
     estimator = fit(table(lambda past: 0.4 * sum(past("a", lag) for lag in (20, 21, 22))))
     assert words.delays(estimator._result) == "Long delays: a -> y after 20 to 22 steps."
