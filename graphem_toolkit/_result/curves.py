@@ -62,11 +62,12 @@ class Link:
     def effect(self, values: Array, partner_shift: float = 0.0) -> tuple[Array, Array]:
         """The effect at these values, and its standard error.
 
-        Partners are at their means, and the first so many standard deviations above.
+        Partners are at their means. With a `partner_shift` of -1 or 1, the first is low or high.
         """
         y = np.tile(self.means, (len(values), 1))
         y[:, self.source] = values
-        y[:, self.partners[:1]] += partner_shift * self.fitted.scales[self.partners[:1]]
+        if partner_shift:
+            y[:, self.partners[0]] = self._low_and_high(self.partners[0])[partner_shift > 0]
         departures = values - self.means[self.source]
         effect = self.slopes["weight"].sum() * departures
         variance = self._slope_variance() * departures**2
@@ -75,6 +76,20 @@ class Link:
             effect += columns @ curve.coefficients
             variance += np.sum(columns @ curve.covariance * columns, 1)
         return effect, np.sqrt(variance)
+
+    def _low_and_high(self, partner: int) -> tuple[float, float]:
+        """A standard deviation each way, or the two values of a series that is on or off."""
+        feature = next(x.curve.feature for x in self.bends if partner in x.curve.feature.sources)
+        j = feature.sources.index(partner)
+        mean, scale, low, high = (
+            feature.mean[j],
+            feature.scale[j],
+            feature.lowest[j],
+            feature.highest[j],
+        )
+        # Only a series with two values reaches this bound on a variance (Bhatia and Davis, 2000).
+        two_valued = np.isclose((high - mean) * (mean - low) / scale**2, 1)
+        return (low, high) if two_valued else (mean - scale, mean + scale)
 
     def _slope_variance(self) -> float:
         terms = self.fitted.terms

@@ -1,6 +1,7 @@
 """The built-in curves, products and long delays, from the table to the page and the saved model."""
 
 import functools
+import re
 
 import networkx as nx
 import numpy as np
@@ -269,6 +270,17 @@ def test_the_page_draws_a_shape_and_says_what_it_does(effect, said):
     assert pd.Series([section]).str.contains(said).item()
     assert section.count("<svg") == 1
     assert "Higher <b>" not in page
+
+
+@pytest.mark.filterwarnings("ignore:Outliers in")
+def test_a_partner_that_is_seldom_on_is_high_when_it_is_on():
+    data = table(lambda past: 0)
+    data["b"] = 1.0 * (data["b"] > 1.3)
+    data["y"] += (5 * data["a"] * data["b"]).shift(1, fill_value=0)
+    said = re.search(
+        "adds about (.+) when that is low, and (.+) when", words.forms(fit(data)._result)
+    )
+    assert [*map(float, said.groups())] == pytest.approx([0, 5], abs=0.4)
 
 
 def test_a_curve_beside_a_seasonal_input_is_found_with_a_warning_about_its_forecasts():
