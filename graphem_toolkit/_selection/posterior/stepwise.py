@@ -99,7 +99,7 @@ class _Scan:
         self.reach, self.floor, self.n_rows = max(most_lags, far), floor, task.n_rows
         self.allowed, self.usable = task.allowed[:, :N], np.delete(np.arange(N), task.aside)
         self.support = plain.support[:N, :, :N]
-        self.y, x = self._laid(task.runs, np.nan), self._laid(plain.observed)
+        self.y, x = self._laid(task.runs, np.nan), self._laid(_filled_from_past(plain))
         weights = task.row_weights or [np.ones(len(run)) for run in task.runs]
         # A run's first rows lack the past that the straight terms need.
         self.roots = self._laid(
@@ -234,6 +234,21 @@ class _Scan:
 
         sources = self.pools[term.pool].sources[term.place].tolist()
         return tuple(sorted(sources, key=lambda j: (j == target, -closeness(j))))
+
+
+def _filled_from_past(plain: Candidate) -> list[Array]:
+    """The nodes of each run, with each gap in a series filled by its prediction.
+
+    A smoothed value holds a part of the next reading. As a regressor it would give that reading
+    away, and leave nothing for a feature to explain in a series that is read every other step.
+    """
+    N, p, runs = plain.spec.n_series, plain.spec.lags, [x.copy() for x in plain.observed]
+    for y, x in zip(plain.spec.task.runs, runs, strict=True):
+        for k in np.flatnonzero((gaps := np.isnan(y)).any(1)):
+            past = x[max(k - p, 0) : k + 1][::-1]
+            predicted = np.einsum("ilj,lj->i", plain.weights[:N, : len(past)], past)
+            x[k, :N] = np.where(gaps[k], predicted, y[k])
+    return runs
 
 
 def _beyond_lines(name: str, plugin: Any, y: Array, sources: Indices, roots: Array) -> Array:

@@ -104,6 +104,13 @@ def test_each_form_is_found_with_its_sources_and_lag(effect, expected, trait):
     assert pairs(estimator) == {source + "y" for source in expected[0]}
 
 
+@pytest.mark.parametrize(("effect", "lag", "form"), [(vee, 1, "curve"), (late, 18, "delay")])
+def test_a_form_is_found_for_a_target_that_is_read_every_other_step(effect, lag, form):
+    data = table(effect)
+    data.loc[::2, "y"] = np.nan
+    assert found(AutoGraphEM().fit(data)) == {(frozenset("a"), "y", lag, form)}
+
+
 def test_a_curved_memory_fakes_no_edge_from_a_series_that_shares_its_size():
     rng = np.random.default_rng(0)
     y = 0.3 * rng.normal(size=800)
