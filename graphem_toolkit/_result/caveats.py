@@ -72,6 +72,17 @@ def context(fitted: Fitted) -> Iterator[str]:
         yield "The graph differs between runs or groups. This is about the one that is their mean."
 
 
+def out_of_reach(fitted: Fitted, last_lag: int) -> Iterator[str]:
+    """The long delays that arrive after the last step of an answer."""
+    rows, names = fitted.terms.delays, fitted.names
+    if len(rows := rows[rows["lag"] > last_lag]):
+        pairs = dict.fromkeys(f"{names[x.source]} -> {names[x.target]}" for x in rows.itertuples())
+        yield (
+            f"This ends too early to show the long delay in {some(pairs, 3)}, which takes up to "
+            f"{rows['lag'].max()} steps; raise n_steps."
+        )
+
+
 def near_miss(fitted: Fitted) -> Iterator[str]:
     """That measurement noise was not chosen, although it won back a third of its penalty in BIC."""
     criteria, noisy = fitted.noise_criteria, f"{fitted.noise}+measurement"

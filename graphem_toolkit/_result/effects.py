@@ -74,6 +74,7 @@ def effects(
         *caveats.intervention(fitted),
         *([caveats.either_direction(fitted)] if widened else []),
         *caveats.context(fitted),
+        *caveats.out_of_reach(fitted, n_steps),
         *caveats.simulated(fitted),
         *_transformed(fitted),
         *caveats.levels(fitted, "effects", differenced=differenced),

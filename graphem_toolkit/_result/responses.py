@@ -61,7 +61,10 @@ def impulse_responses(
         {"shock": names[chosen][shocked], "response": names[response], "step": step}
         | {key: part.ravel() + 0.0 for key, part in parts.items()}
     )
-    table.attrs["notes"] = response_notes(fitted, differenced=differenced)
+    table.attrs["notes"] = [
+        *response_notes(fitted, differenced=differenced),
+        *caveats.out_of_reach(fitted, n_steps),
+    ]
     return table
 
 

@@ -75,6 +75,7 @@ def variance_shares(
     table.attrs["notes"] = [
         *notes,
         *caveats.context(fitted),
+        *caveats.out_of_reach(fitted, n_steps - 1),
         *caveats.simulated(fitted),
         *caveats.levels(fitted, "shares", differenced=differenced),
     ]

@@ -160,6 +160,15 @@ def test_a_delay_is_in_every_view_and_costs_no_states():
     assert resampled[["frequency", "lower"]].to_numpy()[0] == pytest.approx([1, 0.8], abs=0.12)
 
 
+@pytest.mark.parametrize(
+    ("question", "enough"), [("effects", 18), ("impulse_responses", 18), ("variance_shares", 19)]
+)
+def test_an_answer_that_ends_before_a_delay_says_so(question, enough):
+    ask, said = getattr(fitted(late), question), "long delay in a -> y, which takes up to 18 steps"
+    assert said in " ".join(ask(enough - 1).attrs["notes"])
+    assert said not in " ".join(ask(enough).attrs["notes"])
+
+
 def test_forecasts_with_a_delay_are_those_of_the_model_that_stacks_every_lag():
     estimator, data = fitted(late), table(late)
     model, y = estimator.model_, data.to_numpy() - estimator.model_.observation_offset
