@@ -2,7 +2,7 @@
 
     python benchmarks/contexts.py [changes] [traits] [persons] [peer] [--seeds N] [--first SEED]
 
-The method was tuned on the seeds below 200. `peer` needs tigramite and ortools.
+The method was tuned on the seeds below 300. `peer` needs tigramite and ortools.
 """
 
 import argparse
@@ -121,8 +121,8 @@ def peer(seed: int) -> Figures:
     result = RPCMCI(DataFrame(table.to_numpy()), ParCorr(), seed=seed).run_rpcmci(
         num_regimes=2,
         max_transitions=1,
-        num_iterations=10,
-        max_anneal=3,
+        num_iterations=5,
+        max_anneal=1,
         tau_min=1,
         tau_max=1,
         pc_alpha=0.2,
@@ -151,7 +151,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["changes", "traits", "persons"])
     parser.add_argument("--seeds", type=int)
-    parser.add_argument("--first", type=int, default=200)
+    parser.add_argument("--first", type=int, default=300)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     for name in arguments.parts:

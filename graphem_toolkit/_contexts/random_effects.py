@@ -18,6 +18,8 @@ from graphem_toolkit._contexts.quadratics import Quadratics
 
 _SPREADS = np.array([0, 0.03, 0.06, 0.09, 0.12, 0.16, 0.2, 0.27, 0.4])
 _RATES, _SIZES = np.array([0, 0.003, 0.01, 0.03, 0.06, 0.15]), np.array([0.25, 0.35, 0.5])
+# An own edge must be this many spreads in size, or it would only be the tail of their variation.
+_APART = 4
 # A common term's own spread is near that of its class, by a kernel over the places in the grid.
 _NEAR = softmax(-np.abs(np.subtract.outer(*[np.arange(len(_SPREADS))] * 2)), 1)
 # The spreads of a series' log variance from unit to unit, and of its noise's beyond that. One run's
@@ -112,6 +114,7 @@ def _fitted(
             fits = plain + np.sum(counts * np.log1p(rate * (factors - 1)), 1)
             joint = np.log(near + 1e-300)[:, :, None] + fits
             evidence = logsumexp(joint, 1).sum(1) - DOUBT * (rate > 0)
+            evidence[(rate > 0) & (size < _APART * _SPREADS)] = -np.inf
             options.append((evidence.max(), rate, size, joint[evidence.argmax()]))
     _, rate, size, joint = max(options, key=lambda option: option[0])
     return np.sqrt(_SPREADS**2 @ softmax(joint, 0)), rate, size
