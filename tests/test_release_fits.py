@@ -66,6 +66,8 @@ def answers(estimator, data):
 def plain(value):
     if isinstance(value, pd.DataFrame):
         return {"type": "table", "columns": {key: plain(np.asarray(value[key])) for key in value}}
+    if isinstance(value, pd.Series):
+        return plain(value.to_frame("values"))
     if isinstance(value, np.ndarray):
         values = value if value.dtype.kind in "fib" else value.astype(str)
         return {"type": value.dtype.kind, "shape": list(value.shape), "values": values.tolist()}
