@@ -223,7 +223,7 @@ def plot_forecast(
     j, one = position("name", name, fitted.columns), _run(fitted.panel(data), run)
     (future,), K = fitted.inputs.ahead(inputs, [one], n_steps), len(one.values)
     plain, scenario = (
-        scenario_run(fitted, one, held_values(fitted, given, n_steps), level, future)
+        scenario_run(fitted, one, held_values(fitted, one, given, n_steps), level, future)
         for given in ({}, {} if hold is None else hold)
     )
     past = pd.Series(one.values[:, j], one.times).tail(max(4 * n_steps, 20))

@@ -154,7 +154,7 @@ class Job:
             ahead = placed.ahead(n)
             baseline = preparation.baseline(run.index.append(ahead))[len(run) :]
             if fixed:
-                held = held_values(fitted, fixed, n, "--hold") - baseline
+                held = held_values(fitted, placed, fixed, n, "--hold") - baseline
                 levels = (smoother, placed) if preparation.difference else None
                 prepared = self._checked(preparation.apply(run)) if levels else placed
                 parts = scenario_run(fitted, prepared, held, level, u, in_levels=levels)

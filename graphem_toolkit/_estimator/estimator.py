@@ -351,9 +351,12 @@ class GraphEM(Questions, BaseEstimator):  # type: ignore[misc]
             panel.runs, self._fitted.inputs.ahead(inputs, panel.runs, n_steps), strict=True
         )
         if hold is not None:
-            held = held_values(self._fitted, hold, n_steps)
+            fitted = self._fitted
             return panel.unwrap(
-                [scenario_run(self._fitted, run, held, level, u) for run, u in futures]
+                [
+                    scenario_run(fitted, run, held_values(fitted, run, hold, n_steps), level, u)
+                    for run, u in futures
+                ]
             )
         return panel.unwrap(
             [forecast_run(smoother, run, panel.names, n_steps, level, u) for run, u in futures]

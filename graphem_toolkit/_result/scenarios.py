@@ -28,10 +28,11 @@ from graphem_toolkit._result.prediction import Estimate, forecast_run, interval
 from graphem_toolkit._result.shocks import Push
 from graphem_toolkit._result.smoother import Smoother
 from graphem_toolkit._result.system import matrix_root
+from graphem_toolkit._runs.inputs import Inputs
 from graphem_toolkit._runs.panel import Run
 
 
-def held_values(fitted: Fitted, hold: Any, n_steps: int, argument: str = "hold") -> Array:
+def held_values(fitted: Fitted, run: Run, hold: Any, n_steps: int, argument: str = "hold") -> Array:
     """Check the argument `hold`. Return (n_steps, N), with NaN for the series that are free."""
     if not isinstance(hold, Mapping | pd.DataFrame | pd.Series):
         raise InputError(
@@ -49,10 +50,8 @@ def held_values(fitted: Fitted, hold: Any, n_steps: int, argument: str = "hold")
                 f"{argument} sets a series, but this model sees its states only through an "
                 "observation matrix; use effects or impulse_responses, which act on the states."
             )
-        (j,), course = (
-            positions(argument, [name], fitted.columns),
-            as_floats(f"hold[{name!r}]", given),
-        )
+        (j,) = positions(argument, [name], fitted.columns)
+        course = as_floats(f"hold[{name!r}]", _by_time(name, given, run, n_steps))
         if course.shape not in ((), (1,), (n_steps,)) or not np.isfinite(course).all():
             what = count(course.size, "value") if np.isfinite(course).all() else "a gap or infinity"
             raise InputError(
@@ -61,6 +60,13 @@ def held_values(fitted: Fitted, hold: Any, n_steps: int, argument: str = "hold")
             )
         values[:, j] = course
     return values
+
+
+def _by_time(name: Hashable, given: Any, run: Run, n_steps: int) -> Any:
+    """A Series with times like those of the run is matched by them, as the inputs are."""
+    if not isinstance(given, pd.Series):
+        return given
+    return Inputs([name]).by_time(given.to_frame(name), run, n_steps, "hold").iloc[:, 0]
 
 
 def scenario_notes(fitted: Fitted, held: Array) -> list[str]:

@@ -124,7 +124,7 @@ class Inputs:
         if isinstance(table, pd.DataFrame):
             if lacking := [name for name in self.names if name not in table.columns]:
                 raise InputError(f"inputs lacks the column {lacking[0]!r}; add its future values.")
-            table = self._by_time(table, run, n_steps)
+            table = self.by_time(table, run, n_steps)
         u = as_floats("inputs", table)
         u = u.reshape(-1, n) if u.ndim < 2 and u.size == n_steps * n and 1 in (n, n_steps) else u
         if u.shape != (n_steps, n):
@@ -136,27 +136,29 @@ class Inputs:
             raise InputError("inputs has a gap or an infinity; give every future value.")
         return u
 
-    def _by_time(self, table: pd.DataFrame, run: Run, n_steps: int) -> pd.DataFrame:
+    def by_time(
+        self, table: pd.DataFrame, run: Run, n_steps: int, argument: str = "inputs"
+    ) -> pd.DataFrame:
         """The rows of the steps ahead. Rows with no times like those of the run stay in order."""
         if run.times is None:
             return table[self.names]
-        if (plan := self._timed(table, kind_of_time(run.arranged))) is None:
+        if (plan := self._timed(table, kind_of_time(run.arranged), argument)) is None:
             rows = table.index.get_indexer(run.ahead(n_steps)) if table.index.is_unique else [-1]
             return table[self.names].iloc[rows] if min(rows) >= 0 else table[self.names]
         plan = at_steps_ahead(plan, run, n_steps)
         for k, j in np.argwhere(plan.isna().to_numpy()):
             raise InputError(
-                f"inputs has no value of {self.names[j]!r} for {show(plan.index[k])}, which is "
+                f"{argument} has no value of {self.names[j]!r} for {show(plan.index[k])}, which is "
                 f"step {k + 1} ahead. Rows with times are matched by them; give every future value."
             )
         return plan
 
-    def _timed(self, table: pd.DataFrame, kind: str | None) -> pd.DataFrame | None:
+    def _timed(self, table: pd.DataFrame, kind: str | None, argument: str) -> pd.DataFrame | None:
         """The inputs by their times, if the table has one run with times of this kind."""
         times = [name for name in table if names_time(name) or table[name].dtype.kind == "M"]
         if kind is None or table.empty:
             return None
-        with blaming("inputs"):
+        with blaming(argument):
             plan, *others = arrange_frame(
                 table[list(dict.fromkeys(times + self.names))], self.names
             )

@@ -41,6 +41,15 @@ def test_two_series_are_held_at_once_in_each_run_of_arrays(loop, loop_fit):
         check([pd.DataFrame(part, columns=data.columns) for part in parts], futures, "zc", 0.2)
 
 
+def test_held_values_with_times_are_matched_by_them(loop_fit):
+    days, estimator = pd.date_range("2020", periods=53), loop_fit[1]
+    data, plan = loop_fit[0][:50].set_axis(days[:50]), pd.Series([1.0, 2, 3], days[50:])
+    for hold in ({"a": plan[::-1]}, plan.to_frame("a"), {"a": plan.reset_index(drop=True)}):
+        assert estimator.forecast(data, 3, hold=hold).mean["a"].tolist() == [1, 2, 3]
+    with pytest.raises(InputError, match="hold has no value of 'a' for 2020-02-20"):
+        estimator.forecast(data, 3, hold={"a": plan.shift(1, "D")})
+
+
 def test_two_scenarios_differ_by_the_effect(loop_fit):
     data, estimator = loop_fit
     low, high = (estimator.forecast(data, 7, hold={"a": x}).mean.iloc[-1] for x in (2, 3))
