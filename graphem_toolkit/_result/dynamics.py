@@ -105,9 +105,7 @@ class Dynamics:
             fitted = fitted.in_context(time=fitted.contexts.span[-1])
         system, model, N = System.of(fitted), fitted.model, len(fitted.names)
         M, part = len(system.Q), NonlinearPart.of(fitted)
-        # The model's offset also takes the inputs' means away, and has passed the links.
-        means = np.tile(fitted.inputs.means, model.n_lags + 1)
-        offsets = np.atleast_2d(model.transition_offset + model.transition_input @ means)
+        offsets = np.atleast_2d(fitted.inputs.own_offset(model))  # these have passed the links
         unlinking = (np.eye(M) - system.weights[:, 0])[:, system.states]
         return cls(
             shocks=Shocks(system),

@@ -87,7 +87,7 @@ class Smoother:
         assert self.varying
         fits, which = self.varying.along(run)
         weights = np.array(
-            [np.c_[fit.model.transition, _own_offset(fit.model, self.inputs)] for fit in fits]
+            [np.c_[fit.model.transition, self.inputs.own_offset(fit.model)] for fit in fits]
         )
         return [
             attrs.evolve(
@@ -139,7 +139,7 @@ class Smoother:
         u = run.inputs if future is None else np.vstack([run.inputs, future])
         effects = with_history(u - means, model.n_lags) @ model.transition_input.T
         return model.replace(
-            transition_offset=effects + _own_offset(model, self.inputs),
+            transition_offset=effects + self.inputs.own_offset(model),
             transition_input=model.transition_input[:, :0],
             observation_input=model.observation_input[:, :0],
         )
@@ -200,12 +200,6 @@ class Smoother:
             **{name: part * factors[name] for name, part in parts.items() if part is not None},
             log_likelihood=found.log_likelihood - np.sum(~np.isnan(y) * np.log(scales)),
         )
-
-
-def _own_offset(model: StateSpaceModel, inputs: Inputs) -> Array:
-    """A context's level: the model's offset, without the part that takes the inputs' means away."""
-    means = np.tile(inputs.means, model.n_lags + 1)
-    return np.asarray(model.transition_offset + model.transition_input @ means)
 
 
 def _with_departures(

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from graphem_core import InputError
+from graphem_core import InputError, StateSpaceModel
 from graphem_core._checks import Array, as_floats
 from graphem_toolkit._common.words import count, listed
 from graphem_toolkit._reading import arrange_frame, as_pandas, blaming, names_time, show
@@ -54,6 +54,11 @@ class Inputs:
         for place, name in sorted(zip(self.places, self.names, strict=True)):
             columns.insert(place, name)
         return columns
+
+    def own_offset(self, model: StateSpaceModel) -> Array:
+        """A context's level: the model's offset, without the part that takes the means away."""
+        means = np.tile(self.means, model.n_lags + 1)
+        return np.asarray(model.transition_offset + model.transition_input @ means)
 
     def split(self, panel: Panel) -> Panel:
         """The series alone. Each run keeps its inputs, with straight lines across their gaps."""
