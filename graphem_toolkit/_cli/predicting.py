@@ -173,7 +173,8 @@ class Job:
         fitted, preparation = self.saved.fitted, self.saved.recipe.preparation
         runs = [preparation.apply(run) for run in self.runs.values()]
         name, bound = self._column("--series", series), check_bound(bound, "--bound")
-        tables, notes = explain(fitted, [self._checked(run) for run in runs], name, bound)
+        checked, prepared = [self._checked(run) for run in runs], bool(preparation.description)
+        tables, notes = explain(fitted, checked, name, bound, prepared=prepared)
         for i, (run, rows) in enumerate(zip(runs, self.rows, strict=True)):
             tables[i].insert(0, "time", outputs.time_labels(run.index), allow_duplicates=True)
             tables[i] = tables[i].iloc[preparation.rows(rows)]

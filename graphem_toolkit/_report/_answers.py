@@ -88,12 +88,13 @@ def explanation(table: pd.DataFrame, title: str) -> Picture:
     time, across, _ = time_axis([table.index])
     parts, names = np.delete(table.to_numpy(), -2, 1), labels(list(table.columns.delete(-2)))
     sizes = np.sum(parts**2, 0)
-    named = np.argsort(-sizes, kind="stable")[: min(len(NAMED), np.count_nonzero(sizes))]
+    present = sizes > np.finfo(float).eps * sizes.max()  # a smaller part is only rounding
+    named = np.argsort(-sizes, kind="stable")[: min(len(NAMED), present.sum())]
     layers: list[tuple[Any, ...]] = [
         (parts[:, j], style.colour, names[j]) for j, style in zip(named, NAMED, strict=False)
     ]
-    if (rest := np.delete(parts, named, 1)).any():
-        layers.append((rest.sum(1), PALE, "all others"))
+    if present.sum() > len(named):
+        layers.append((np.delete(parts, named, 1).sum(1), PALE, "all others"))
     marks, key, edges = list[Mark](), [], np.zeros((2, len(time)))
     for part, colour, label in layers:
         further = edges + np.array([np.maximum(part, 0), np.minimum(part, 0)])

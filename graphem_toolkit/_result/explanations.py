@@ -124,9 +124,17 @@ def _secant(curve: Any, j: int, readings: Array, centre: Array) -> Array:
 
 
 def explain(
-    fitted: Fitted, runs: Sequence[Run], series: Hashable, bound: str | None = None
+    fitted: Fitted,
+    runs: Sequence[Run],
+    series: Hashable,
+    bound: str | None = None,
+    *,
+    prepared: bool = False,
 ) -> tuple[list[pd.DataFrame], list[str]]:
-    """For each run a table with its own rows and a column for each cause; and the notes."""
+    """For each run a table with its own rows and a column for each cause; and the notes.
+
+    Runs that are `prepared` hold something other than the series themselves, such as their changes.
+    """
     j, bound = position("series", series, fitted.columns), check_bound(bound)
     found = [explain_run(fitted, run, j) for run in runs]
     names = cause_names(fitted)
@@ -138,8 +146,9 @@ def explain(
             means = np.asarray(run.label(parts[None], names)).sum(1)
             table.iloc[:, -1] += np.nan_to_num(own - means)
         tables.append(table)
+    whole = f"what the model was given of {series}" if prepared else series
     notes = [
-        f"Each row adds up to {series}, or in a gap to its expected value. The baseline holds its "
+        f"Each row adds up to {whole}, or in a gap to its expected value. The baseline holds its "
         "mean, any cycle, trend or drift, and what came before the data."
     ]
     if bound:

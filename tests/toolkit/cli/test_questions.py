@@ -43,7 +43,9 @@ def test_a_hold_is_in_the_files_units_after_difference_and_deseason(graphem, dat
     assert (high["mean"] - low["mean"])["flow"].iloc[-1] == pytest.approx(1, abs=0.15)
     effects = parsed(graphem("effects graphem-results --source rain --steps 39"))
     assert effects["total"][0] == pytest.approx((high["mean"] - low["mean"])["flow"].iloc[-1])
-    assert len(parsed(graphem("explain graphem-results data.csv --series flow"))) == len(data) - 1
+    result = graphem("explain graphem-results data.csv --series flow")
+    assert len(parsed(result)) == len(data) - 1
+    assert "adds up to what the model was given of flow" in result.err
 
 
 def test_wrong_flags_are_named(graphem, refusal):

@@ -44,7 +44,9 @@ def test_an_explanation_is_drawn_between_two_times(fit, weather, ax):
     plots.plot_explanation(fit, weather, "river", start="2000-01", end="2001-12", ax=ax)
     expected = (weather["river"] - weather["river"].mean())["2000-01":"2001-12"]
     np.testing.assert_allclose(drawn(ax, "their sum").get_ydata(), expected, atol=1e-9)
-    assert {text.get_text() for text in ax.get_legend().get_texts()} >= {"rain", "river"}
+    named = {text.get_text() for text in ax.get_legend().get_texts()}
+    assert named >= {"rain", "river"}
+    assert "noise" not in named
     with pytest.raises(InputError, match="the data run from 1990-01 to 2014-12"):
         plots.plot_explanation(fit, weather, "river", start="2030")
 
