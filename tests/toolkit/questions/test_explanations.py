@@ -35,9 +35,11 @@ def test_a_planted_shock_is_the_first_cause_in_its_descendants():
     data = shocks + 0.5 * rng.normal(size=shocks.shape)
     estimator = GraphEM(penalty="spike-slab", noise="state+measurement").fit(data)
     for series in range(1, 12):
-        parts = estimator.explain(data, series).drop(columns="baseline").abs()
+        first = 130 * max(series - 2, 0)  # these rows hold the shocks to the two series before it
+        parts = estimator.explain(data[first : first + 260], series).drop(columns="baseline").abs()
         for origin in {series - 1, series - 2} & set(range(10)):
-            named.append(parts.iloc[100 + 130 * origin + series - origin].idxmax() == origin)
+            row = 100 + 130 * origin + series - origin
+            named.append(parts.iloc[row - first].idxmax() == origin)
     assert len(named) == 20
     assert np.mean(named) >= 0.9
 

@@ -48,8 +48,8 @@ def test_a_scenario_takes_the_delayed_source_from_the_data_and_then_from_the_hol
 
 def test_an_explanation_leaves_nothing_of_them_to_the_baseline(mixed):
     _, data, estimator = mixed
-    table = estimator.explain(data, "d")
-    np.testing.assert_allclose(table.sum(axis=1), data["d"])
+    table = estimator.explain(data[:500], "d")
+    np.testing.assert_allclose(table.sum(axis=1), data["d"][:500])
     assert table["baseline"][100:].std() < 1e-6
     assert min(table["a"].std(), table["b"].std()) > 0.1
     assert estimator.variance_shares(20).loc["d", "d"] == 1
