@@ -26,6 +26,9 @@ from graphem_toolkit._result.prediction import check_level, interval
 from graphem_toolkit._result.shocks import Push
 
 PARTS = ("direct", "indirect", "total", "lower", "upper")
+# The effect of a transformed source is a rate, so it is held higher by this share of its one-step
+# error. A whole unit, at the transform's slope, can be far enough to leave a curve behind.
+_SMALL_RISE = 1e-3
 
 
 def effects(
@@ -47,11 +50,13 @@ def effects(
     require_memory(n_steps + 10 * len(chosen) * N, f"A table of effects after n_steps={n_steps:,}")
     dynamics, slopes = Dynamics.of(fitted, differenced=differenced), unit_slopes(fitted)
     values, widened = np.empty((len(PARTS), len(chosen), N)), False
+    transformed = [j for j, formula in enumerate(caveats.formulas(fitted)) if formula != "x"]
     with dynamics.running():
         shocks, around = dynamics.shocks, dynamics.typical_histories(n_steps + 1)
         for i, node in enumerate(chosen):
             progress("Holding each source", i, len(chosen))
-            size, own = np.broadcast_to(slopes[node], (n_steps + 1, 1, 1)), shocks.alone(node)
+            rise = _SMALL_RISE * dynamics.system.unit[node] if node in transformed else 1.0
+            size, own = np.broadcast_to(rise, (n_steps + 1, 1, 1)), shocks.alone(node)
             others = [shocks.typical(node, each) for each in shocks.orders([node], shared=False)]
             found = [_last(dynamics, Hold([node], [p], size), around) for p in [own, *others]]
             alone = Hold([node], [Push(own.size)], size)
@@ -59,7 +64,8 @@ def effects(
             means, deviations = np.swapaxes(found, 0, 1)
             totals, lower, upper = interval(means, deviations, level)
             parts = [direct, totals[0] - direct, totals[0], lower.min(0), upper.max(0)]
-            values[:, i], widened = np.array(parts)[:, :N] / slopes[:N], widened or bool(others)
+            values[:, i] = np.array(parts)[:, :N] / rise * slopes[node] / slopes[:N]
+            widened = widened or bool(others)
     dynamics.check(values)
     values[-2:] = np.sort(values[-2:], 0)  # a falling transform swaps the ends
     row, target = np.nonzero(np.array(chosen)[:, None] != np.arange(N))
@@ -76,7 +82,7 @@ def effects(
         *caveats.context(fitted),
         *caveats.out_of_reach(fitted, n_steps),
         *caveats.simulated(fitted),
-        *_transformed(fitted),
+        *_rates(fitted, transformed),
         *caveats.levels(fitted, "effects", differenced=differenced),
         *caveats.near_miss(fitted),
         caveats.INTERVALS,
@@ -114,10 +120,10 @@ def unit_slopes(fitted: Fitted) -> Array:
     return slopes
 
 
-def _transformed(fitted: Fitted) -> Iterator[str]:
-    if changed := [j for j, formula in enumerate(caveats.formulas(fitted)) if formula != "x"]:
+def _rates(fitted: Fitted, transformed: list[int]) -> Iterator[str]:
+    if transformed:
         typical = _typical_values(fitted)
-        places = some((f"{fitted.names[j]} = {typical[j]:.3g}" for j in changed), 4)
+        places = some((f"{fitted.names[j]} = {typical[j]:.3g}" for j in transformed), 4)
         yield (
             "On a transformed scale the size of an effect depends on the level, so these are rates "
             f"for a small rise near the typical values, {places}."

@@ -120,6 +120,14 @@ def test_logarithms_and_changes_are_undone(world, tmp_path):
     assert any("typical values, a = " in note for note in table.attrs["notes"])
 
 
+def test_the_effect_of_a_logarithm_through_a_curve_is_a_rate(world):
+    data = world(a=lambda now, past: 0.0, b=lambda now, past: 3 * np.tanh(past[-1]["a"])).table(800)
+    estimator = GraphEM(transform={"a": "log"}, terms=["curve"], noise="state", baseline=None)
+    table = estimator.fit(data.assign(a=np.exp(0.3 * data["a"]))).effects(1, sources="a")
+    mean_slope = np.mean(3 / np.cosh(data["a"]) ** 2)
+    assert table["total"].item() == pytest.approx(mean_slope / 0.3, rel=0.08)
+
+
 def test_a_hint_of_measurement_noise_is_passed_on(world):
     def hinted(data):
         estimator = GraphEM(penalty="spike-slab").fit(data)
