@@ -7,13 +7,17 @@ from graphem_core._checks import remembered
 from graphem_toolkit._selection.posterior.candidate import Candidate
 from graphem_toolkit._terms.table import CROSS, EXOGENOUS, OWN
 
-# No model is exactly right, so a difference of this much deviance a row is worth only odds of e.
-_MISFIT = 0.03
+# Where no model is right, the difference in deviance between two varies by chance with the root of
+# the rows (Vuong, 1989). This many times that root is worth only odds of e.
+_MISFIT = 1.0
 # Before the data, one hidden driver is expected among this many series.
-_SERIES_A_DRIVER = 50
+_SERIES_A_DRIVER = 150
 # A driver that acts at many lags can mimic any graph of smooth series, as that many factors could.
 # These are the prior odds of each lag from 2. One in the measurements alone needs lags 0 and 1.
 _FURTHER_LAG = 1 / 3
+# Under measurement noise a series' state is hidden too. If it moves this many others within a
+# step, it does all that a hidden driver does, and has the prior of one.
+_DRIVEN = 4
 
 
 def criterion(candidate: Candidate, floor: float) -> float:
@@ -67,10 +71,12 @@ def _n_loadings(candidate: Candidate, floor: float) -> float:
 def log_weight(candidate: Candidate, floor: float) -> float:
     """The log of a candidate's posterior probability, up to a constant.
 
-    That is ``-criterion / (2 + 0.03 K)`` plus the log prior of its hidden drivers, a coarsened
-    posterior (Miller and Dunson, 2019): more rows do not make a small gain in each row decisive.
+    That is ``-criterion / (2 + sqrt(K))`` plus the log prior of its hidden drivers, a coarsened
+    posterior (Miller and Dunson, 2019): a small gain in each row is not soon decisive.
     """
-    N, n_hidden = candidate.spec.n_series, candidate.spec.n_hidden
+    N = candidate.spec.n_series
+    reach = candidate.support[:N, 0, :N].sum(0) * candidate.R.any()
+    n_hidden = candidate.spec.n_hidden + np.sum(reach >= _DRIVEN)
     n_lags = candidate.support[:N, 2:, candidate.spec.hidden].any(0).sum()
     prior = n_hidden * np.log(N / (N + _SERIES_A_DRIVER)) + n_lags * np.log(_FURTHER_LAG)
     return float(prior - criterion(candidate, floor) / temperature(candidate))
@@ -78,4 +84,4 @@ def log_weight(candidate: Candidate, floor: float) -> float:
 
 def temperature(candidate: Candidate) -> float:
     """The difference in the criterion that is worth odds of e."""
-    return 2 + _MISFIT * candidate.spec.task.n_rows
+    return float(2 + _MISFIT * np.sqrt(candidate.spec.task.n_rows))

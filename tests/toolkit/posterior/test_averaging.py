@@ -2,6 +2,7 @@
 
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,14 @@ import pytest
 
 from graphem_core import NumericalError
 from graphem_toolkit import AutoGraphEM
-from graphem_toolkit._selection.posterior import averaging, criterion, marginals, pruning, search
+from graphem_toolkit._selection.posterior import (
+    averaging,
+    criterion,
+    marginals,
+    pruning,
+    route,
+    search,
+)
 from graphem_toolkit._selection.posterior.marginals import Pairs
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "us_macro.csv"
@@ -201,3 +209,14 @@ def test_sure_pairs_that_are_too_weak_to_show_do_not_pay_for_doubtful_ones(lab):
     fitted = lab.fit(y, noise="state", fdr=0.2, min_share=0.1)
     assert lab.edges(fitted) == {(0, 7, 1)}
     assert fitted.expected_false_edges_ <= 0.2
+
+
+def test_a_noisy_series_that_moves_many_within_a_step_has_the_prior_of_a_driver(lab):
+    """Its state is as hidden as a driver's, and would otherwise stand in for one free of charge."""
+    edges = {(0, target, 0): 0.6 for target in range(1, 6)}
+    y = lab.data(6, edges, 400) + np.random.default_rng(1).normal(size=(400, 6))
+    with mock.patch.object(route, "average", wraps=route.average) as average:
+        lab.fit(y, same_step=True, noise="state+measurement", required=[e[:2] for e in edges])
+    star = next(each for each in average.call_args.args[1] if each.spec.ordering)
+    prior = criterion.log_weight(star, 0) + criterion.criterion(star, 0) / (2 + 400**0.5)
+    assert prior == pytest.approx(np.log(6 / 156))
