@@ -1,5 +1,6 @@
 """The scikit-learn estimator."""
 
+import functools
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
@@ -92,8 +93,8 @@ class GraphEM(Questions, BaseEstimator):  # type: ignore[misc]
         Average over rival models, in place of taking the best one as certain.
     terms : "auto", or a list of term plugins and their registered names
         The forms that an edge may take beside a straight line. "auto" stands for "curve", "product"
-        and "delay". It leaves out all three beside `priors`, and "delay" beside a number of `lags`
-        or `stable`.
+        and "delay". It leaves out all three beside `priors`, and "delay" beside `stable` or up to
+        12 `lags`. More `lags` are the longest delay that is sought.
     changes : "auto" or a list of times
         Look for the times at which the graph changes, or test those that are given.
     by : column name
@@ -251,11 +252,10 @@ class GraphEM(Questions, BaseEstimator):  # type: ignore[misc]
         return self
 
     def _adopt(self, fitted: Fitted) -> None:
-        model, terms = fitted.constant_model, fitted.terms
-        self._result = fitted
-        for name in _OCCASIONAL:
+        terms, self._result = fitted.terms, fitted
+        for name in (*_OCCASIONAL, "model_"):
             self.__dict__.pop(name, None)
-        self.model_, self.transition_ = model, fitted.transition.copy()
+        self.transition_ = fitted.transition.copy()
         self.edges_, self.same_step_ = fitted.edge_table(), fitted.weights[:, 0].copy()
         self.terms_, self.edge_scores_ = fitted.term_table(), terms.scores.max(1)
         if terms.probabilities is not None:
@@ -272,13 +272,18 @@ class GraphEM(Questions, BaseEstimator):  # type: ignore[misc]
         self.names_, self.n_features_in_ = list(fitted.names), len(fitted.all_columns)
         if all(isinstance(name, str) for name in fitted.all_columns):
             self.feature_names_in_ = np.array(fitted.all_columns, dtype=object)
-        self.lags_, self.weight_ = model.n_lags, fitted.weight
+        self.lags_, self.weight_ = terms.n_lags, fitted.weight
         given = fitted.settings.noise
         self.noise_ = fitted.noise if is_named(given) else given
         self.path_ = fitted.path_table()
         self.spectral_radius_ = fitted.spectral_radius
         self.converged_, self.n_iter_ = fitted.converged, fitted.n_iter
         self.warnings_ = list(fitted.warnings)
+
+    @functools.cached_property
+    def model_(self) -> StateSpaceModel:
+        """The constant linear model. It is made on first use, as long delays make it large."""
+        return self._fitted.constant_model
 
     @property
     def _fitted(self) -> Fitted:

@@ -98,7 +98,7 @@ def _selection(settings: Settings, on: dict[str, Any]) -> SelectionOptions:
         )
     hidden, min_share = on.get("hidden", 0), on.get("min_share", 0)
     return SelectionOptions(
-        chooses_lags=settings.chooses_lags,
+        chooses_lags=settings.chooses_lags or settings.reach is not None,
         hidden=None if is_auto(hidden) or hidden is True else int(hidden),
         same_step="same_step" in on,
         average=None if is_auto(on.get("average")) else "average" in on,

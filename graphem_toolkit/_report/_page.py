@@ -178,7 +178,7 @@ def _responses(fitted: Fitted, network: Network) -> dict[str, Any]:
         note = "Left out, because a model of this size is slow. plot_responses draws them."
         return {"responses": [], "response_notes": [note]}
     try:
-        table = impulse_responses(fitted, level=LEVEL, shocks=shocks, rough=True)
+        table = impulse_responses(fitted, fitted.horizon, level=LEVEL, shocks=shocks, rough=True)
     except GraphEMError as error:
         return {"responses": [], "response_notes": [str(error)]}
     rows = np.split(np.arange(len(table)), len(shocks))

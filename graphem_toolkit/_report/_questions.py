@@ -35,7 +35,7 @@ def roles(fitted: Fitted) -> dict[str, Any]:
     # With shared shocks, plain shares would credit whichever series comes first in the table.
     generalised = not is_diagonal(fitted.terms.shock_covariance)
     try:
-        table = variance_shares(fitted, generalised=generalised, rough=True)
+        table = variance_shares(fitted, fitted.horizon, generalised=generalised, rough=True)
     except GraphEMError as error:
         return {"reason": str(error)}
     N, M = table.shape

@@ -24,6 +24,7 @@ from graphem_toolkit._terms.table import Indices
 
 # An input has a weight on every series. Its effect is clear if its z is beyond this.
 CLEAR = 3
+_HORIZON = 10
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -112,31 +113,41 @@ class Fitted(Choice):
         """(N, N * p). The lagged edges, each given the links inside a step."""
         return self.weights[:, 1:].reshape(len(self.names), -1)
 
-    @functools.cached_property
+    @property
     def constant_model(self) -> StateSpaceModel:
-        """The model with the long delays among its lags. It is slow to smooth."""
+        """The model with the long delays among its lags. It is large, and slow to smooth."""
         terms, model = self.terms, self.model
-        if terms.delays.empty:
+        if terms.n_lags == model.n_lags and terms.delays.empty:
             return model
-        states, n = terms.states, model.n_states
-        late = terms.dense(terms.delays)[states, 1:][..., states].reshape(n, -1)
-        late = np.linalg.solve(np.eye(n) - terms.structure[states, 0][:, states], late)
         more = [(0, 0), (0, (terms.n_lags - model.n_lags) * terms.n_inputs)]
-        longer = more_lags(model, terms.n_lags)
-        return longer.replace(
-            transition=longer.transition + late,
+        return more_lags(model, terms.n_lags).replace(
+            transition=self._with_delays(),
             transition_input=np.pad(model.transition_input, more),
             observation_input=np.pad(model.observation_input, more),
         )
 
+    def _with_delays(self) -> Array:
+        terms, states, (n, size) = self.terms, self.terms.states, self.model.transition.shape
+        late = terms.dense(terms.delays)[states, 1:][..., states].reshape(n, -1)
+        transition = np.linalg.solve(np.eye(n) - terms.structure[states, 0][:, states], late)
+        transition[:, :size] += self.model.transition
+        return np.asarray(transition)
+
     @functools.cached_property
     def spectral_radius(self) -> float:
         """That of `constant_model`. The lags of a state beyond its last edge add only zeros."""
-        if (model := self.constant_model) is self.model:
-            return model.spectral_radius
-        sources = model.transition.any(0).reshape(model.n_lags, -1)
-        used = np.logical_or.accumulate(sources[::-1])[::-1].ravel()
-        return float(np.abs(np.linalg.eigvals(model.companion[np.ix_(used, used)])).max())
+        if self.terms.delays.empty:
+            return self.model.spectral_radius
+        A, n = self._with_delays(), self.model.n_states
+        sources = (A.any(0) | (np.arange(A.shape[1]) < n)).reshape(-1, n)
+        used = np.flatnonzero(np.logical_or.accumulate(sources[::-1])[::-1])
+        companion = np.vstack([A[:, used], used[n:, None] - n == used])
+        return float(np.abs(np.linalg.eigvals(companion)).max())
+
+    @property
+    def horizon(self) -> int:
+        """The steps over which a page follows a shock: ten, or as many beyond the longest delay."""
+        return _HORIZON + int(np.max(self.terms.delays["lag"].to_numpy(), initial=0))
 
     @property
     def pairs(self) -> Mask:

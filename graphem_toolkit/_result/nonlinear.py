@@ -23,7 +23,7 @@ from graphem_core import (
     StateSpaceModel,
     create,
 )
-from graphem_core._checks import Array, Mask
+from graphem_core._checks import Array, Mask, warn
 from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.system import matrix_root
 from graphem_toolkit._terms.features import Feature
@@ -34,6 +34,8 @@ Smooth = Callable[[StateSpaceModel, Array], StateEstimates]
 _N_PATHS = 4000
 # A feature may have a kink, over which Gauss-Hermite quadrature needs this many points for 1 %.
 _N_POINTS = 40
+# This share of paths that run away is enough to move the ends of an interval.
+_ASTRAY = 0.01
 
 
 @attrs.frozen(eq=False)
@@ -153,12 +155,14 @@ class NonlinearPart:
 
         past, reach = list[Array](), max(term.lag for term in self._all)
         pushes, variances = np.zeros((len(offsets), n)), np.zeros((len(offsets), N))
-        totals = np.zeros((2, _N_PATHS, N))
+        totals, astray = np.zeros((2, _N_PATHS, N)), 0.0
         for k, offset in enumerate(offsets):
             push = np.zeros((_N_PATHS, n))
             for term in self._all:
                 source = past[term.lag - 1] if term.lag <= k else reading(term.lag - 1 - k)
                 push[:, term.target] += term.curve.of(source)
+                feature = term.curve.feature
+                astray = max(astray, float(feature.stops(source[..., feature.sources]).mean()))
             push = push @ self.spreading.T
             now = paths @ model.transition.T + offset + draws(shock)
             now[0] += push
@@ -166,6 +170,11 @@ class NonlinearPart:
             measured = now[..., :N] + model.observation_offset + draws(noise)
             past, totals = [measured[0], *past][:reach], measured + totals * summed
             pushes[k], variances[k] = push.mean(0), totals[0].var(0) - totals[1].var(0)
+        if astray > _ASTRAY:
+            warn(
+                "The forecast goes far beyond the values that its curves were fitted to, where "
+                "they say nothing; trust only its first steps, or fit with terms=None."
+            )
         return pushes, variances
 
 

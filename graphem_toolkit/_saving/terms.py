@@ -15,7 +15,6 @@ from graphem_toolkit._terms.features import Feature
 from graphem_toolkit._terms.fitted import (
     DELAY,
     LINEAR,
-    MOST_STATES,
     NO_PARTNER,
     PLACE,
     SHOWN,
@@ -55,6 +54,7 @@ def encode_terms(terms: FittedTerms, rivals: list[Rival]) -> dict[str, Any]:
     return {
         "terms": {
             "rows": {key: terms.rows[key].tolist() for key in _COLUMNS},
+            "n_lags": terms.n_lags,
             "curves": curves,
             "probabilities": None if chances is None else shortened(chances),
             "shock_covariance": shortened(terms.shock_covariance),
@@ -85,10 +85,12 @@ def decode_terms(root: Node, N: int, model: StateSpaceModel) -> dict[str, Any]:
         node, numbers = root["terms"], fit
         if (scores := fit["scores"].array()).shape not in ((N, N), (N, N * p)):
             raise InputError(f"fit.scores has shape {scores.shape}, not {(N, N)} or {(N, N * p)}")
-        chances, rows = node["probabilities"], _rows(node, N, n_inputs, M, p)
+        if not p <= (n_lags := node["n_lags"].of(int)) <= max(p, sum(fit["n_steps"].read([int]))):
+            raise InputError("terms.n_lags does not suit the model")
+        chances, rows = node["probabilities"], _rows(node, N, n_inputs, M, p, n_lags)
         terms = FittedTerms(
             rows=rows,
-            n_lags=int(np.max(rows["lag"].to_numpy(), initial=p)),
+            n_lags=n_lags,
             n_inputs=n_inputs,
             scores=scores.reshape(N, -1, N),
             probabilities=None if chances.value is None else _shares(chances, (N, N)),
@@ -130,7 +132,7 @@ def _from_findings(node: Node, N: int, n_inputs: int, shape: tuple[int, int, int
     )
 
 
-def _rows(node: Node, N: int, n_inputs: int, M: int, p: int) -> pd.DataFrame:
+def _rows(node: Node, N: int, n_inputs: int, M: int, p: int, n_lags: int) -> pd.DataFrame:
     table = node["rows"]
     columns = {key: np.array(table[key].read([kind]), kind) for key, kind in _COLUMNS.items()}
     if len({len(column) for column in columns.values()}) > 1:
@@ -145,7 +147,7 @@ def _rows(node: Node, N: int, n_inputs: int, M: int, p: int) -> pd.DataFrame:
     possible = (
         rows["target"].isin([*range(N), *range(N + n_inputs, M)])
         & rows["source"].between(0, M - 1)
-        & np.where(late, rows["lag"].between(1, MOST_STATES // N), rows["lag"].between(0, p))
+        & np.where(late, rows["lag"].between(1, n_lags), rows["lag"].between(0, p))
         & rows["partner"].between(NO_PARTNER, np.where(linear, NO_PARTNER, N - 1))
         & rows["status"].isin(STATUSES)
         & np.isfinite(rows["weight"])

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from typing import Protocol, TypeVar
 
 from graphem_core import InputError, RefusalError, ShapeError
+from graphem_toolkit._task.settings import MOST_LAGS
 from graphem_toolkit._task.task import Task
 
-_MOST_LAGS, _ROWS_PER_LAG = 12, 20
+_ROWS_PER_LAG = 20
 # The search ends when this many more lags have not helped.
 _PATIENCE = 2
 
@@ -23,7 +24,7 @@ _Found = TypeVar("_Found", bound=_Judged)
 def most_lags(task: Task) -> int:
     """The most lags that are tried."""
     lengths = [len(run) for run in task.runs]
-    return min(_MOST_LAGS, sum(lengths) // _ROWS_PER_LAG + 1, max(lengths) - 1)
+    return min(MOST_LAGS, sum(lengths) // _ROWS_PER_LAG + 1, max(lengths) - 1)
 
 
 def search_lags(task: Task, search: Callable[[Task], _Found]) -> tuple[_Found, list[str]]:

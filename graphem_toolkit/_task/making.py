@@ -47,7 +47,8 @@ def make_task(
         names=names,
         aside=aside,
         known=known,
-        start=first_model(runs, known, lags),
+        start=first_model(runs, known, 1 if settings.reach else lags),
+        reach=settings.reach,
         forbidden=forbidden | (believed == 0),
         wanted=wanted | (believed == 1),
         edge_priors=believed,
@@ -113,8 +114,8 @@ def _edge_priors(given: Any, names: list[Hashable]) -> Array:
 def _term_plugins(settings: Settings) -> dict[str, Any]:
     """By name. "auto" stands for those of GraphEM's own terms that keep to the other settings.
 
-    Priors act only on the straight edges within the lags. A delay would reach beyond the lags that
-    were given, and could close a loop that is not stable.
+    Priors act only on the straight edges within the lags. A delay would reach beyond a few lags
+    that were given, and could close a loop that is not stable.
     """
     plugins: dict[str, Any] = {}
     for choice in (each for each in settings.term_choices if not is_auto(each)):
@@ -129,6 +130,10 @@ def _term_plugins(settings: Settings) -> dict[str, Any]:
     if any(map(is_auto, settings.term_choices)) and not settings.priors:
         for each in (each for each in list_plugins("term") if each.distribution == "graphem-ssm"):
             plugin = each.factory()
-            if not is_far(plugin) or (settings.chooses_lags and not settings.stable):
+            if (
+                not is_far(plugin)
+                or settings.reach
+                or (settings.chooses_lags and not settings.stable)
+            ):
                 plugins.setdefault(each.name, plugin)
     return dict(sorted(plugins.items()))

@@ -15,6 +15,8 @@ from graphem_toolkit._common.plugins import is_lost
 from graphem_toolkit._task.noise import NOISE_WORDS
 
 SPIKE_SLAB = "spike-slab"
+# The most lags that are tried unasked, each with a state for every series.
+MOST_LAGS = 12
 ADJUSTING = ("transform", "baseline", "outliers", "volatility")
 # What `GraphEM` has off.
 OPTIONS = (
@@ -143,6 +145,16 @@ class Settings:
     def chooses_lags(self) -> bool:
         """Whether the number of lags is left to the data."""
         return is_auto(self.lags)
+
+    @property
+    def reach(self) -> int | None:
+        """The given lags, if they are so many that the later ones are best sought as delays."""
+        late = any(is_auto(term) or term == "delay" for term in self.term_choices)
+        binding = self.priors or self.required or self.stable or self.model is not None
+        served = late and self.penalty in ("auto", SPIKE_SLAB) and not binding
+        return (
+            int(self.lags) if served and not self.chooses_lags and self.lags > MOST_LAGS else None
+        )
 
     @property
     def input_names(self) -> list[Hashable]:

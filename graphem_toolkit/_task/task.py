@@ -71,6 +71,8 @@ class Task:
         Standardised, with no gaps. Only the posterior route uses them.
     term_plugins : dict
         Those to try, by name.
+    reach : int or None
+        The longest delay, if the user gave it.
     features : list of Feature
         What the fits have of them as further inputs, with the `feature_values` of each run.
     averaged : list of (K', n_obs), or None
@@ -96,6 +98,7 @@ class Task:
     row_weights: Sequence[Array] | None = None
     inputs: Sequence[Array] | None = None
     term_plugins: Mapping[str, Any] = attrs.Factory(dict)
+    reach: int | None = None
     features: Sequence[Feature] = ()
     feature_values: Sequence[Array] | None = None
     averaged: Sequence[Array] | None = None

@@ -7,11 +7,13 @@ import attrs
 import numpy as np
 
 from graphem_core import PluginError
-from graphem_core._checks import Array
+from graphem_core._checks import Array, Mask
 from graphem_toolkit._terms.forms import Delay, n_sources
 
 # What is left of a column is rounding if it is less than this share of the column.
 _ROUNDING = 1e-8
+# The slope at an end of the fitted range is that of a chord of this many standard deviations.
+_CHORD = 0.25
 # The standardised values of one source, and of a second, at which a plugin is recognised again.
 _PROBES = np.c_[np.linspace(-4, 4, 16), np.cos(np.arange(16))]
 
@@ -25,8 +27,8 @@ class Feature:
     correlation with x or with each other. So the linear terms beside them keep the least-squares
     slopes, and the norm of their coefficients is the root mean square of what they add.
 
-    Beyond the fitted range the values stay as they are at its ends. A curve thus continues with
-    its mean slope, and cannot make a stable model explode.
+    Beyond the fitted range the values continue along their tangent, as far again as that range is
+    wide. There they stop, so that no curve can make a stable model overflow.
 
     Attributes
     ----------
@@ -109,16 +111,38 @@ class Feature:
     def at(self, x: Array) -> Array:
         """(K, n_columns), for (K, n_sources) values of the sources. A gap gives zeros."""
         seen, values = ~np.isnan(x).any(1), np.zeros((len(x), self.n_columns))
-        if seen.any():
-            x = (np.clip(x[seen], self.lowest, self.highest) - self.mean) / self.scale
-            design, line = design_of(self.name, self.plugin, x), 1 + x.shape[1]
-            if design.shape[1] != len(self.projection):
-                raise PluginError(
-                    f"The term {self.name!r} gives {design.shape[1] - line} features, but gave "
-                    f"{len(self.projection) - line} in the fit; their number must not depend on x."
-                )
-            values[seen] = design @ self.projection
+        if not seen.any():
+            return values
+        inside, width = np.clip(x[seen], self.lowest, self.highest), self.highest - self.lowest
+        found = self._inside(inside)
+        values[seen], chords = (
+            found,
+            np.clip(x[seen] - inside, -width, width) / (_CHORD * self.scale),
+        )
+        for j, rows in enumerate(map(np.flatnonzero, chords.T)):
+            if len(rows):
+                nearer = inside[rows]
+                nearer[:, j] -= np.sign(chords[rows, j]) * _CHORD * self.scale[j]
+                rises = (found[rows] - self._inside(nearer)) * np.abs(chords[rows, j, None])
+                values[np.flatnonzero(seen)[rows]] += rises
         return values
+
+    def stops(self, x: Array) -> Mask:
+        """Which rows of (..., n_sources) values lie so far out that the feature has stopped."""
+        width = self.highest - self.lowest
+        return np.asarray(((x < self.lowest - width) | (x > self.highest + width)).any(-1))
+
+    def _inside(self, x: Array) -> Array:
+        design, line = (
+            design_of(self.name, self.plugin, (x - self.mean) / self.scale),
+            1 + x.shape[1],
+        )
+        if design.shape[1] != len(self.projection):
+            raise PluginError(
+                f"The term {self.name!r} gives {design.shape[1] - line} features, but gave "
+                f"{len(self.projection) - line} in the fit; their number must not depend on x."
+            )
+        return np.asarray(design @ self.projection)
 
     def values(self, y: Array) -> Array:
         """(K, n_columns), for a (K, N) run, held back by the `delay`."""

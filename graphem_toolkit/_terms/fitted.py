@@ -22,8 +22,6 @@ STATUSES = (SHOWN, REVERSE, ECHO, WEAK, UNSHOWN)
 PLACE = ["target", "lag", "source"]
 # Beyond this many pairs, their scores and probabilities keep seven digits, which halves a file.
 LARGE = 200**2
-# The constant model has a state for each series and lag. With more it would take gigabytes.
-MOST_STATES = 4000
 
 
 class NonlinearTerm(NamedTuple):

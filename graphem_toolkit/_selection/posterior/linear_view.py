@@ -11,6 +11,7 @@ class LinearView:
 
     def __init__(self, fit: Candidate) -> None:
         self._table, self._held = fit.spec.terms, fit.nonzero
+        self._reach = fit.spec.task.reach or 0
         self._late = self._held & (self._table.delays > 0)
         self.nodes = np.flatnonzero(~self._table.nonlinear)
         self.weights = self.of(np.where(self._held, fit.weights, 0))
@@ -24,7 +25,7 @@ class LinearView:
         """From an array over all the fit's terms, one like `weights`."""
         target, lag, node = np.nonzero(self._late)
         lag, linear = lag + self._table.delays[node], array[self.nodes][..., self.nodes]
-        more = max(lag.max(initial=0) + 1 - linear.shape[1], 0)
+        more = max(lag.max(initial=self._reach) + 1 - linear.shape[1], 0)
         linear = np.pad(1.0 * linear, [(0, 0), (0, more), (0, 0)])
         linear[target, lag, self._table.sources[node]] = array[self._late]
         return np.asarray(linear, float)

@@ -24,12 +24,14 @@ from graphem_toolkit._selection.posterior.least_squares import (
 )
 from graphem_toolkit._task.task import Task
 from graphem_toolkit._terms.features import Feature, design_of
-from graphem_toolkit._terms.fitted import LINEAR, MOST_STATES
+from graphem_toolkit._terms.fitted import LINEAR
 from graphem_toolkit._terms.forms import is_far, n_sources
 from graphem_toolkit._terms.table import Indices
 
 # A delay may last this share of a run.
 _OF_RUN = 0.1
+# The constant model has a state for each series and lag. With more it would take gigabytes.
+_MOST_STATES = 4000
 # Every two series are tried together while that makes no more values than this, and otherwise
 # those that already act on one target. They are tried at so many lags.
 _MOST_VALUES, _PAIR_LAGS = 4e6, 2
@@ -64,10 +66,12 @@ class Term(NamedTuple):
 
 
 def longest_delay(task: Task) -> int:
-    """The most steps that a delay may last: a tenth of the run that a typical row is in."""
+    """That which was given, or else a tenth of the run that a typical row is in."""
+    if task.reach:
+        return task.reach
     lengths = np.array([len(run) for run in task.runs])
     typical = np.quantile(lengths, 0.5, weights=lengths, method="inverted_cdf")
-    return min(int(_OF_RUN * typical), MOST_STATES // len(task.names))
+    return min(int(_OF_RUN * typical), _MOST_STATES // len(task.names))
 
 
 def propose_features(plain: Candidate, most_lags: int, floor: float) -> list[Feature]:

@@ -30,10 +30,12 @@ def test_a_source_with_at_most_two_values_has_no_curve(source):
     assert fitted(lambda x: x[:, None] ** 2, [run]).values(run).shape == (300, 0)
 
 
-def test_a_gap_gives_zeros_and_values_beyond_the_data_those_of_its_end():
-    feature, top = fitted(lambda x: x[:, None] ** 2), Y[:, 1].max()
-    gap, end, beyond = feature.at(np.array([[np.nan], [top], [1e300]]))
-    assert_array_equal([gap, beyond], [[0], end])
+def test_a_gap_gives_zeros_and_values_beyond_the_data_go_on_straight_until_they_stop():
+    feature, top, width = fitted(lambda x: np.abs(x)[:, None]), Y[:, 1].max(), np.ptp(Y[:, 1])
+    x = np.array([np.nan, top - 1, top, top + 1, top + width, 1e300])
+    gap, before, end, after, last, far = feature.at(x[:, None])[:, 0]
+    assert_allclose([gap, after - end, last - end], np.array([0, 1, width]) * (end - before))
+    assert_array_equal(far, last)
 
 
 @pytest.mark.parametrize(

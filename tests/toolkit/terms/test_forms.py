@@ -222,6 +222,26 @@ def test_a_delay_that_was_named_is_sought_beyond_the_lags_or_refused_with_stable
         fit(table(late), terms="delay", stable=True)
 
 
+def test_many_given_lags_are_sought_as_delays_and_keep_their_shape(tmp_path):
+    save_model(fit(table(late), lags=25), tmp_path / "model.json")
+    estimator = load_model(tmp_path / "model.json")
+    assert (estimator._result.model.n_lags, estimator.lags_, estimator.model_.n_lags) == (1, 25, 25)
+    assert estimator.transition_[3, 17 * 4] == pytest.approx(0.8, abs=0.08)
+    assert estimator.transition_.shape == (4, 100)
+    assert "ay" not in pairs(fit(table(late), lags=15))
+
+
+def test_a_curve_goes_on_straight_beyond_its_data_and_warns_far_beyond():
+    data = table(vee)
+    ahead = [fitted(vee).forecast(data.assign(a=far)).mean["y"].item() for far in (4, 6, 8)]
+    first, second = np.diff(ahead) / 2
+    assert first == pytest.approx(second)
+    assert first == pytest.approx(1.2, abs=0.5)  # few rows fix the slope of a tail
+    data.loc[599, "a"] = 30
+    with pytest.warns(GraphEMWarning, match="far beyond the values"):
+        fitted(vee).forecast(data)
+
+
 def test_a_forbidden_source_takes_no_part_in_a_product():
     assert "by" not in pairs(fit(table(both), forbidden=[("b", "y")]))
 
