@@ -16,6 +16,8 @@ _SCALES, _SLACK = ((0, 360), (-180, 360), (0, 2 * np.pi), (-np.pi, 2 * np.pi)), 
 _ACROSS = 0.8
 # It takes this many such steps, and this many for each step of a middling length.
 _FEWEST_CROSSINGS = 3
+# The short way round, the usual crossing is at most this many times this quantile of other steps.
+_LONGER, _LONG_STEP = 2, 0.9
 # With a mean resultant length below this there is no prevailing direction to centre the scale on.
 _PREVAILING = 0.3
 
@@ -45,16 +47,11 @@ class Angles(Recording):
     @classmethod
     def find(cls, search: Search) -> Self:
         y, rows, found = search.values, search.rows, cls(*np.zeros((4, len(search.values))))
-        low, high = np.fmin.reduce(y, axis=1), np.fmax.reduce(y, axis=1)
-        for lowest, period in _SCALES:
-            fits = (low >= lowest - _SLACK) & (high <= lowest + period + _SLACK)
-            for j in np.flatnonzero(fits & (high - low > _ACROSS * period) & search.unclaimed):
-                if _wraps(y[j], period, rows):
-                    mean = np.nanmean(np.exp(2j * np.pi * y[j] / period))
-                    found.lowest[j], found.period[j] = lowest, period
-                    found.centre[j] = np.angle(mean) / (2 * np.pi) * period
-                    found.turning[j] = abs(mean) < _PREVAILING
-        angles = found.period > 0
+        found.lowest[:], found.period[:] = circles(y, rows) * search.unclaimed
+        for j in np.flatnonzero(angles := found.period > 0):
+            mean = np.nanmean(np.exp(2j * np.pi * y[j] / found.period[j]))
+            found.centre[j] = np.angle(mean) / (2 * np.pi) * found.period[j]
+            found.turning[j] = abs(mean) < _PREVAILING
         found._open(y, rows)
         search.claim(angles)
         search.recoded |= angles
@@ -97,13 +94,28 @@ class Angles(Recording):
             parts[1, j, whole], parts[2, j, whole] = lowest, lowest + period
 
 
+def circles(y: Array, rows: Rows) -> Array:
+    """The (2, N) lowest values and periods of the series that go round a circle, or zeros."""
+    found = np.zeros((2, len(y)))
+    low, high = np.fmin.reduce(y, axis=1), np.fmax.reduce(y, axis=1)
+    for lowest, period in _SCALES:
+        fits = (low >= lowest - _SLACK) & (high <= lowest + period + _SLACK)
+        for j in np.flatnonzero(fits & (high - low > _ACROSS * period)):
+            if _wraps(y[j], period, rows):
+                found[:, j] = lowest, period
+    return found
+
+
 def _wraps(y: Array, period: float, rows: Rows) -> bool:
     steps = np.abs(y - rows.previous(y)) / period
     across, middling = steps > _ACROSS, np.abs(steps - 0.5) < (1 - _ACROSS) / 2
     # A machine that stops jumps across its range too, but always to or from the same value.
     ends = np.sort([y[across], rows.previous(y)[across]], axis=0)
+    # If its two levels are noisy, its jumps are still far longer than its other steps.
+    others = steps[(steps > 0) & ~across]
     return bool(
-        np.sum(steps > 0) >= FEWEST
+        len(others) >= FEWEST
         and across.sum() >= _FEWEST_CROSSINGS * max(middling.sum(), 1)
         and min(len(np.unique(end)) for end in ends) > 1
+        and np.median(1 - steps[across]) <= _LONGER * np.quantile(others, _LONG_STEP)
     )

@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from graphem_core._checks import Array
+from graphem_toolkit._adjustments.angles import circles
 from graphem_toolkit._adjustments.autoregression import FEWEST
 from graphem_toolkit._adjustments.interface import NewRun, Recording, Search, Trait
 from graphem_toolkit._adjustments.rows import Mask, Rows, as_mask, zeroed
@@ -40,6 +41,8 @@ class Counters(Recording):
         found &= n_rises >= np.maximum(FEWEST, _RISES * falls.sum(1))
         # One restart may be a collapse of any growing series, but that too is no ordinary step.
         found &= falls.any(1)
+        # A phase that only advances falls at each turn.
+        found[found] = circles(y[found], search.rows)[1] == 0
         if found.any():
             # What was counted between the last reading and the restart is unknown.
             y[found] = np.where(falls, np.nan, y + _lost(y, search.rows))[found]

@@ -510,6 +510,10 @@ def values_that_fill_the_scale_of_an_angle(rng):
     return not series(adjust(360 * rng.beta(0.7, 0.7, (400, 4))), "angle")
 
 
+def two_noisy_levels(rng):
+    return not series(adjust(12 + 310 * (TIME % 40 < 25) + 3 * ar(rng)), "angle")
+
+
 def values_that_happen_to_stay_under_100(rng):
     return untouched(80 + 3 * ar(rng))
 

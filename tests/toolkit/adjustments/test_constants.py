@@ -18,6 +18,8 @@ HUGE = 10**6
 TUNED = {
     "angles._ACROSS": (1, "an_angle_around_north", 0),
     "angles._FEWEST_CROSSINGS": (0.1, "values_that_fill_the_scale_of_an_angle", 0),
+    "angles._LONGER": (HUGE, "two_noisy_levels", 0),
+    "angles._LONG_STEP": (0.1, "an_angle_around_north", 0),
     "angles._PREVAILING": (0, "a_phase_that_turns", 0),
     "autoregression.FEWEST": (1, "a_dozen_skewed_values", 0),
     "autoregression.HUBER": (HUGE, "a_cycle_under_wild_shocks", 2),

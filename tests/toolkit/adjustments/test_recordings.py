@@ -138,6 +138,18 @@ def test_a_machine_that_stops_is_no_angle(ar, adjust):
     assert "angle" not in kinds(adjust((345 + 3 * ar(6)).mul(ROWS % 40 < 25, axis=0)))
 
 
+@pytest.mark.parametrize(("off", "on"), [(0.3, 5.7), (-2.8, 2.8), (12, 320)])
+def test_two_noisy_levels_are_no_angle(ar, adjust, off, on):
+    table = (on - off) / 100 * ar(6).add(100 * (ROWS % 40 < 25), axis=0) + off
+    assert "angle" not in kinds(adjust(table))
+
+
+def test_a_phase_that_only_advances_is_no_counter(ar, adjust):
+    found = adjust(table := (20 + ar(6)).cumsum() % 360)
+    assert "counter" not in kinds(found)
+    assert np.max(forecast(found, table, 30)) <= 360
+
+
 def test_rare_events_count_in_full_and_their_forecast_is_a_probability():
     rng = np.random.default_rng(0)
     link = rng.random(2000) < 0.03
