@@ -18,6 +18,8 @@ from graphem_toolkit._adjustments.rows import Indices, Rows, as_indices, mean, r
 _WIDEST, _FEWEST_WINDOWS = 60, 10
 # At the width of its window, the second differences of a rolling mean have a correlation of -1/2.
 _ECHO = -0.3
+# The lags on either side have less than this share of it. In a smooth swing they have nearly all.
+_BESIDE = 0.6
 _PERIODS = {"M": "month", "Q": "quarter", "Y": "year"}
 
 
@@ -44,10 +46,12 @@ class RollingMeans(Recording):
     def find(cls, search: Search) -> Self:
         y, rows, widths = search.values, search.rows, np.zeros(len(search.values), np.intp)
         if (widest := min(_WIDEST, int(np.median(rows.lengths)) // _FEWEST_WINDOWS)) >= 2:
-            echoes = _autocovariances(bends := rows.changes(rows.changes(y)), widest)
-            suspects = echoes[:, 2:].min(1) < _ECHO * echoes[:, 0]
+            echoes = _autocovariances(bends := rows.changes(rows.changes(y)), widest + 1)
+            suspects = echoes[:, 2:-1].min(1) < _ECHO * echoes[:, 0]
             for j in np.flatnonzero(suspects & search.unclaimed):
-                width = int(echoes[j, 2:].argmin()) + 2
+                width = int(echoes[j, 2:-1].argmin()) + 2
+                if echoes[j, [width - 1, width + 1]].mean() < _BESIDE * echoes[j, width]:
+                    continue
                 x = np.concatenate([_undone(run, width) for run in np.split(y[j], rows.starts[1:])])
                 # The Jacobian of the window is 1 / width for each row.
                 left = _shocks(x / width, 2 * width, rows) / _shocks(y[j], 2 * width, rows)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.signal import lfilter
+from scipy.signal import butter, filtfilt, lfilter
 
 from graphem_core import StateSpaceModel
 from graphem_toolkit._adjustments.autoregression import correlation
@@ -516,6 +516,10 @@ def two_noisy_levels(rng):
 
 def values_that_happen_to_stay_under_100(rng):
     return untouched(80 + 3 * ar(rng))
+
+
+def smooth_swings(rng):
+    return not series(adjust(filtfilt(*butter(4, 0.1), ar(rng), axis=0)), "rolling")
 
 
 def rounded_percentages(rng):

@@ -29,6 +29,7 @@ TUNED = {
     "autoregression._SELDOM": (0, "a_long_memory_in_every_third_row", 0),
     "autoregression._STUDENT": (HUGE, "positive_values_with_outliers", 0),
     "autoregression._WINDOWS": ((), "drifts_are_no_baseline", 0),
+    "averages._BESIDE": (HUGE, "smooth_swings", 0),
     "baseline._NEXT_TO_NOTHING": (0, "a_clock", 0),
     "baseline._TREND_AS_DRIFT": (0, "a_trend_that_stops", 0),
     "bounds._PRESSED": (HUGE, "values_that_happen_to_stay_under_100", 0),

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import butter, filtfilt
 from scipy.special import expit, softmax
 
 from graphem_core import GraphEMWarning, InputError, StateSpaceModel
@@ -211,6 +212,12 @@ def test_the_steps_behind_a_rolling_mean_come_back(ar, adjust, width):
     found = adjust(table)
     assert found.adjustments.rolling_means.widths.tolist() == [width] * 4
     assert pd.DataFrame(found.runs[0], columns=x.columns).corrwith(x).min() > 0.95
+
+
+@pytest.mark.parametrize("cutoff", [0.05, 0.2])
+def test_a_smooth_series_is_no_rolling_mean(ar, adjust, cutoff):
+    table = pd.DataFrame(filtfilt(*butter(4, cutoff), ar(12), axis=0))
+    assert "rolling" not in kinds(adjust(table))
 
 
 def test_a_rolling_mean_is_forecast_with_the_step_that_leaves_its_window(ar, adjust):
