@@ -9,7 +9,7 @@ from graphem_core._checks import Array
 from graphem_toolkit._adjustments.angles import circles
 from graphem_toolkit._adjustments.autoregression import FEWEST
 from graphem_toolkit._adjustments.interface import NewRun, Recording, Search, Trait
-from graphem_toolkit._adjustments.rows import Mask, Rows, as_mask, zeroed
+from graphem_toolkit._adjustments.rows import Mask, Rows, as_mask, mean, zeroed
 from graphem_toolkit._common.words import count
 
 # A counter rises at least this many times for each fall. Rare events fall as often as they rise.
@@ -37,8 +37,11 @@ class Counters(Recording):
         y = search.values
         before = search.rows.previous(y)
         falls, n_rises = y < before, (y > before).sum(1)
-        found = search.unclaimed & ~(y < 0).any(1) & ~(falls & (2 * y > before)).any(1)
+        found = search.unclaimed & ~(y < 0).any(1)
         found &= n_rises >= np.maximum(FEWEST, _RISES * falls.sum(1))
+        # A restart leaves under half of the total or, soon after another, about a step's count.
+        step = mean(np.where(y > before, y - before, np.nan))
+        found &= ~(falls & (y > np.maximum(before / 2, 2 * step))).any(1)
         # One restart may be a collapse of any growing series, but that too is no ordinary step.
         found &= falls.any(1)
         # A phase that only advances falls at each turn.
@@ -61,6 +64,13 @@ class Counters(Recording):
         """For each step of a run, the last reading of each counter before it, or else -inf."""
         last = Rows.of([y.shape[1]], None).previous(y)
         return np.where(self.series[:, None] & ~np.isnan(last), last, -np.inf)
+
+    def between_readings(self, estimates: Array, y: Array) -> Array:
+        """Keep a run's (N, K) estimates from falling, unless a restart lies between readings."""
+        if not self.series.any():
+            return estimates
+        low, high = self.floors(y), -self.floors(-y[:, ::-1])[:, ::-1]
+        return np.where(low <= high, np.clip(estimates, low, high), estimates)
 
 
 def _lost(y: Array, rows: Rows) -> Array:

@@ -74,6 +74,7 @@ class Predictor:
         found = self.posterior(run, index, 0)
         shared = shared_noise((found.values - found.means).T, found.model.observation_covariance)
         expected = self.undo(found.means + shared.T, found.signal + found.noise, 0)[0]
+        expected = self.adjustments.counters.between_readings(expected.T, run.T).T
         whole = np.where(np.isnan(run), expected, run)
         self.adjustments.totals.restore(whole.T[None], known=~np.isnan(run.T))
         return np.where(np.isnan(run), whole, run)

@@ -116,6 +116,21 @@ def test_a_counter_is_forecast_from_its_last_reading(ar, adjust):
     assert (forecast(found, table, variance=1e4)[1] >= table.to_numpy()[-1]).all()
 
 
+def test_a_counter_may_restart_twice_running(ar, adjust):
+    rates = 100 + ar(4)
+    rates.iloc[170], rates.iloc[171] = 101, 99
+    found = adjust(rates.groupby(np.isin(ROWS, [170, 171, 400]).cumsum()).cumsum())
+    assert found.adjustments.counters.series.all()
+
+
+def test_an_imputed_counter_does_not_fall(adjust):
+    counts = pd.DataFrame(np.random.default_rng(0).poisson(0.5, (600, 2)).astype(float))
+    table = counts.groupby(ROWS // 300).cumsum()
+    y = table.to_numpy()[:300].copy()
+    y[1:-1:4] = np.nan
+    assert np.diff(predictor(adjust(table)).impute(y, None), axis=0).min() >= 0
+
+
 @pytest.mark.parametrize(("lowest", "period"), [(0, 360), (-180, 360), (0, 2 * np.pi)])
 def test_an_angle_is_forecast_across_its_cut(ar, adjust, lowest, period):
     x = ar(5) * period / 16
