@@ -1,6 +1,7 @@
 """Switches, events and shares, whose predictions must stay between two values."""
 
 import warnings
+from collections.abc import Hashable, Sequence
 from typing import ClassVar, Self
 
 import attrs
@@ -56,6 +57,16 @@ class Bounds(Recording):
                 f"The series {run.names[j]!r} reaches {run.values[j, k]:g}, but its predictions "
                 f"stay between {self.lowest[j]:g} and {self.highest[j]:g}, as it did in the fit; "
                 "fit again on these data, or with transform=None.",
+                GraphEMWarning,
+                stacklevel=2,
+            )
+
+    def warn_if_pinned(self, lower: Array, names: Sequence[Hashable]) -> None:
+        """Warn if a whole (steps, N) interval is cut off, since the bound was only a guess."""
+        for j in np.flatnonzero((lower >= self.highest).any(0) & (self.highest > self.lowest))[:1]:
+            warnings.warn(
+                f"The forecast of {names[j]!r} stops at {self.highest[j]:g}, which the series was "
+                "taken never to pass. If it can, fit with transform=None (--transform off).",
                 GraphEMWarning,
                 stacklevel=2,
             )

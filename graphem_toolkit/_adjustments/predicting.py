@@ -58,6 +58,7 @@ class Predictor:
         """The next observations' means and the ends of their intervals, each (n_steps, N)."""
         found, K = self.posterior(run, index, n_steps), len(run)
         parts = self.undo(found.means[:, K:], (found.signal + found.noise)[:, K:], level)
+        self.adjustments.bounds.warn_if_pinned(parts[1], self.names)
         floors = self.adjustments.counters.floors(found.values)[:, K]
         return tuple(np.maximum(part, floors) for part in parts)
 

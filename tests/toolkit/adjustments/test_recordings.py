@@ -198,6 +198,12 @@ def test_a_share_near_its_bound_is_fitted_as_log_odds(ar, adjust, whole):
     assert parts.max() <= whole
 
 
+def test_growth_that_is_cut_off_at_100_gets_a_warning(ar, adjust):
+    table = (ar(9) / 2).add(np.linspace(10, 97, 600), axis=0)
+    with pytest.warns(GraphEMWarning, match="stops at 100"):
+        forecast(adjust(table), table, 100)
+
+
 @pytest.mark.parametrize("shares", [True, False])
 def test_columns_with_a_total_lose_their_false_links_and_keep_the_total(ar, adjust, shares):
     x = ar(10, 2000, 5) * [1, 1.5, 1, 0.7, 1] / 2
