@@ -174,7 +174,7 @@ def _spells_clock(column: Column) -> bool:
     return bool(
         digits.between(0, 2400).all()
         and minutes.isin(range(60)).all()
-        and minutes.any()
+        and (minutes % 50).any()  # an amount in halves, such as hours of sleep, passes by chance
         and np.ptp(digits) > 100
     )
 

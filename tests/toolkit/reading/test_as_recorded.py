@@ -79,6 +79,11 @@ def test_a_clock_in_digits_beside_the_dates_is_no_series(name, scale, clean, rea
     same(read(clean.assign(date=DAYS, **{name: minutes})), clean.assign(**{name: minutes}))
 
 
+def test_hours_of_sleep_in_halves_are_no_clock(clean, read, same):
+    table = clean.assign(sleep_time=np.random.default_rng(0).integers(10, 19, 30) / 2)
+    same(read(table.assign(date=DAYS)), table)
+
+
 @pytest.mark.parametrize("hours", [1, 18])
 @pytest.mark.parametrize("form", ["[h]:mm:ss", "h:mm:ss", "text", "pandas"])
 def test_a_duration_goes_on_past_24_hours(form, hours, clean, read, same):
