@@ -28,7 +28,7 @@ _ROWS_A_READING = 10
 _LONGEST_PAUSE = 100
 # Cells begin at round times, unless another beginning leaves less than this share of the error.
 _CLEARLY_LESS = 0.8
-_MONTH = 30.436875 * DAY
+MONTH = 30.436875 * DAY
 _SECONDS = [1, 2, 3, 5, 10, 15, 20, 30]
 _ROUND_TIMES = [
     *(m * 10**k for k in range(6) for m in (1, 2, 5)),
@@ -195,9 +195,7 @@ class Readings:
             step = float(near.sum() / np.rint(near / usual).sum())
             if self.times.dtype.kind == "M":
                 months = UNITS["month"].values()
-                yield from (
-                    Calendar("month", n) for n in months if abs(step / n / _MONTH - 1) < 0.1
-                )
+                yield from (Calendar("month", n) for n in months if abs(step / n / MONTH - 1) < 0.1)
             # Whole days are better than whole seconds, and those than whole ticks.
             sizes = [DAY, 10**6, 1] if self.unit == "us" else [1] * self.is_whole
             steps = [s for s in self._round_steps(1.02 * step)[:1] if s >= 0.98 * step]

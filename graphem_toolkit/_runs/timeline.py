@@ -11,6 +11,7 @@ from graphem_core import InputError
 from graphem_core._checks import Array
 from graphem_toolkit._common.words import count
 from graphem_toolkit._reading import (
+    DAY,
     GRID_ADVICE,
     MAX_CELLS,
     TOLERANCE,
@@ -21,7 +22,7 @@ from graphem_toolkit._reading import (
     show,
     to_zone,
 )
-from graphem_toolkit._runs.grid import Grid, Readings, cut_pauses, read_step
+from graphem_toolkit._runs.grid import MONTH, Grid, Readings, cut_pauses, read_step
 from graphem_toolkit._runs.panel import Panel, Run
 
 # The kinds of time, and the units that each can be counted in.
@@ -159,6 +160,10 @@ class Timeline:
     def _counted(self, times: pd.Index, ticks: Array, seen: Any) -> Integers:
         """The number of each time's step on the calendar. Rows that are off it are refused."""
         assert self.calendar
+        length = {"day": DAY, "month": MONTH}.get(self.calendar.unit)
+        if length and not np.diff(ticks).all():
+            # Rows a step apart can share a date, as an evening's and that after midnight do.
+            ticks = Calendar("us", 1).ticks(times) / length
         intervals = np.diff(ticks) / self.calendar.step
         cells = np.r_[0, np.rint(intervals).cumsum()].astype(np.int64)
         off = np.r_[False, np.abs(intervals - np.rint(intervals)) > TOLERANCE]

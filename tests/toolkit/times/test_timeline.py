@@ -97,6 +97,20 @@ def test_rows_off_the_calendar_are_refused(fitted, given, series):
         estimator.forecast(series(pd.date_range("2030", periods=20, freq=given)))
 
 
+@pytest.mark.parametrize(
+    ("fitted", "times"),
+    [
+        ("D", pd.date_range("2020-03-20", periods=20, tz="Europe/London").tz_convert("UTC")),
+        ("D", pd.date_range("2030", periods=20) + pd.to_timedelta([1, 0, -1, 0] * 5, "h")),
+        ("MS", pd.date_range("2030", periods=20, freq="30D")),
+    ],
+)
+def test_rows_a_step_apart_may_share_a_day_or_a_month(fitted, times, series):
+    estimator, data = fit(series(pd.date_range("2021", periods=60, freq=fitted))), series(times)
+    assert estimator.score(data) == pytest.approx(estimator.score(data.to_numpy()))
+    assert estimator.smooth(data).mean.index.equals(times)
+
+
 @pytest.mark.parametrize("period", [5, 3])
 def test_a_period_counts_the_rows_of_weekdays(period, series):
     data = series(WEEKDAYS, period)
