@@ -8,10 +8,13 @@ import numpy as np
 
 from graphem_core import InputError
 from graphem_core._checks import Array
+from graphem_toolkit._adjustments.angles import circles
 from graphem_toolkit._adjustments.bounds import two_valued
 from graphem_toolkit._adjustments.components import CYCLES
 from graphem_toolkit._adjustments.finding import Adjusted, find
+from graphem_toolkit._adjustments.rows import Rows
 from graphem_toolkit._adjustments.standardising import Standardising
+from graphem_toolkit._common.words import listed
 from graphem_toolkit._estimator.plan import Plan
 from graphem_toolkit._runs import pace, screening
 from graphem_toolkit._runs.inputs import Inputs
@@ -76,6 +79,7 @@ def preprocess(panel: Panel, inputs: Inputs, settings: Settings, plan: Plan) -> 
         oddities += screening.oddities(left, panel.names) if not switches.all() else ()
         remarks += [*standardising.describe(panel.names), *oddities]
         remarks += adjusted.warnings if adjusted else []
+        remarks += _averaged_angles(panel, adjusted)
         if adjusted and adjusted.departures:
             remarks += adjusted.departures.warnings(inputs.names)
     aside = list(standardising.aside) if standardising else []
@@ -130,6 +134,22 @@ def _all_baseline(panel: Panel, adjusted: Adjusted) -> dict[int, str]:
         was[j] = np.nanmedian(np.abs(np.diff(before[j])))
     empty = left < _ROUNDING * was
     return dict.fromkeys(np.flatnonzero(empty).tolist(), "has nothing left once it is adjusted")
+
+
+def _averaged_angles(panel: Panel, adjusted: Adjusted | None) -> list[str]:
+    """A warning, if the means of a grid have hidden that a series is an angle."""
+    runs = [
+        run.readings[panel.names] for run in panel.runs if run.grid and run.readings is not None
+    ]
+    if not (runs and adjusted):
+        return []
+    periods = circles(np.concatenate(runs).T, Rows.of([len(run) for run in runs], None))[1]
+    lost = np.flatnonzero((periods > 0) & (adjusted.adjustments.angles.period == 0))
+    return [
+        f"The readings of {listed([panel.names[j] for j in lost])} go round a circle, but the grid "
+        "takes them as plain numbers, so that the mean of 350 and 10 is 180. Pass the sine and "
+        "the cosine instead, or a shorter step."
+    ] * bool(len(lost))
 
 
 def _check_hidden(plan: Plan, n_series: int) -> None:

@@ -150,6 +150,13 @@ def test_an_angle_is_held_on_the_near_side_of_its_cut(ar):
     assert (east - west)["smoke"].iloc[-1] == pytest.approx(2, abs=0.3)
 
 
+def test_an_angle_that_a_grid_averages_gets_a_warning(ar):
+    table = (30 * ar(5, n_series=2) % 360).set_axis(pd.date_range("2022", periods=600, freq="min"))
+    with pytest.warns(GraphEMWarning) as caught:
+        GraphEM(noise="state", weight=1, transform="auto", step="4min").fit(table)
+    assert any("go round a circle" in str(each.message) for each in caught)
+
+
 def test_a_machine_that_stops_is_no_angle(ar, adjust):
     assert "angle" not in kinds(adjust((345 + 3 * ar(6)).mul(ROWS % 40 < 25, axis=0)))
 
