@@ -120,9 +120,9 @@ def peer(seed: int) -> Figures:
     start = time.perf_counter()
     result = RPCMCI(DataFrame(table.to_numpy()), ParCorr(), seed=seed).run_rpcmci(
         num_regimes=2,
-        max_transitions=1,
+        max_transitions=10,  # with 1 or 3, its search failed
         num_iterations=5,
-        max_anneal=1,
+        max_anneal=2,
         tau_min=1,
         tau_max=1,
         pc_alpha=0.2,
@@ -130,6 +130,9 @@ def peer(seed: int) -> Figures:
         n_jobs=1,
     )
     yield "Regime-PCMCI: seconds", time.perf_counter() - start
+    yield "Regime-PCMCI: runs that converge", result is not None
+    if result is None:
+        return
     right = np.mean(result["regimes"].argmax(0) == later)
     yield "Regime-PCMCI: rows in the right period", max(right, 1 - right)
     order = (0, 1) if right > 0.5 else (1, 0)
