@@ -10,6 +10,9 @@ from graphem_core._checks import Array
 from graphem_toolkit._contexts.structural import rows_of
 from graphem_toolkit._terms.table import Indices
 
+# Up to this many groups, single ones, pairs and their complements are all the ways to part them.
+_FEW_GROUPS = 5
+
 
 @attrs.frozen(eq=False, slots=False)
 class Design:
@@ -70,10 +73,13 @@ class Design:
     def subsets(self) -> Array:
         """(n, C). The sets of contexts in which a term may be on alone, and their complements.
 
-        They are each group, and each span of periods.
+        They are each group, each span of periods, and each group from a change on, as after a
+        treatment. While the groups are few, they are also each two of them.
         """
         (G, P), (group, period) = self.shape, np.indices(self.shape).reshape(2, -1)
-        sets = [group == g for g in range(G)]
+        sets = [(group == g) & (period >= a) for g in range(G) for a in range(P)]
+        if G <= _FEW_GROUPS:
+            sets += [np.isin(group, two) for two in itertools.combinations(range(G), 2)]
         sets += [(a <= period) & (period < b) for a, b in itertools.combinations(range(P + 1), 2)]
         sets = [each for each in sets if not each.all()]
         both = np.reshape([*sets, *(~each for each in sets)], (-1, G * P))

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 
 import attrs
 import numpy as np
-from scipy.special import softmax
+from scipy.special import expit, softmax
 
 from graphem_core._checks import Array, Mask
 from graphem_toolkit._contexts.design import Design
@@ -134,16 +134,23 @@ class Posterior:
     def combined(self, combinations: Array) -> tuple[Array, Array, Array]:
         """For (m, C) sums of the contexts' weights, (m, N, c): value, error, and P(not zero).
 
-        The error allows for the patterns that were not chosen.
+        The error allows for the patterns that were not chosen. That many contexts differ does not
+        show that a given two do, so under the last pattern a contrast starts from even odds, and
+        has Savage and Dickey's Bayes factor: its prior density at zero over its posterior one.
         """
         values, squares = self.moments()[0] @ combinations.T, np.zeros(1)
         for k in range(len(self.patterns.kinds)):
             mean, covariance = self.moments(k)
-            spread = np.vecdot(combinations @ covariance, combinations)
-            spread += (mean @ combinations.T - values) ** 2
-            squares = squares + self.chances[..., k, None] * spread
-        possible = np.vecdot(combinations @ self.patterns.covariances, combinations) > 1e-12
-        parts = values * possible[self.chosen], np.sqrt(squares), self.chances @ possible
+            mean, spread = mean @ combinations.T, np.vecdot(combinations @ covariance, combinations)
+            squares = squares + self.chances[..., k, None] * (spread + (mean - values) ** 2)
+        priors = np.vecdot(combinations @ self.patterns.covariances, combinations)
+        possible = priors > 1e-12
+        chances = self.chances @ possible
+        if len(self.patterns.roots) > 1:
+            spread, prior = spread + 1e-100, self.variances[..., 0] * priors[-1] + 1e-100
+            alike = expit(np.log(prior / spread) / 2 - mean**2 / spread / 2)
+            chances -= self.chances[..., -1:] * alike * (possible[-1] & ~possible[CONSTANT])
+        parts = values * possible[self.chosen], np.sqrt(squares), chances
         value, error, chance = (np.moveaxis(part, -1, 0) for part in parts)
         return value, np.maximum(error, 1e-12), np.minimum(chance, 1)
 

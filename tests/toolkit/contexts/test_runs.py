@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 from graphem_core import GraphEMWarning, InputError
@@ -84,3 +85,21 @@ def test_conditions_may_change_within_a_run(weights, draw, edges, block):
 def test_runs_that_are_too_short_for_graphs_of_their_own_are_said_to_be(weights, persons):
     with pytest.warns(GraphEMWarning, match="several runs of 25 rows or more"):
         GraphEM(per_run=True, noise="state").fit(persons([weights()] * 10, 15))
+
+
+@pytest.mark.parametrize("sizes", [(0, 0, 0.6, 0.6), (0.6, 0.6, 0, -0.6)])
+def test_among_four_groups_two_that_are_alike_do_not_differ(weights, persons, edges, sizes):
+    table = persons([weights(ab=size) for size in sizes * 3])
+    found = GraphEM(by="arm", noise="state").fit(table.assign(arm=np.repeat([*"wxyz"] * 3, 80)))
+    assert rows(found) == [["group", "y", "a", "b"], ["group", "z", "a", "b"]]
+    assert ("ab" in edges(found.edges_for(group="w"))) == bool(sizes[0])
+
+
+def test_an_edge_that_a_treatment_brings_is_in_no_other_context(weights, draw, edges):
+    tables = [
+        draw([weights()] * 50 + [weights(ab=0.6 * (i % 2))] * 50, i).assign(person=i, arm=i % 2)
+        for i in range(8)
+    ]
+    found = GraphEM(by="arm", changes=[50], noise="state").fit(pd.concat(tables, ignore_index=True))
+    have = ["ab" in edges(found.edges_for(group=g, time=row)) for g in (0, 1) for row in (0, 99)]
+    assert have == [False, False, False, True]
