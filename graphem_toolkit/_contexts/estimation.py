@@ -13,6 +13,7 @@ from graphem_toolkit._contexts.patterns import (
     ABSENT,
     CONSTANT,
     PARTIAL,
+    UNEQUAL,
     Beliefs,
     Patterns,
     Posterior,
@@ -225,7 +226,9 @@ class Estimator:
             kinds[:, :-2, CONSTANT] &= held[:, :-2]
         else:
             # All runs together have told noise from shocks, better than steps by target can.
-            kinds[:, -1, ABSENT], kinds[:, -1, CONSTANT] = True, False
+            # But a context that is measured less well would seem to have weaker weights.
+            own_noise = slots.used[:, -1] & (len(design.shares) > 1)
+            kinds[:, -1] = np.eye(4, dtype=bool)[np.where(own_noise, UNEQUAL, ABSENT)]
             # What raised the pooled floor was the runs' own weights, which are now in the model.
             share = min(share, _USUAL_SHARE) if self.min_share is None else share
         # A weight w explains w^2 i / (1 + w^2 i) of its target, where i is the information a row.

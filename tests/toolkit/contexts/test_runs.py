@@ -103,3 +103,11 @@ def test_an_edge_that_a_treatment_brings_is_in_no_other_context(weights, draw, e
     found = GraphEM(by="arm", changes=[50], noise="state").fit(pd.concat(tables, ignore_index=True))
     have = ["ab" in edges(found.edges_for(group=g, time=row)) for g in (0, 1) for row in (0, 99)]
     assert have == [False, False, False, True]
+
+
+@pytest.mark.filterwarnings("ignore::graphem_core.GraphEMWarning")
+def test_a_group_that_is_measured_less_well_has_the_same_graph(weights, draw):
+    steps = [weights(aa=0.7, cc=0.7, ab=0.5)] * 100
+    tables = [draw(steps, i, 0.3 + 0.9 * (i % 2)).assign(person=i, arm=i % 2) for i in range(12)]
+    found = GraphEM(by="arm", noise="state+measurement").fit(pd.concat(tables, ignore_index=True))
+    assert found.differences_.empty
