@@ -33,6 +33,7 @@ class Comparisons:
     per_run: bool | str = False
     stable: bool = False
     min_share: float | None = None
+    fdr: float | None = None
 
 
 @attrs.frozen(eq=False)

@@ -10,9 +10,11 @@ from graphem_core._checks import Array, Mask
 from graphem_priors import Support
 from graphem_toolkit._contexts.contexts import DIFFERENCES, GROUP, RUN, TIME, Graphs
 from graphem_toolkit._contexts.estimation import Estimate, Estimator
+from graphem_toolkit._contexts.patterns import ABSENT
 from graphem_toolkit._contexts.quadratics import Slots, log_variances
 from graphem_toolkit._contexts.reweighting import reweighted
 from graphem_toolkit._contexts.structural import Structural
+from graphem_toolkit._contexts.study import Comparisons
 from graphem_toolkit._selection import Choice, with_history
 from graphem_toolkit._task.task import is_edge
 from graphem_toolkit._terms.fitted import PLACE
@@ -31,12 +33,14 @@ class _Common(NamedTuple):
 
 
 def summarise(
-    estimator: Estimator, found: Estimate, *, per_run: bool, stable: bool
+    estimator: Estimator, found: Estimate, options: Comparisons, *, per_run: bool
 ) -> tuple[Choice, dict[str, Any]]:
     """The common graph, with each term's mean weight over the rows, and fields of `Contexts`."""
-    system, choice, design, slots = estimator.system, estimator.choice, found.design, found.slots
+    system, choice, design = estimator.system, estimator.choice, found.design
     graphs = _graphs(system, found)
     _, (error,), (chance,) = found.posterior.combined(design.shares[None])
+    if options.fdr is not None:
+        graphs = _within_rate(estimator, found, graphs, chance, options.fdr)
     mean, present = np.tensordot(design.shares, graphs.weights, 1), graphs.weights.any(0)
     # Weights that cancel exactly would leave a term out of the graph, though contexts have it.
     mean = np.where(present & ~is_edge(mean), _TRACE, mean)
@@ -55,9 +59,7 @@ def summarise(
         shown |= own.any(0)
         departures = _promoted(departures, (2 * own.sum(0) >= len(own)) & ~present, common, graphs)
 
-    target, slot = np.nonzero(shown)
-    lag, source = np.divmod(slots.columns[target, slot], system.model.n_states)
-    places = pd.DataFrame(np.c_[target, lag, source], columns=PLACE)
+    places = _places(estimator, shown)
     table = places.assign(**{name: part[shown] for name, part in common._asdict().items()})
     table["probability"] = _probabilities(choice, table, found.differing[:, shown].any(0))
     fields = {
@@ -70,7 +72,30 @@ def summarise(
             [_table(places, shown, *each) for each in differences], ignore_index=True
         ),
     }
-    return reweighted(choice, table, stable=stable), fields
+    return reweighted(choice, table, stable=options.stable), fields
+
+
+def _places(estimator: Estimator, shown: Mask) -> pd.DataFrame:
+    target, slot = np.nonzero(shown)
+    lag, source = np.divmod(estimator.slots.columns[target, slot], estimator.system.model.n_states)
+    return pd.DataFrame(np.c_[target, lag, source], columns=PLACE)
+
+
+def _within_rate(
+    estimator: Estimator, found: Estimate, graphs: Graphs, chances: Array, fdr: float
+) -> Graphs:
+    """Drop the least probable pairs, until the expected share of false ones is within the rate."""
+    shown = graphs.weights.any(0) & found.beliefs.between
+    table = _places(estimator, shown).assign(weight=1.0, probability=chances[shown])
+    revised = _probabilities(estimator.choice, table, found.differing[:, shown].any(0))
+    table["doubt"] = np.nan_to_num(1 - revised)
+    table["optional"] = found.beliefs.kinds[shown, ABSENT]
+    pairs = table.groupby(["target", "source"])[["optional", "doubt"]].min()
+    pairs = pairs.sort_values(["optional", "doubt"])
+    beyond = pairs.index[pairs["optional"] & (pairs["doubt"].expanding().mean() > fdr)]
+    kept = np.ones(shown.shape, bool)
+    kept[shown] = ~table.set_index(["target", "source"]).index.isin(beyond)
+    return graphs._replace(weights=graphs.weights * kept)
 
 
 def _graphs(system: Structural, found: Estimate) -> Graphs:

@@ -134,3 +134,11 @@ def test_stable_holds_in_each_period(weights, draw):
     table = draw([weights(ab=0.8)] * 400 + [weights(aa=1.02, ab=-0.1)] * 150)
     own = fit(table, changes=[400], stable=True).edges_for(time=500)
     assert own.query("source == target == 'a'")["weight"].item() < 1
+
+
+def test_the_edges_that_a_change_brings_keep_to_the_false_discovery_rate(weights, draw, edges):
+    table = draw([weights(ab=0.6)] * 300 + [weights(ab=-0.6, da=0.18)] * 300)
+    assert 0.5 < fit(table).edge_probabilities_[0, 3] < 0.97
+    strict = fit(table, fdr=0.01)
+    assert edges(strict.edges_).keys() == edges(strict.edges_for(time=599)).keys() == {"ab", "cd"}
+    assert differing(strict) == ["ab"]
