@@ -90,7 +90,8 @@ def learn(
         if kind.any():
             own = (residuals / units)[:, kind], (errors / units**2)[:, kind], left[:, kind] > 1e-6
             spreads[kind], rates[kind], sizes[kind] = _fitted(*own, near=near)
-    spreads, sizes = spreads * units, sizes * units
+    # No run is likelier to have an edge than the user believes the pair to be linked at all.
+    spreads, sizes, rates = spreads * units, sizes * units, np.fmin(rates, beliefs.chances)
     spreads[:, -2:] = old.spreads[:, -2:]
     factors = np.exp(np.minimum(_own_factor(estimates, errors + spreads**2, sizes), 100))
     chances = (

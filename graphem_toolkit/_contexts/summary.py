@@ -21,6 +21,8 @@ from graphem_toolkit._terms.fitted import PLACE
 
 # The least weight that still counts as an edge.
 _TRACE = 1e-6
+# Once an edge has joined the common graph, a run differs in it only by so many standard errors.
+_CLEAR = 3
 
 
 class _Common(NamedTuple):
@@ -55,9 +57,11 @@ def summarise(
     if per_run:
         departures = _departures(system, found, graphs)
         own = (departures.probabilities > 0.5) & is_edge(departures.weights)
-        differences.append(([(RUN, i) for i in range(len(own))], own, *departures[:3]))
         shown |= own.any(0)
-        departures = _promoted(departures, (2 * own.sum(0) >= len(own)) & ~present, common, graphs)
+        usual = (2 * own.sum(0) >= len(own)) & ~present
+        departures = _promoted(departures, usual, common, graphs)
+        own &= ~usual | (np.abs(departures.weights) > _CLEAR * departures.errors)
+        differences.append(([(RUN, i) for i in range(len(own))], own, *departures[:3]))
 
     places = _places(estimator, shown)
     table = places.assign(**{name: part[shown] for name, part in common._asdict().items()})

@@ -24,6 +24,7 @@ def difference_table(fitted: Fitted) -> pd.DataFrame:
     rows, labels = contexts.differences, _labels(contexts)
     named = [labels[kind][k] for kind, k in zip(rows["kind"], rows["context"], strict=True)]
     rows = rows.assign(
+        kind=rows["kind"].astype(str),
         context=pd.Series(named, rows.index, object),
         difference=rows["difference"] * _units(fitted, rows),
     )

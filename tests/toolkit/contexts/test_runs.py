@@ -111,3 +111,21 @@ def test_a_group_that_is_measured_less_well_has_the_same_graph(weights, draw):
     tables = [draw(steps, i, 0.3 + 0.9 * (i % 2)).assign(person=i, arm=i % 2) for i in range(12)]
     found = GraphEM(by="arm", noise="state+measurement").fit(pd.concat(tables, ignore_index=True))
     assert found.differences_.empty
+
+
+def test_a_run_differs_from_the_common_graph_that_is_shown(weights, persons, edges):
+    found = GraphEM(per_run="auto", noise="state").fit(
+        persons([weights(ab=0.5), weights(da=0.5)], 400)
+    )
+    assert "c" not in set(found.differences_["source"])
+    assert len(found.differences_)
+    for row in found.differences_.itertuples():
+        own, common = (
+            edges(t)[row.source + row.target] for t in (found.edges_for(row.context), found.edges_)
+        )
+        assert row.difference == pytest.approx(own - common)
+
+
+def test_a_run_has_no_edge_that_the_user_all_but_rules_out(study):
+    found = GraphEM(by="arm", per_run="auto", noise="state", edge_priors={("d", "a"): 1e-15})
+    assert rows(found.fit(study)) == [["group", "treated", "a", "b"]]
