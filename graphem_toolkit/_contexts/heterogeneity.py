@@ -13,6 +13,8 @@ from graphem_toolkit._terms.table import Indices
 _OWN_RATE, _VARYING_RATE, _SPREADS = 0.01, 0.05, (0.1, 0.3)
 # Fewer runs than this, or a smaller share of them, are outliers and no subgroup.
 _FEWEST_RUNS, _LEAST_SHARE = 3, 0.1
+# Cuts between runs are tried at no more places than this, since each two of them are tried.
+_MOST_PLACES = 500
 
 
 def runs_differ(scores: Scores, runs: Indices) -> bool:
@@ -45,10 +47,11 @@ def subgroups(scores: Array, information: Array) -> Indices:
 
 
 def _split(scores: Array, information: Array, fewest: int) -> Mask | None:
-    """Cut the first principal component of the terms that vary, if it has two separate modes.
+    """Cut the first principal component of the terms that vary, if it has separate modes.
 
     The test is the integrated completed likelihood (Biernacki, Celeux and Govaert, 2000). Unlike
-    the likelihood of a mixture, it is not raised by a single mode that is skewed or flat.
+    the likelihood of a mixture, it is not raised by a single mode that is skewed or flat. Three
+    modes in a row look flat to one cut, so if that fails two are tried, and the first is made.
     """
     if (n := len(scores)) < 2 * fewest:
         return None
@@ -60,10 +63,14 @@ def _split(scores: Array, information: Array, fewest: int) -> Mask | None:
         return None
     z = z[:, varying] * (excess / (1 + excess))[varying]
     component = np.linalg.svd(z - z.mean(0), full_matrices=False)[0][:, 0]
-    order, sizes = np.argsort(component), np.arange(fewest, n - fewest + 1)
-    explained = np.cumsum(component[order])[sizes - 1] ** 2 * n / (sizes * (n - sizes))
-    gains = -n / 2 * np.log1p(1e-12 - explained) - n * (entr(sizes / n) + entr(1 - sizes / n))
+    order, places = np.argsort(component), np.arange(fewest, n - fewest + 1, 1 + n // _MOST_PLACES)
+    first, second = np.meshgrid(places, np.r_[places, n])
+    ends = np.array([0 * first, first, second, 0 * first + n])[:, second - first >= fewest]
+    sizes, sums = np.diff(ends, axis=0), np.diff(np.r_[0, component[order].cumsum()][ends], axis=0)
+    explained = np.sum(sums**2 / sizes.clip(1), 0)
+    gains = -n / 2 * np.log1p(1e-12 - explained) - n * entr(sizes / n).sum(0)
+    gains -= np.log(n) * (sizes[2] > 0)
     # The component was picked among the terms that vary, any of which may have two modes by chance.
-    if gains.max() <= np.log(n * varying.sum()) + DOUBT / 2:
-        return None
-    return np.isin(np.arange(n), order[sizes[gains.argmax()] :])
+    clear = gains > np.log(n * varying.sum()) + DOUBT / 2
+    best = np.lexsort([gains, sizes[2] == 0, clear])[-1]
+    return np.isin(np.arange(n), order[ends[1, best] :]) if clear[best] else None

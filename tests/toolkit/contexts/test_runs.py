@@ -129,3 +129,8 @@ def test_a_run_differs_from_the_common_graph_that_is_shown(weights, persons, edg
 def test_a_run_has_no_edge_that_the_user_all_but_rules_out(study):
     found = GraphEM(by="arm", per_run="auto", noise="state", edge_priors={("d", "a"): 1e-15})
     assert rows(found.fit(study)) == [["group", "treated", "a", "b"]]
+
+
+def test_three_subgroups_in_a_row_are_told_apart(weights, persons):
+    table = persons([weights(ab=size, cd=size) for size in (-0.5, 0, 0.5) * 6], 100)
+    assert GraphEM(per_run="auto", noise="state").fit(table).subgroups_.tolist() == [1, 2, 3] * 6
