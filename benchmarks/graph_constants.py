@@ -23,8 +23,8 @@ from graphem_toolkit._selection.posterior import averaging, criterion, pruning, 
 
 # The shipped value comes first.
 GRID = {
-    (criterion, "_MISFIT"): [1, 0.5, 2],
-    (criterion, "_SERIES_A_DRIVER"): [150, 30, 750],
+    (criterion, "_MISFIT"): [0.5, 0.25, 1],
+    (criterion, "_SERIES_A_DRIVER"): [50, 10, 250],
     (pruning, "_OF_STRONGEST"): [2 / 3, 1 / 3, 1],
 }
 
@@ -37,9 +37,10 @@ class _Scored(Exception):
 def _remembering(holder: object, name: str, key: object) -> Iterator[None]:
     function, answers = getattr(holder, name), {}
 
-    def remembered(*arguments: object) -> object:
+    def remembered(*arguments: object, **options: object) -> object:
         if (place := key(*arguments)) not in answers:
-            answers[place] = function(*arguments), arguments  # so that no id is used again
+            # The arguments are kept so that no id is used again.
+            answers[place] = function(*arguments, **options), arguments
         return answers[place][0]
 
     with mock.patch.object(holder, name, remembered):
@@ -55,6 +56,8 @@ def _scores(folder: Path) -> dict[tuple[float, ...], float]:
             with contextlib.ExitStack() as stack:
                 for (module, name), value in zip(GRID, setting, strict=True):
                     stack.enter_context(mock.patch.object(module, name, value))
+                lags = max(each.spec.lags for each in candidates)
+                search.temperature = criterion.temperature(candidates[0].spec.task.n_rows, lags)
                 found = averaging.average(search, candidates, task).marginals
             kept = (found.edges.probabilities > 0.5) & (found.shares >= pruning.FLOOR)
             scores[setting] = f1(truth | truth.T, kept | kept.T)
@@ -71,7 +74,7 @@ def _scores(folder: Path) -> dict[tuple[float, ...], float]:
         warnings.catch_warnings(action="ignore"),
         contextlib.suppress(_Scored),
     ):
-        AutoGraphEM().fit(runs)
+        AutoGraphEM(n_jobs=1).fit(runs)
     return scores
 
 

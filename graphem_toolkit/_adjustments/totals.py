@@ -5,12 +5,13 @@ They seem to push each other down, since any one is fixed by the rest. So r is i
 the columns less their weighted mean, plus a seeded draw that varies as that mean would have.
 """
 
+import functools
 from collections.abc import Iterator
+from itertools import accumulate
 from typing import ClassVar, Self
 
 import attrs
 import numpy as np
-from scipy.signal import lfilter
 
 from graphem_core._checks import Array
 from graphem_toolkit._adjustments import autoregression as ar
@@ -114,7 +115,8 @@ class References(Recording):
             own = np.maximum((v - v.mean() / (n - 1)) * n / (n - 2), _LEAST_VARIANCE * v.mean())
             weights[members] = (1 / own) / np.sum(1 / own)
             memory = float(errors.memory.mean())
-            draw = lfilter([1], [1, -memory], noise / np.sum(1 / own) ** 0.5)
+            shocks = noise / np.sum(1 / own) ** 0.5
+            draw = np.fromiter(accumulate(shocks, functools.partial(_next_value, memory)), float)
             search.values[members] += draw - draw.mean() - _reference(x, weights[members])
         return cls(weights)
 
@@ -125,6 +127,11 @@ class References(Recording):
             if not run.levels.free[members].any():
                 x = (run.values - run.baseline - means)[members]
                 run.baseline[members] += _reference(x, self.weights[members])
+
+
+def _next_value(memory: float, last: float, shock: float) -> float:
+    """A step of an AR(1). SciPy's filter would take longer to import than a small fit does."""
+    return memory * last + shock
 
 
 def _reference(x: Array, weights: Array) -> Array:

@@ -29,6 +29,8 @@ from graphem_toolkit._selection import Choice
 # If the last step that it may take is longer than the second figure, the result says so.
 _SETTLED, _UNSETTLED = 0.15, 0.4
 _MOST_STEPS = 6
+# After this many, a step is a thousandth of what it was.
+_MOST_HALVINGS = 10
 # A log variance moves by at most the first in a step, and stays within the second of zero.
 _REACH, _BOUND = 1.5, 6.0
 # On one quadratic, the patterns and the random effects are updated in turn this many times.
@@ -149,12 +151,13 @@ class Estimator:
             beliefs = found.beliefs if found else self._beliefs(design, units)
             tempered = Quadratics(*(part / dispersion for part in units))
             found = Estimate.of(design, self.slots, beliefs, tempered, found)
-            step = found.values - values
+            if not np.isfinite(step := found.values - values).all():
+                raise NumericalError("The weights of the parts overflow.")
             # The quadratic holds only nearby, and a series that stands still has no least variance.
             step /= np.maximum(np.abs(step[..., -2:]).max(-1, keepdims=True) / _REACH, 1)
             step[..., -2:] = np.clip((values + step)[..., -2:], -_BOUND, _BOUND) - values[..., -2:]
             taken = step / _overshoot(last - step, taken, units.information) if k else step
-            last = step
+            last, taken = step, self._without_explosions(values, taken)
             values, levels = values + taken, levels + shocks - np.vecdot(taken[..., :-2], sources)
             size = np.sqrt(np.vdot(taken, np.matvec(tempered.information, taken)) / taken.size)
             if size < _SETTLED:
@@ -168,6 +171,16 @@ class Estimator:
             log_likelihood=fits[-1] / dispersion,
             settled=size < _UNSETTLED,
         )
+
+    def _without_explosions(self, values: Array, step: Array) -> Array:
+        """Halve a unit's step until its model is stable, since it would overflow in a gap."""
+        step, system = step.copy(), self.system
+        for unit, own in zip(values, step, strict=True) if system.has_gaps else ():
+            for _ in range(_MOST_HALVINGS):
+                if system.is_stable(self.slots.parameters(unit + own, np.zeros(0), system)):
+                    break
+                own[:, :-2] /= 2
+        return step
 
     def with_noise(self, found: Estimate, dispersion: float) -> tuple[Self, Estimate]:
         """Try measurement noise again, if the pooled fit has none, and keep it if it fits better.

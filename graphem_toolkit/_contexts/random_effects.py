@@ -58,8 +58,9 @@ def integrated(units: Quadratics, variances: Array) -> Quadratics:
 
 def departures(marginal: Quadratics, variances: Array, means: Array) -> tuple[Array, Array]:
     """The score and the information of each single departure from `means`, given the others."""
-    information = np.diagonal(marginal.information, axis1=-2, axis2=-1)
-    left = 1 - variances * information
+    # Rounding can make either negative, where a run's series hardly moves.
+    information = np.maximum(np.diagonal(marginal.information, axis1=-2, axis2=-1), 0)
+    left = np.maximum(1 - variances * information, np.finfo(float).eps)
     return (marginal.score - np.matvec(marginal.information, means)) / left, information / left
 
 

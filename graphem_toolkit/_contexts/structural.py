@@ -102,8 +102,23 @@ class Structural:
     def seen_exactly(self) -> bool:
         """Whether the states are the readings, so that the model is a plain regression."""
         plain = self.model.n_states == self.model.n_obs and not self.task.estep.approximate
-        gaps = np.delete(np.isnan(self.y), self.task.aside, 1).any()
-        return bool(plain and not gaps and not self.noisy.any())
+        return bool(plain and not self.has_gaps and not self.noisy.any())
+
+    @functools.cached_property
+    def has_gaps(self) -> bool:
+        """Whether any series that is used lacks a value."""
+        return bool(np.delete(np.isnan(self.y), self.task.aside, 1).any())
+
+    def is_stable(self, parameters: Parameters) -> bool:
+        """Whether these weights let no shock grow, or none faster than the pooled ones do."""
+        S, size = self.model.transition.shape
+        companion = np.eye(size, k=-S)
+        companion[:S] = _spreading(parameters.weights) @ parameters.weights[:, S:]
+        return bool(np.abs(np.linalg.eigvals(companion)).max() <= self._largest_radius)
+
+    @functools.cached_property
+    def _largest_radius(self) -> float:
+        return max(self.model.spectral_radius, 1.0)
 
     def smooth(self, units: Indices, parameters: Sequence[Parameters]) -> list[Smoothed]:
         """One E-step, in which each row follows the parameters of its unit.

@@ -19,11 +19,11 @@ from graphem_toolkit._common.words import count
 from graphem_toolkit._common.workers import parallel_map
 from graphem_toolkit._selection.choice import Rival
 from graphem_toolkit._selection.posterior.candidate import Candidate
-from graphem_toolkit._selection.posterior.criterion import log_weight
 from graphem_toolkit._selection.posterior.marginals import Marginals
 from graphem_toolkit._selection.posterior.options import SelectionOptions
 from graphem_toolkit._selection.posterior.pruning import FLOOR, overdispersion, prune, raised_floor
 from graphem_toolkit._selection.posterior.search import Search
+from graphem_toolkit._selection.posterior.sketch import TO_JUDGE, sketch
 from graphem_toolkit._selection.posterior.spike_slab import inclusion
 from graphem_toolkit._task.task import Task
 
@@ -67,7 +67,9 @@ def average(search: Search, candidates: Sequence[Candidate], task: Task) -> Aver
         typical = search.refit_to(typical, task, floor)
         return Average(marginals(search, typical, raised), typical, floor, [])
 
-    parts = _over_stretches(search, rivals, weights >= _MINOR, raised, floor)
+    if task.n_rows > (judged := typical.spec.task).n_rows:
+        judged = sketch(task, options, TO_JUDGE).with_features(judged.features)
+    parts = _over_stretches(search, rivals, judged, weights >= _MINOR, raised, floor)
     told = [
         Rival(_description(rival), weight, _kept(part, options.least_share))
         for rival, weight, part in zip(rivals, weights.tolist(), parts, strict=True)
@@ -76,10 +78,10 @@ def average(search: Search, candidates: Sequence[Candidate], task: Task) -> Aver
 
 
 def _over_stretches(
-    search: Search, rivals: list[Candidate], cut: Mask, raised: float, floor: float
+    search: Search, rivals: list[Candidate], task: Task, cut: Mask, raised: float, floor: float
 ) -> list[Marginals]:
     """Each rival's mean over the stretches, or if it has none, its marginals for all rows."""
-    task, parts = rivals[0].spec.task, [list[Marginals]() for _ in rivals]
+    parts = [list[Marginals]() for _ in rivals]
     n = _N_STRETCHES * (2 if task.n_rows < _SHORT else 1)
     # A known model holds its own start and times.
     cut = cut & (
@@ -87,7 +89,7 @@ def _over_stretches(
     )
     jobs = [(i, k / n) for i in np.flatnonzero(cut).tolist() for k in range(n)]
     threads = task.built_in and task.n_rows * len(task.names) >= _WORTH_THREADS
-    work = functools.partial(_on_stretch, search.options, raised, floor)
+    work = functools.partial(_on_stretch, task, search.options, raised, floor)
     found = parallel_map(
         work, [(rivals[i], start) for i, start in jobs], search.options.n_jobs, threads=threads
     )
@@ -98,20 +100,25 @@ def _over_stretches(
         parts[i] += part
     for rival, own_parts in zip(rivals, parts, strict=True):
         if not own_parts:
-            own_parts.append(
-                marginals(search, search.refit_to(rival, rival.spec.task, floor), raised)
-            )
+            own_parts.append(marginals(search, search.refit_to(rival, task, floor), raised))
     return [Marginals.mean(each, np.ones(len(each))) for each in parts]
 
 
 def _on_stretch(
-    options: SelectionOptions, raised: float, floor: float, job: tuple[Candidate, float]
+    whole: Task,
+    options: SelectionOptions,
+    raised: float,
+    floor: float,
+    job: tuple[Candidate, float],
 ) -> tuple[list[Marginals], Search]:
     """The marginals of a rival on the stretch with this start, unless it fails, and its record."""
     (rival, start), search, found = job, Search(options, silent), []
-    whole, stretch = rival.spec.task, rival.spec.task.within(start, _STRETCH)
+    stretch = whole.within(start, _STRETCH)
     if stretch.n_rows and max(map(len, stretch.runs)) > rival.spec.lags:
-        with search.optional("A stretch of the data was"), blas_threads(whole.units.shape[1]):
+        with (
+            search.optional("A stretch of the data was"),
+            blas_threads(rival.spec.task.units.shape[1]),
+        ):
             fit = search.refit_to(rival, stretch, floor, brief=True)
             found.append(marginals(search, fit, raised, whole.n_rows / stretch.n_rows))
     return found, attrs.evolve(search, expanded=None)
@@ -129,9 +136,9 @@ def marginals(search: Search, fit: Candidate, raised: float, power: float = 1) -
 def _rivals(search: Search, candidates: Sequence[Candidate]) -> tuple[list[Candidate], Array]:
     """The best candidate for each explanation that has any weight, heaviest first."""
     best: dict[tuple[str, str], Candidate] = {}
-    for each in sorted(candidates, key=lambda each: -log_weight(each, search.floor)):
+    for each in sorted(candidates, key=search.standing):
         best.setdefault((each.spec.noise.name, _description(each)), each)
-    weights = softmax([log_weight(each, search.floor) for each in best.values()])
+    weights = softmax([-search.standing(each) / search.temperature for each in best.values()])
     n = int(np.sum(weights >= _NEGLIGIBLE))
     return list(best.values())[:n], weights[:n] / weights[:n].sum()
 

@@ -8,10 +8,10 @@ from graphem_toolkit._selection.posterior.candidate import Candidate
 from graphem_toolkit._terms.table import CROSS, EXOGENOUS, OWN
 
 # Where no model is right, the difference in deviance between two varies by chance with the root of
-# the rows (Vuong, 1989). This many times that root is worth only odds of e.
-_MISFIT = 1.0
+# the rows (Vuong, 1989), and more so the more lags they fit. This scales the temperature to that.
+_MISFIT = 0.5
 # Before the data, one hidden driver is expected among this many series.
-_SERIES_A_DRIVER = 150
+_SERIES_A_DRIVER = 50
 # A driver that acts at many lags can mimic any graph of smooth series, as that many factors could.
 # These are the prior odds of each lag from 2. One in the measurements alone needs lags 0 and 1.
 _FURTHER_LAG = 1 / 3
@@ -68,20 +68,18 @@ def _n_loadings(candidate: Candidate, floor: float) -> float:
     return float(np.minimum(shares / floor, 1).sum())
 
 
-def log_weight(candidate: Candidate, floor: float) -> float:
-    """The log of a candidate's posterior probability, up to a constant.
-
-    That is ``-criterion / (2 + sqrt(K))`` plus the log prior of its hidden drivers, a coarsened
-    posterior (Miller and Dunson, 2019): a small gain in each row is not soon decisive.
-    """
+def log_prior_of_drivers(candidate: Candidate) -> float:
+    """That of its hidden drivers and of their lags, up to a constant."""
     N = candidate.spec.n_series
     reach = candidate.support[:N, 0, :N].sum(0) * candidate.R.any()
     n_hidden = candidate.spec.n_hidden + np.sum(reach >= _DRIVEN)
     n_lags = candidate.support[:N, 2:, candidate.spec.hidden].any(0).sum()
-    prior = n_hidden * np.log(N / (N + _SERIES_A_DRIVER)) + n_lags * np.log(_FURTHER_LAG)
-    return float(prior - criterion(candidate, floor) / temperature(candidate))
+    return float(n_hidden * np.log(N / (N + _SERIES_A_DRIVER)) + n_lags * np.log(_FURTHER_LAG))
 
 
-def temperature(candidate: Candidate) -> float:
-    """The difference in the criterion that is worth odds of e."""
-    return float(2 + _MISFIT * np.sqrt(candidate.spec.task.n_rows))
+def temperature(n_rows: int, n_lags: int) -> float:
+    """The difference in the criterion that is worth odds of e: ``2 + sqrt(K p) / 2``.
+
+    That makes the rivals' weights a coarsened posterior (Miller and Dunson, 2019).
+    """
+    return float(2 + _MISFIT * np.sqrt(n_rows * n_lags))

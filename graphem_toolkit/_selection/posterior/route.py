@@ -20,6 +20,7 @@ from graphem_toolkit._selection.posterior.graph import fit_graph
 from graphem_toolkit._selection.posterior.options import SelectionOptions
 from graphem_toolkit._selection.posterior.ordering import order_holding
 from graphem_toolkit._selection.posterior.search import Search
+from graphem_toolkit._selection.posterior.sketch import TO_COMPARE, sketch
 from graphem_toolkit._selection.posterior.specification import Ordering, Specification
 from graphem_toolkit._selection.posterior.stepwise import longest_delay
 from graphem_toolkit._selection.posterior.summary import summarise
@@ -29,18 +30,13 @@ from graphem_toolkit._task.task import Task
 from graphem_toolkit._terms.fitted import FittedTerms
 from graphem_toolkit._terms.forms import is_far
 
-# Rivals are compared with the gaps filled, if no series lacks more than this share of its values.
-_FEW_GAPS = 0.03
-# In this many rows, a link at the usual floor stands 14 standard errors from zero.
-_ENOUGH_ROWS, _PIECE = 20_000, 2_000
-
 
 def select_by_posterior(task: Task, options: SelectionOptions, progress: Progress) -> Choice:
     """Average the candidates on a sketch of the data, and then fit their graph to all of them."""
     with blas_threads(task.units.shape[1]):
         spec, left_out = _plainest(task, options)
         task, search = spec.task, Search(options, progress, left_out)
-        spec = attrs.evolve(spec, task=_sketch(task, options))
+        spec = attrs.evolve(spec, task=sketch(task, options, TO_COMPARE))
         candidates = search.candidates(spec)
         search.notes += _scope(spec.task)
         averaged, typical, floor, rivals = average(search, candidates, task)
@@ -118,28 +114,6 @@ def _scope(task: Task) -> Iterator[str]:
     if any(map(is_far, task.term_plugins.values())):
         most = max(longest_delay(task), most_lags(task))
         yield f"Delays were sought up to {count(most, 'step')}."
-
-
-def _sketch(task: Task, options: SelectionOptions) -> Task:
-    """Data on which a pass is quick, and which rank rival models as the true data do."""
-    if task.known is not None or task.estep.approximate:
-        return task
-    if options.min_share != 0 and task.n_rows > 2 * _ENOUGH_ROWS:
-        pieces = [(i, k) for i, run in enumerate(task.runs) for k in range(0, len(run), _PIECE)]
-        pieces = pieces[:: round(task.n_rows / _ENOUGH_ROWS)]
-        task = task.with_pieces([(i, slice(k, k + _PIECE)) for i, k in pieces])
-    gaps = np.delete(np.isnan(np.concatenate(task.runs)).mean(0), task.aside)
-    if task.complete or gaps.max() > _FEW_GAPS:
-        return task
-    return attrs.evolve(task, runs=[_filled(run) for run in task.runs])
-
-
-def _filled(run: Array) -> Array:
-    filled, steps = run.copy(), np.arange(len(run))
-    for column in filled.T:
-        if (seen := ~np.isnan(column)).any():
-            column[~seen] = np.interp(steps[~seen], steps[seen], column[seen])
-    return filled
 
 
 def resampled_weights(

@@ -11,7 +11,11 @@ from graphem_toolkit._common.progress import Progress
 from graphem_toolkit._selection.lags import most_lags
 from graphem_toolkit._selection.posterior import scans
 from graphem_toolkit._selection.posterior.candidate import Candidate
-from graphem_toolkit._selection.posterior.criterion import criterion, log_weight, temperature
+from graphem_toolkit._selection.posterior.criterion import (
+    criterion,
+    log_prior_of_drivers,
+    temperature,
+)
 from graphem_toolkit._selection.posterior.options import SelectionOptions
 from graphem_toolkit._selection.posterior.ordering import find_forest, find_order, link_gain
 from graphem_toolkit._selection.posterior.penalised import penalised_quadratic
@@ -49,6 +53,7 @@ class Search:
     left_out: list[str] = attrs.Factory(list)
     notes: list[str] = attrs.Factory(list)
     n_esteps: int = 0
+    temperature: float = 2.0  # for the most lags that any candidate has needed
     _found: list[Candidate] = attrs.Factory(list)
     _n_fits: int = 0
     _expanded: tuple[Candidate, Quadratic] | None = None
@@ -62,9 +67,9 @@ class Search:
         """The information criterion at that floor."""
         return criterion(candidate, self.floor)
 
-    def _standing(self, candidate: Candidate) -> float:
-        """The criterion with the prior of the drivers, which decides a candidate's weight."""
-        return -log_weight(candidate, self.floor) * temperature(candidate)
+    def standing(self, candidate: Candidate) -> float:
+        """The criterion with the prior of the drivers. Over the temperature, minus a log weight."""
+        return self.criterion(candidate) - self.temperature * log_prior_of_drivers(candidate)
 
     def candidates(self, spec: Specification) -> list[Candidate]:
         """Start from the plainest specification, and return rough fits, the best first."""
@@ -80,16 +85,18 @@ class Search:
         ):
             structures += self._with_drivers(plain, linked)
             structures += self._with_fewer_drivers(min(structures, key=self.criterion))
-        structures = sorted(filter(self._admits, structures), key=self._standing)
+        structures = sorted(filter(self._admits, structures), key=self.standing)
         for noise in list(simple)[1:]:
             with self.optional(f"The noise model {noise.name!r} was"):
                 if not linked.spec.ordering and self._admits(linked):
                     self._grown(simple[noise])
-                elif self._admits(linked) and self._is_noisy(simple[noise], plain):
-                    self._with_forest(plain, noise, linked.spec.lags)
                 self._with_noise(plain, structures, noise)
+                # Only noise that counts can blur the order inside a step.
+                counts = noise.measurement is not None and self._best_with(noise) <= self._reach()
+                if counts and linked.spec.ordering and self._admits(linked):
+                    self._with_forest(plain, noise, linked.spec.lags)
         # Measurement noise that was not modelled can have hidden a further driver.
-        if (best := min(self._found, key=self._standing)).spec.n_hidden and best.R.any():
+        if (best := min(self._found, key=self.standing)).spec.n_hidden and best.R.any():
             self._with_drivers(best, best)
         # Shared noise would hide the links that were asked for, so it competes only beside them.
         hiding = [fit for noise, fit in simple.items() if noise.shared and linked.spec.ordering]
@@ -101,25 +108,25 @@ class Search:
         self.notes += other.notes
         self.n_esteps += other.n_esteps
 
-    def _is_noisy(self, noisy: Candidate, plain: Candidate) -> bool:
-        """Whether measurement noise is large enough to blur the order inside a step."""
-        return bool(noisy.R.any()) and self.criterion(noisy) < self.criterion(plain) + temperature(
-            plain
-        )
-
     def _admits(self, candidate: Candidate) -> bool:
         return self.options.hidden in (None, candidate.spec.n_hidden)
 
     def _record(self, candidate: Candidate) -> Candidate:
+        own = temperature(candidate.spec.task.n_rows, candidate.spec.lags)
+        self.temperature = max(self.temperature, own)
         self._found += [candidate] * self._admits(candidate)
         return candidate
+
+    def _best_with(self, noise: NoiseModel) -> float:
+        fits = (each for each in self._found if each.spec.noise is noise)
+        return min(map(self.standing, fits), default=np.inf)
 
     def _reach(self) -> float:
         """The criterion beyond which a candidate would have no weight."""
         found = (
             each for each in self._found if not (self.options.same_step and each.spec.noise.shared)
         )
-        ends = (self._standing(each) + _REACH * temperature(each) for each in found)
+        ends = (self.standing(each) + _REACH * self.temperature for each in found)
         return min(ends, default=np.inf)
 
     def fit(self, candidate: Candidate, steps: int = _STEPS) -> Candidate:
@@ -302,16 +309,14 @@ class Search:
         Lags may only have stood in for the noise, so they are grown again under it. That can lose
         edges at later lags, so if the noise is a close rival, it also starts from all the lags.
         """
-        close = self._standing(structures[0]) + _REACH * temperature(plain)
+        close = self.standing(structures[0]) + _REACH * self.temperature
         for exact in structures[:2]:
-            if (exact.spec.n_hidden or exact.spec.ordering) and self._standing(exact) <= close:
+            if (exact.spec.n_hidden or exact.spec.ordering) and self.standing(exact) <= close:
                 start = exact.respecified(task=plain.spec.task, noise=noise)
                 self._grown(self._record(self.settle(start, self._reach())))
-                noisy = min(
-                    self._standing(each) for each in self._found if each.spec.noise is noise
-                )
+                noisy = self._best_with(noise)
                 if (
-                    noisy < self._standing(exact) + temperature(plain)
+                    noisy < self.standing(exact) + self.temperature
                     and exact.spec.lags > plain.spec.lags
                 ):
                     self._record(self.settle(exact.respecified(noise=noise), self._reach()))

@@ -4,6 +4,8 @@ import pytest
 
 from graphem_core import GraphEMWarning, InputError
 from graphem_toolkit import GraphEM
+from graphem_toolkit._contexts import estimation
+from graphem_toolkit._contexts.structural import Structural
 
 
 def rows(estimator):
@@ -134,3 +136,21 @@ def test_a_run_has_no_edge_that_the_user_all_but_rules_out(study):
 def test_three_subgroups_in_a_row_are_told_apart(weights, persons):
     table = persons([weights(ab=size, cd=size) for size in (-0.5, 0, 0.5) * 6], 100)
     assert GraphEM(per_run="auto", noise="state").fit(table).subgroups_.tolist() == [1, 2, 3] * 6
+
+
+@pytest.mark.filterwarnings("ignore::graphem_core.GraphEMWarning")
+def test_no_run_is_smoothed_with_own_weights_that_explode_in_a_gap(weights, draw, monkeypatch):
+    tables = [draw([weights(aa=0.9, ab=0.5)] * 60, i, 0).assign(person=i) for i in range(8)]
+    tables[0]["a"] = 1.12 ** np.arange(60) / 100
+    tables[0].loc[20:35, "a"] = np.nan
+    smooth, memories = Structural.smooth, []
+
+    def watched(self, units, parameters):
+        memories.extend(own.weights[0, 4] for own in parameters)
+        return smooth(self, units, parameters)
+
+    monkeypatch.setattr(Structural, "smooth", watched)
+    for halvings, explodes in [(estimation._MOST_HALVINGS, False), (0, True)]:
+        monkeypatch.setattr(estimation, "_MOST_HALVINGS", halvings)
+        GraphEM(per_run=True, noise="state").fit(pd.concat(tables, ignore_index=True))
+        assert (max(memories) > 1.001) == explodes

@@ -2,7 +2,7 @@
 
 import warnings
 from pathlib import Path
-from unittest import mock
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,6 @@ from graphem_toolkit._selection.posterior import (
     criterion,
     marginals,
     pruning,
-    route,
     search,
 )
 from graphem_toolkit._selection.posterior.marginals import Pairs
@@ -211,12 +210,14 @@ def test_sure_pairs_that_are_too_weak_to_show_do_not_pay_for_doubtful_ones(lab):
     assert fitted.expected_false_edges_ <= 0.2
 
 
-def test_a_noisy_series_that_moves_many_within_a_step_has_the_prior_of_a_driver(lab):
+def test_a_noisy_series_that_moves_many_within_a_step_has_the_prior_of_a_driver():
     """Its state is as hidden as a driver's, and would otherwise stand in for one free of charge."""
-    edges = {(0, target, 0): 0.6 for target in range(1, 6)}
-    y = lab.data(6, edges, 400) + np.random.default_rng(1).normal(size=(400, 6))
-    with mock.patch.object(route, "average", wraps=route.average) as average:
-        lab.fit(y, same_step=True, noise="state+measurement", required=[e[:2] for e in edges])
-    star = next(each for each in average.call_args.args[1] if each.spec.ordering)
-    prior = criterion.log_weight(star, 0) + criterion.criterion(star, 0) / (2 + 400**0.5)
-    assert prior == pytest.approx(np.log(6 / 156))
+    spec = SimpleNamespace(n_series=6, n_hidden=0, hidden=slice(6, None))
+    support = np.zeros((6, 2, 6), bool)
+
+    def prior(n_moved, R):
+        support[1:, 0, 0] = np.arange(5) < n_moved
+        return criterion.log_prior_of_drivers(SimpleNamespace(spec=spec, support=support, R=R))
+
+    assert prior(3, np.eye(6)) == prior(4, np.zeros((6, 6))) == 0
+    assert prior(4, np.eye(6)) == pytest.approx(np.log(6 / 56))
