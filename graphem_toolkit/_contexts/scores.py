@@ -36,7 +36,9 @@ class Scores:
         The terms of the pooled graph, and those with the ones that may join them.
     between : (N, J)
         The free terms that join two different series. Only they can show a change of the graph,
-        since a change of level or of noise passes for one in a series' own memory.
+        since a change of level or of noise passes for one in a series' own memory. Links inside
+        a step that form a triangle are left out too: they may stand for a shock that the three
+        share, and then they follow its volatility.
     shocks, sources : (K, N), (K, J)
         Smoothed, weighted and centred in each run. The shocks are divided by their variance.
     """
@@ -57,6 +59,8 @@ class Scores:
         held, free = np.zeros((2, N, width // S, S), bool)
         held[edges["target"], edges["lag"], edges["source"]] = True
         free[:, 1 : task.start.n_lags + 1, :N] = task.allowed.reshape(N, -1, N)
+        links, shared = held[:, 0, :N] | held[:, 0, :N].T, np.zeros_like(held)
+        shared[:, 0, :N] = links & (links @ links)
         held = held.reshape(N, -1)
         free = held | (free.reshape(N, -1) & (system.pooled.weights[:N] == 0))
         columns = np.flatnonzero(free.any(0))
@@ -71,7 +75,8 @@ class Scores:
             columns=columns,
             held=held[:, columns],
             free=free[:, columns],
-            between=free[:, columns] & (columns % S != np.arange(N)[:, None]),
+            between=(free & ~shared.reshape(N, -1))[:, columns]
+            & (columns % S != np.arange(N)[:, None]),
             shocks=both[:, :N],
             sources=both[:, N:],
         )

@@ -142,3 +142,11 @@ def test_the_edges_that_a_change_brings_keep_to_the_false_discovery_rate(weights
     strict = fit(table, fdr=0.01)
     assert edges(strict.edges_).keys() == edges(strict.edges_for(time=599)).keys() == {"ab", "cd"}
     assert differing(strict) == ["ab"]
+
+
+@pytest.mark.filterwarnings("ignore::graphem_core.GraphEMWarning")
+def test_a_shared_shock_that_grows_is_no_change(weights, draw):
+    shock = np.random.default_rng(1).standard_normal(600) * np.repeat([0.4, 1.6], 300)
+    found = fit(draw([weights()] * 600, pushes=np.outer(shock, [1, 1, 0, 1])), same_step=True)
+    assert (found.edges_["lag"] == 0).any()
+    assert found.changes_.empty
