@@ -255,6 +255,8 @@ class GraphEM(Questions, BaseEstimator):  # type: ignore[misc]
         terms, self._result = fitted.terms, fitted
         for name in (*_OCCASIONAL, "model_"):
             self.__dict__.pop(name, None)
+        if terms.n_lags == fitted.model.n_lags:
+            self.model_ = fitted.constant_model
         self.transition_ = fitted.transition.copy()
         self.edges_, self.same_step_ = fitted.edge_table(), fitted.weights[:, 0].copy()
         self.terms_, self.edge_scores_ = fitted.term_table(), terms.scores.max(1)
@@ -282,7 +284,7 @@ class GraphEM(Questions, BaseEstimator):  # type: ignore[misc]
 
     @functools.cached_property
     def model_(self) -> StateSpaceModel:
-        """The constant linear model. It is made on first use, as long delays make it large."""
+        """The constant linear model. With long delays it is large, and is made on first use."""
         return self._fitted.constant_model
 
     @property

@@ -93,7 +93,7 @@ class Search:
                 self._with_noise(plain, structures, noise)
                 # Only noise that counts can blur the order inside a step.
                 counts = noise.measurement is not None and self._best_with(noise) <= self._reach()
-                if counts and linked.spec.ordering and self._admits(linked):
+                if counts and any(each.spec.ordering for each in self._found):
                     self._with_forest(plain, noise, linked.spec.lags)
         # Measurement noise that was not modelled can have hidden a further driver.
         if (best := min(self._found, key=self.standing)).spec.n_hidden and best.R.any():
