@@ -8,7 +8,7 @@ KNOWN := $(if $(KNOWN_GRAPHS),--known-graphs $(KNOWN_GRAPHS))
 # Compiling all that is installed takes a minute, so Python caches just what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: example test lint wheel oldest benchmark
+.PHONY: example test lint docs wheel oldest benchmark
 
 example: $(VENV)/base
 	$(BIN)/graphem discover examples/us_macro.csv
@@ -21,6 +21,10 @@ lint: $(VENV)/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs docs/_build
+	@echo "Open docs/_build/index.html"
 
 wheel:
 	PYTHON=$(PYTHON) bash .ci/wheel
@@ -43,6 +47,10 @@ $(VENV)/base: pyproject.toml | $(BIN)/python
 
 $(VENV)/dev: pyproject.toml $(wildcard plugins/*/pyproject.toml) | $(BIN)/python
 	$(INSTALL) -e '.[dev]' $(addprefix -e ./,$(PLUGINS))
+	touch $@
+
+$(VENV)/docs: pyproject.toml | $(BIN)/python
+	$(INSTALL) -e '.[docs]'
 	touch $@
 
 $(VENV)/benchmarks: pyproject.toml | $(BIN)/python
