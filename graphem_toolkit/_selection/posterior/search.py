@@ -94,7 +94,7 @@ class Search:
                 # Only noise that counts can blur the order inside a step.
                 counts = noise.measurement is not None and self._best_with(noise) <= self._reach()
                 if counts and any(each.spec.ordering for each in self._found):
-                    self._with_forest(plain, noise, linked.spec.lags)
+                    self._with_forest(plain, noise, structures[0].spec.lags)
         # Measurement noise that was not modelled can have hidden a further driver.
         if (best := min(self._found, key=self.standing)).spec.n_hidden and best.R.any():
             self._with_drivers(best, best)
