@@ -36,7 +36,7 @@ benchmark: $(VENV)/benchmarks
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/discovery.py $(KNOWN)
 	$(BIN)/python benchmarks/graphs.py $(KNOWN)
-	for part in forms uneven recordings questions; do $(BIN)/python benchmarks/$$part.py || exit; done
+	for part in forms contexts uneven recordings questions; do $(BIN)/python benchmarks/$$part.py || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -33,8 +33,8 @@ _OF_RUN = 0.1
 # The constant model has a state for each series and lag. With more it would take gigabytes.
 _MOST_STATES = 4000
 # Every two series are tried together while that makes no more values than this, and otherwise
-# those that already act on one target. They are tried at so many lags.
-_MOST_VALUES, _PAIR_LAGS = 4e6, 2
+# the few that act most on one target. They are tried at so many lags.
+_MOST_VALUES, _GROUP, _PAIR_LAGS = 4e6, 4, 2
 # A target's short list has at most so many terms of each form, which promise this share of their
 # penalty. A term's score is lower than its gain where other terms explain a part of it.
 _SHORT_LIST, _PROMISE = 8, 2 / 3
@@ -102,7 +102,10 @@ class _Scan:
         far = longest_delay(task) * any(map(is_far, task.term_plugins.values()))
         self.reach, self.floor, self.n_rows = max(most_lags, far), floor, task.n_rows
         self.allowed, self.usable = task.allowed[:, :N], np.delete(np.arange(N), task.aside)
-        self.support = plain.support[:N, :, :N]
+        self.support, self.strengths = (
+            plain.support[:N, :, :N],
+            np.abs(plain.weights[:N, :, :N]).sum(1),
+        )
         self.y, x = self._laid(task.runs, np.nan), self._laid(_filled_from_past(plain))
         weights = task.row_weights or [np.ones(len(run)) for run in task.runs]
         # A run's first rows lack the past that the straight terms need.
@@ -120,7 +123,13 @@ class _Scan:
                 self.pools.append(Pool(name, plugin, singles, values, range(lags.stop, far + 1)))
             elif len(sources := self._tuples(n_sources(plugin))):
                 own = lags if n_sources(plugin) == 1 else lags[:_PAIR_LAGS]
-                values = _beyond_lines(name, plugin, self.y, sources, self.roots.max(1))
+                # A part of the sources at a time keeps the memory near that of the result.
+                n_parts = min(int(len(self.y) * len(sources) / _MOST_VALUES) + 1, len(sources))
+                parts = [
+                    _beyond_lines(name, plugin, self.y, some, self.roots.max(1))
+                    for some in np.array_split(sources, n_parts)
+                ]
+                values = np.ascontiguousarray(np.concatenate(parts, 1))
                 self.pools.append(Pool(name, plugin, sources, values, own))
 
     def _laid(self, runs: Any, padding: float = 0.0) -> Array:
@@ -130,7 +139,10 @@ class _Scan:
     def _tuples(self, size: int) -> Indices:
         groups = [self.usable]
         if size > 1 and len(self.y) * len(self.usable) ** 2 / 2 > _MOST_VALUES:
-            groups = [np.flatnonzero(row) for row in np.asarray(self.support.any(1))]
+            groups = [
+                np.sort(np.argsort(-row)[: min(np.count_nonzero(row), _GROUP)])
+                for row in self.strengths
+            ]
         tuples = sorted({each for some in groups for each in itertools.combinations(some, size)})
         return np.array(tuples, np.intp).reshape(-1, size)
 
@@ -273,4 +285,4 @@ def _beyond_lines(name: str, plugin: Any, y: Array, sources: Indices, roots: Arr
     left = sizes > 1e-12 * np.trace(gram[:, own, own], axis1=1, axis2=2)[:, None]
     directions *= np.sqrt(left * gram[:, :1, 0] / np.where(left, sizes, 1))[:, None]
     values = design @ np.concatenate([-slopes @ directions, directions], 1)
-    return np.ascontiguousarray(values.swapaxes(0, 1))
+    return np.asarray(values.swapaxes(0, 1))

@@ -16,6 +16,7 @@ from graphem_toolkit import AutoGraphEM, GraphEM, load_model, save_model
 from graphem_toolkit._cli.outputs import graphml_text
 from graphem_toolkit._report import render_report
 from graphem_toolkit._result import words
+from graphem_toolkit._selection.posterior import stepwise
 from graphem_toolkit._terms.forms import Spline
 
 
@@ -240,6 +241,13 @@ def test_a_curve_goes_on_straight_beyond_its_data_and_warns_far_beyond():
     data.loc[599, "a"] = 30
     with pytest.warns(GraphEMWarning, match="far beyond the values"):
         fitted(vee).forecast(data)
+
+
+def test_in_a_large_table_products_are_sought_among_each_targets_own_sources(monkeypatch):
+    monkeypatch.setattr(stepwise, "_MOST_VALUES", 1000)
+    assert found(fit(table(both))) == set()
+    with_slopes = table(lambda past: both(past) + 0.4 * past("a") + 0.4 * past("b"))
+    assert found(fit(with_slopes)) == {(frozenset("ab"), "y", 1, "product")}
 
 
 def test_a_forbidden_source_takes_no_part_in_a_product():
