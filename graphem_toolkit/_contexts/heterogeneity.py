@@ -34,6 +34,17 @@ def runs_differ(scores: Scores, runs: Indices) -> bool:
     return bool(logsumexp(evidence) - np.log(len(evidence)) > DOUBT)
 
 
+def groups_differ(scores: Scores, runs: Indices, groups: Indices) -> bool:
+    """A score test for the groups of the runs. Those within a group show how much scores vary."""
+    U, V = scores.sums(runs)
+    members = np.eye(groups.max() + 1)[groups].T
+    totals, information = members @ U, members @ V
+    within = U - V * (totals / information)[groups]
+    dispersion = np.maximum(np.sum(within**2, 0) / V.sum(0) / (1 - len(members) / len(U)), 1)
+    factors = log_factor(totals / dispersion, information / dispersion, SLAB**2).sum(0)
+    return bool(sparse_evidence(factors, _VARYING_RATE) > DOUBT)
+
+
 def subgroups(scores: Array, information: Array) -> Indices:
     """Each run's subgroup, numbered in order of appearance, from (n_runs, n_terms) scores."""
     labels, left = np.zeros(len(scores), np.intp), [np.arange(len(scores))]

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import attrs
@@ -81,6 +81,13 @@ class _Search:
         if is_auto(options.changes):
             cuts = self.scan.search(MOST_CONTEXTS // len(nothing.shares) - 1)
         per_run = bool(options.per_run and self.runs_differ)
+        if options.per_run and not per_run:
+            hints = [
+                _hint(name)
+                for name, codes in self.traits
+                if heterogeneity.groups_differ(self.scores, self.system.runs, codes)
+            ]
+            choice = attrs.evolve(choice, warnings=[*choice.warnings, *hints])
         if not (cuts or study.labels or per_run):
             return choice, nothing
 
@@ -142,6 +149,10 @@ class _Search:
             forced or heterogeneity.runs_differ(self.scores, self.system.runs)
         )
 
+    @property
+    def traits(self) -> list[tuple[Hashable, Indices]]:
+        return list(self.study.traits.items())[:_MOST_TRAITS]
+
     def _design(self, groups: Indices, cuts: list[int]) -> Design:
         """The runs are the units if groups are compared, or if they differ from each other."""
         periods = np.searchsorted(cuts, self.study.positions, "right")
@@ -200,12 +211,16 @@ class _Search:
 
     def _hints(self, found: Estimate) -> Iterator[str]:
         """Try each label that was set aside, on the quadratics that the runs already have."""
-        for name, codes in list(self.study.traits.items())[:_MOST_TRAITS]:
+        for name, codes in self.traits:
             design = attrs.evolve(found.design, groups=codes[self.system.runs])
             if len(design.shares) <= MOST_CONTEXTS:
                 tried = Estimate.of(design, found.slots, found.beliefs, found.units, None)
                 if (tried.differing & found.beliefs.between)[: design.shape[0] - 1].any():
-                    yield (
-                        f"The graph differs between the groups in the column {name!r}, which was "
-                        f"set aside; by={name!r} compares them."
-                    )
+                    yield _hint(name)
+
+
+def _hint(name: Hashable) -> str:
+    return (
+        f"The graph differs between the groups in the column {name!r}, which was set aside; "
+        f"by={name!r} compares them."
+    )

@@ -154,3 +154,11 @@ def test_no_run_is_smoothed_with_own_weights_that_explode_in_a_gap(weights, draw
         monkeypatch.setattr(estimation, "_MOST_HALVINGS", halvings)
         GraphEM(per_run=True, noise="state").fit(pd.concat(tables, ignore_index=True))
         assert (max(memories) > 1.001) == explodes
+
+
+def test_a_label_is_named_even_if_the_runs_are_too_short_for_own_graphs(weights, persons):
+    table = persons([weights(ab=0.6 * (i % 2)) for i in range(40)], 15)
+    labels = {"arm": np.repeat(["x", "y"] * 20, 15), "shoes": np.repeat(["red", "blue"], 300)}
+    with pytest.warns(GraphEMWarning, match="by='arm' compares them") as caught:
+        GraphEM(per_run="auto", noise="state").fit(table.assign(**labels))
+    assert len(caught) == 1
