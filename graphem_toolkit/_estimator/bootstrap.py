@@ -12,6 +12,7 @@ from graphem_core import ConvergenceWarning, InputError
 from graphem_core._checks import Array, random_generator, warn
 from graphem_toolkit._adjustments.standardising import Standardising
 from graphem_toolkit._common.progress import Progress
+from graphem_toolkit._contexts.contexts import RUN
 from graphem_toolkit._estimator.plan import Plan
 from graphem_toolkit._estimator.preprocessing import Preprocessed, preprocess
 from graphem_toolkit._result.fitted import Fitted
@@ -32,6 +33,11 @@ def bootstrap_table(
     progress: Progress,
 ) -> pd.DataFrame:
     """The edges that the fit or any resample keeps, with `frequency`, `lower` and `upper`."""
+    if fitted.contexts and (fitted.contexts.differences["kind"] != RUN).any():
+        warn(
+            "Each resample gets one graph for all its rows, so an edge that differs between "
+            "periods or groups may have a low frequency; differences_ has the evidence for those."
+        )
     draws, failures = [], 0
     progress("Bootstrapping", 0, n_resamples)
     for weights, converged in _refits(panel, settings, fitted, n_resamples):

@@ -108,7 +108,7 @@ def _object_numbers(column: pd.Series, log: Log) -> pd.Series:
     raise InputError(
         f"{log.place(bad.index[i], column.name)}: {quote(bad.iloc[i])} is a "
         f"{type(bad.iloc[i]).__name__}, not a real number; drop the column, or convert it with "
-        "pandas.to_numeric."
+        "pandas.to_numeric. If it holds groups or conditions, by compares them."
     )
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from graphem_core import InputError
+from graphem_core import GraphEMWarning, InputError
 from graphem_priors import Range
 from graphem_toolkit import GraphEM
 
@@ -150,3 +150,13 @@ def test_a_shared_shock_that_grows_is_no_change(weights, draw):
     found = fit(draw([weights()] * 600, pushes=np.outer(shock, [1, 1, 0, 1])), same_step=True)
     assert (found.edges_["lag"] == 0).any()
     assert found.changes_.empty
+
+
+def test_the_bootstrap_says_that_it_pools_the_periods(flipping, flipped):
+    with pytest.warns(GraphEMWarning, match="one graph for all its rows"):
+        flipped.bootstrap(flipping, 2, progress=False)
+
+
+def test_a_column_of_conditions_is_refused_with_the_option_that_takes_it(flipping):
+    with pytest.raises(InputError, match="by compares them"):
+        fit(flipping.assign(task=["work", "work", "rest"] * 200))
