@@ -1,0 +1,66 @@
+"""Each tuned constant, on a case that goes wrong without it."""
+
+import numpy as np
+import pytest
+
+from graphem_toolkit import GraphEM
+from graphem_toolkit._contexts import changes, heterogeneity, patterns, scores
+
+
+def n_subgroups(n_runs, n_apart):
+    weights = np.zeros((n_runs, 12))
+    weights[:n_apart, :3] = 1
+    noise = np.random.default_rng(0).standard_normal(weights.shape)
+    return (
+        heterogeneity.subgroups(100 * weights + 10 * noise, np.full(weights.shape, 100.0)).max() + 1
+    )
+
+
+def n_changes(z):
+    """From the z scores of 48 blocks and 12 terms."""
+    sums = scores.Sums(5 * z, np.full(z.shape, 25.0))
+    return len(changes.Scan(np.arange(48), sums, np.ones(12)).search(23))
+
+
+@pytest.mark.parametrize(
+    ("name", "n_runs", "n_apart"), [("_FEWEST_RUNS", 12, 1), ("_LEAST_SHARE", 100, 4)]
+)
+def test_a_few_odd_runs_are_no_subgroup(monkeypatch, name, n_runs, n_apart):
+    assert n_subgroups(n_runs, n_apart) == 1
+    monkeypatch.setattr(heterogeneity, name, 0)
+    assert n_subgroups(n_runs, n_apart) > 1
+
+
+def test_chance_makes_no_change(monkeypatch):
+    tables = np.random.default_rng(0).standard_normal((40, 48, 12))
+    assert not any(map(n_changes, tables))
+    monkeypatch.setattr(changes, "DOUBT", 0)
+    assert sum(map(n_changes, tables)) > 2
+
+
+def test_a_drift_shows_as_a_few_steps(monkeypatch):
+    z = np.outer(np.linspace(-20, 20, 48), np.ones(12))
+    assert n_changes(z) == 6
+    monkeypatch.setattr(changes, "_MOST_CHANGES", 99)
+    assert n_changes(z) > 6
+
+
+def test_one_odd_block_is_no_period(monkeypatch):
+    z = np.zeros((48, 12))
+    z[0, :2] = 5
+    assert not n_changes(z)
+    monkeypatch.setattr(changes, "_STRETCH", 1)
+    assert n_changes(z)
+
+
+@pytest.mark.filterwarnings("ignore::graphem_core.GraphEMWarning")
+def test_a_large_difference_is_not_shrunk(monkeypatch, weights, draw):
+    table = draw([weights(ab=2)] * 30 + [weights(ab=-2)] * 30)
+
+    def difference():
+        found = GraphEM(changes=[30], noise="state").fit(table).differences_
+        return found.query("source == 'a' and target == 'b'")["difference"].item()
+
+    wide = difference()
+    monkeypatch.setattr(patterns, "_WIDER", 1)
+    assert abs(wide + 4) < abs(difference() + 4) - 0.1
