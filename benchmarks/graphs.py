@@ -1,4 +1,4 @@
-"""How good are the graphs? Prints the tables of docs/accuracy.md and docs/probabilities.md.
+"""How good are the graphs? Prints the tables of docs/accuracy.md.
 
 python benchmarks/graphs.py [--known-graphs FOLDER] [--tables FILE ...] [PART ...]
 """

@@ -23,7 +23,8 @@ _VARYING = {
 class StateSpaceModel:
     """A linear-Gaussian state-space model with N states and p lags.
 
-    ::
+    It is frozen, and `replace` makes a checked copy. If it varies with time, the longest sequence
+    must have its K rows, and shorter ones use its first steps. The equations are::
 
         x_k = A [x_{k-1}; ...; x_{k-p}] + B u_k + b_k + q_k,    q_k ~ N(0, Q)
         y_k = H_k x_k + D u_k + d_k + r_k,                      r_k ~ N(0, R_k)

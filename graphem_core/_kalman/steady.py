@@ -4,7 +4,18 @@ Were P_0 the filter's limit P, the gain would be constant from the first row on,
 two linear recursions with one matrix F. Any other P_0 is that model with a random shift of
 covariance D = P_0 - P added to the initial mean, and the algebra holds whatever D's sign. So the
 shift is estimated, the means start from it, and the covariances gain terms in the powers of F,
-which doubling sums. docs/method.md has the formulas.
+which doubling sums.
+
+Let T be the companion matrix, G the limiting gain, S the innovations' covariance and
+F = (I - G H) T. Without offsets, and from P_0 = P::
+
+    m_k = F m_{k-1} + G y_k
+    l_{k-1} = F' l_k + (H T)' S^-1 (y_k - H T m_{k-1}),    l_K = 0
+    E[z_k | y] = m_k + P l_k
+    Cov(z_k | y) = P - P L_k P,    L_k = L - F'^(K-k) L F^(K-k),    L = F' L F + (H T)' S^-1 H T
+
+The shift has the posterior covariance C = (I + D L_0)^-1 D and the mean C l_0. Each covariance
+then gains M_k C M_k', with M_k = (I - P L_k) F^k.
 """
 
 from typing import Any, NamedTuple

@@ -1,7 +1,7 @@
 """Where the graph differs: over time, between groups and conditions, and between runs.
 
 A context is a group in one period, and a unit is the rows of one context, or of one run in it. See
-docs/differences.md.
+docs/method.md.
 
 ``scores`` holds each row's score under the pooled fit. On their sums ``changes`` looks for times of
 change, and ``heterogeneity`` for runs that differ. If either finds any, or the ``study`` has

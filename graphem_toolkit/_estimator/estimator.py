@@ -55,18 +55,19 @@ class GraphEM(Questions, BaseEstimator):  # type: ignore[misc]
 
     With no arguments it standardises the series, chooses a noise model and a penalty, and reports
     in the data's own units. It changes nothing in the data, and warns of the traits that
-    `AutoGraphEM` would handle.
+    `AutoGraphEM` would handle. None or False switches an option off.
 
     Parameters
     ----------
     lags : int or "auto"
+        The longest delay, in steps.
     priors : list of Prior or of registered names
         Used as they are, on the standardised transition.
     penalty : "auto", "adaptive", "spike-slab", a Prior, a registered name, or None
         The penalty whose weight is chosen. "adaptive" is the adaptive lasso. "auto" is the same,
         unless `priors` hold a penalty, and then None. "spike-slab" selects by each pair's posterior
-        probability instead; so does "auto" with `min_share`, `fdr`, `volatility`, `hidden`,
-        `same_step` or `inputs`, which no other penalty serves.
+        probability instead; so does "auto" with an option that no other penalty serves, such as
+        `fdr`, `volatility`, `hidden`, `same_step`, `inputs` or `terms`.
     weight : float
         The factor on `penalty`, in place of choosing it.
     criterion : "auto", "bic" or "cv"
@@ -75,7 +76,7 @@ class GraphEM(Questions, BaseEstimator):  # type: ignore[misc]
     refit : bool
         Fit the edges that `penalty` keeps again without it. False keeps its own, shrunk weights.
     min_share : float or "auto"
-        What a pair must explain of its target to be an edge.
+        What a pair must explain of its target to be an edge. 0 keeps all probable pairs.
     fdr : float
         The false discovery rate to keep to, in place of keeping what is more likely than not.
     transform, baseline, outliers, volatility : "auto", None or a forced choice
@@ -108,12 +109,14 @@ class GraphEM(Questions, BaseEstimator):  # type: ignore[misc]
         "state+shared-measurement". An update, or its registered name, learns Q, with or without
         measurement noise as the data prefer. A dict gives Q's and R's, as in `graphem_core.fit`.
     model : StateSpaceModel or a registered name
-        Known H, Q and R. Only the transition is learned, and nothing is rescaled.
+        Known H, Q and R. Only the transition is learned, and nothing is rescaled. Of the
+        options that can be off, it allows `min_share`, `fdr`, `edge_priors` and `average`.
     required, forbidden : list of (source, target)
         Edges that selection keeps, and edges that are zero, at every lag. `priors` act on both.
     stable : bool
         Guarantee a spectral radius below 1.
     solver, estep : a registered name or an instance
+        The M-step's solver and the E-step.
     tol, max_iter
         As in `graphem_core.fit`.
     n_jobs : int
@@ -125,11 +128,15 @@ class GraphEM(Questions, BaseEstimator):  # type: ignore[misc]
     ----------
     edges_ : DataFrame
         source, target, lag, weight and score of each edge, self-links included, by falling score.
-        Spike-slab adds the pair's probability, z, and directed.
+        Spike-slab adds the pair's probability, z, and directed. A link without direction has a row
+        each way. The weight of a curve or a product is its mean slope, here and in the matrices.
     terms_ : DataFrame
         source, partner, target, lag, form, weight, z and probability of each term: the edges, the
-        effects of inputs and hidden drivers, and what term plugins add. The weight of such a form
-        is the root mean square of its part. What selection does not give is NaN.
+        effects of inputs and hidden drivers, and what term plugins add. A straight edge has the
+        form "linear", or "delay" beyond the lags of the state. Any other form is a second row for
+        its edge. Its weight is the root mean square of what it adds to the straight line, its z
+        the normal score of its Wald test, and its probability that of the term, not of the pair.
+        The partner is the second source of a product. What selection does not give is NaN.
     differences_ : DataFrame
         kind ("time", "group" or "run"), context, source, target, lag, difference, z and probability
         of each weight that differs: from the period before, the first group, or the common graph.
@@ -150,12 +157,14 @@ class GraphEM(Questions, BaseEstimator):  # type: ignore[misc]
     weight_scales_ : list of str
         The scale that each series' weights are on, such as "x" or "log(x)".
     n_hidden_ : int
+        The number of hidden drivers. After averaging, it is the rivals' weighted median.
     hidden_loadings_, input_effects_ : DataFrame
-        driver or input, then target, lag, weight and z.
+        driver or input, then target, lag, weight and z. Each driver has variance 1. An input's lag
+        0 is listed for every series, however small its z.
     edge_scores_ : (N, N)
         ``[target, source]``: the evidence for each pair, kept or not, at its best lag.
     names_ : list
-        The series, in the order of those matrices.
+        The series, in the order of those matrices. Those of an array are 0, 1, 2, ...
     model_ : StateSpaceModel
         In the data's own units, with the series' means as its observation offset. It describes the
         adjusted series, with links folded in and hidden drivers as its last states. Its inputs
@@ -163,11 +172,14 @@ class GraphEM(Questions, BaseEstimator):  # type: ignore[misc]
     lags_, noise_, weight_
         What was chosen. Passing them as `lags`, `noise` and `weight` gives the same model.
     path_ : DataFrame
-        weight, n_edges, log_likelihood, criterion and chosen, for each weight tried.
+        weight, n_edges, log_likelihood, criterion and chosen, for each weight tried. With no tuned
+        penalty it is empty, and `weight_` is None.
     spectral_radius_ : float
-    converged_ : bool
-    n_iter_ : int
+        Below 1, every shock fades.
+    converged_, n_iter_
+        Whether the final EM fit converged, and after how many iterations.
     warnings_ : list of str
+        The warnings that the fit gave.
     n_features_in_, feature_names_in_
         The number of columns, and their names if all are text.
     """
@@ -311,7 +323,8 @@ class GraphEM(Questions, BaseEstimator):  # type: ignore[misc]
     def score(self, data: Any = None, y: None = None, *, X: Any = None) -> float:
         """The log-likelihood of the data per observed value, in their own units.
 
-        Outliers do not count, nor does the first value of a series whose level is unknown.
+        Outliers do not count, nor does the first value of a series whose level is unknown. So
+        compare only fits that agree on `outliers`.
 
         Parameters
         ----------

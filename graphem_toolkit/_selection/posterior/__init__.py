@@ -1,4 +1,4 @@
-"""Selection by each edge's posterior probability. See docs/probabilities.md.
+"""Selection by each edge's posterior probability. See docs/method.md.
 
 A ``candidate`` is a fit of a ``specification``, made by core's EM through ``structural`` and
 ``embedding``. ``quadratic`` and ``penalised`` expand its likelihood, and ``spike_slab`` and
