@@ -127,7 +127,7 @@ class Candidate:
         self, priors: Sequence[Prior] | None = None, *, rough: bool = False, **settings: Any
     ) -> Self:
         """Run EM within the support, or under other priors. The settings are those of `fit`."""
-        spec, task, terms = self.spec, self.spec.task, self.spec.terms
+        spec, task = self.spec, self.spec.task
         settings = {name: getattr(task, name) for name in ("solver", "tol", "max_iter")} | settings
         start = spec.model(self.weights * self.support, self.Q, self.R)
         # A Newton step from another graph can overshoot. Any start will do, so it is halved.
@@ -143,6 +143,10 @@ class Candidate:
             warn=False,
             **settings,
         )
-        model = result.model
+        return self.ending_at(result)
+
+    def ending_at(self, result: FitResult) -> Self:
+        """The same terms with the parameters of a run of EM."""
+        spec, model = self.spec, result.model
         Q, R = model.transition_covariance, model.observation_covariance
-        return type(self)(spec, terms.whole(model.transition), self.support, Q, R, result)
+        return type(self)(spec, spec.terms.whole(model.transition), self.support, Q, R, result)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
+from graphem_core import FitResult, NumericalError
 from graphem_core._checks import Array, Mask
 from graphem_priors import Range
 from graphem_toolkit._selection.posterior.candidate import Candidate
@@ -51,11 +52,11 @@ def fit_graph(
     # EM is slow where much is unseen, and its steps are several times quicker on the sketch.
     sketch = typical.spec.task.with_lags(fit.spec.lags)
     if sketch.runs is not task.runs and (fit.R.any() or fit.spec.n_hidden):
-        fit = fit.respecified(task=sketch).refitted().respecified(task=fit.spec.task)
-    fit = fit.refitted()
+        fit = _converged(fit.respecified(task=sketch)).respecified(task=fit.spec.task)
+    fit = _converged(fit)
     # A feature goes with the linear term beside it, if a prior sets that one to zero.
     if (orphans := fit.support & table.nonlinear & ~table.beside(fit.nonzero)).any():
-        fit = fit.holding(fit.support & ~orphans).refitted()
+        fit = _converged(fit.holding(fit.support & ~orphans))
     fit = _normalised(_stabilised(fit) if options.stable else fit)
 
     edges = LinearView(fit).weights[:N, :, :N] * ~echoes[:, None]
@@ -67,6 +68,18 @@ def fit_graph(
     # Whatever the rivals said, the user's priors have the last word.
     overruled = ((kept | unknown.T) & ~edges.any(1)) | ~table.allowed[:N, :, :N].any(1)
     return Graph(fit, edges, either_way | either_way.T, echoes, probabilities * ~overruled)
+
+
+def _converged(start: Candidate) -> Candidate:
+    """Run EM to its end. If it heads for a model that explodes in a gap, stop before that."""
+    steps: list[FitResult] = []
+    try:
+        return start.refitted(callback=steps.append)
+    except NumericalError as error:
+        A = start.spec.terms.flat(start.weights)
+        fit = start.ending_at(steps[-1]) if steps else start.refitted([Range(A, A)], solver="auto")
+        message = f"stopped early, because in the next step {error}"
+        return attrs.evolve(fit, fit=attrs.evolve(fit.fitted, converged=False, message=message))
 
 
 def _likely_terms(table: TermTable, marginals: Marginals, pairs: Mask) -> Mask:

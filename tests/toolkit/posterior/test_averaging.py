@@ -1,5 +1,6 @@
 """Averaging over rival models and stretches, and each constant that decides how."""
 
+import itertools
 import warnings
 from pathlib import Path
 from types import SimpleNamespace
@@ -15,9 +16,11 @@ from graphem_toolkit._selection.posterior import (
     criterion,
     marginals,
     pruning,
+    route,
     search,
 )
 from graphem_toolkit._selection.posterior.marginals import Pairs
+from graphem_toolkit._selection.posterior.structural import StructuralEStep
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "us_macro.csv"
 RING = {(0, 1, 0): 0.5, (1, 2, 0): 0.5, (2, 3, 0): 0.5, (0, 4, 0): 0.5, (3, 4, 0): 0.5}
@@ -221,3 +224,24 @@ def test_a_noisy_series_that_moves_many_within_a_step_has_the_prior_of_a_driver(
 
     assert prior(3, np.eye(6)) == prior(4, np.zeros((6, 6))) == 0
     assert prior(4, np.eye(6)) == pytest.approx(np.log(6 / 56))
+
+
+@pytest.mark.parametrize("n_good_steps", [0, 1])
+def test_a_last_fit_that_heads_for_an_explosion_stops_and_says_so(lab, monkeypatch, n_good_steps):
+    y = lab.data(3, {(0, 1, 1): 0.5}, 300) + np.random.default_rng(1).normal(size=(300, 3))
+    fit_graph, statistics = route.fit_graph, StructuralEStep.statistics
+    calls = itertools.count()
+
+    def failing(self, model, sequences):
+        if next(calls) == n_good_steps + 1:
+            raise NumericalError("the model explodes during a long gap.")
+        return statistics(self, model, sequences)
+
+    def last_fit(*arguments):
+        monkeypatch.setattr(StructuralEStep, "statistics", failing)
+        return fit_graph(*arguments)
+
+    monkeypatch.setattr(route, "fit_graph", last_fit)
+    fitted = lab.fit(y, noise="state+measurement")
+    assert (lab.edges(fitted), fitted.converged_) == ({(0, 1, 1)}, False)
+    assert "EM stopped early, because in the next step the model explodes" in str(fitted.warnings_)
