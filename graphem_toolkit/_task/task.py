@@ -34,6 +34,8 @@ from graphem_toolkit._terms.features import Feature
 _PRIOR_STEPS, _OWN_PRIOR_STEPS = 10.0, 1.0
 # Runs stand in for each other while the largest holds at most this many equal shares.
 _LARGEST_RUN = 2.5
+# A series is scattered if less than this share of its readings follow on another.
+_SCATTERED = 0.1
 # A solver that gives no exact zeros leaves less than this of a weight that is free of units.
 _ROUNDING = 1e-7
 # "auto" weighs loading the compiled smoother against one call. Selection makes hundreds.
@@ -251,6 +253,15 @@ class Task:
             longest = np.maximum(longest, since.max(0))
         longest[list(self.aside)] = 0
         return longest
+
+    @functools.cached_property
+    def scattered(self) -> Mask:
+        """(N,). The series that are hardly ever read in two rows running."""
+        if self.known is not None or self.complete:
+            return np.zeros(len(self.names), bool)
+        seen = [~np.isnan(run) for run in self.runs]
+        pairs = sum((each[1:] & each[:-1]).sum(0) for each in seen)
+        return np.asarray(pairs < _SCATTERED * sum(each.sum(0) for each in seen))
 
     def has_runs(self, enough: int) -> bool:
         """Whether this many runs hold values, and no single one holds a large part of them."""

@@ -88,6 +88,9 @@ class Specification:
         penalty = self._penalty()
         allowed, required = self._among_series(task.allowed), self._among_series(task.required)
         allowed &= (penalty.lower < penalty.upper) | required
+        # A scattered series' own later lags would join rows that are never read, and could explode.
+        thin = np.flatnonzero(task.scattered)
+        allowed[thin, 2:, thin] &= required[thin, 2:, thin]
         if self.ordering:
             allowed[:N, 0, :N] = self.ordering.permitted & allowed[:N, 1, :N]
         sources, partners, leaders = np.tile(np.arange(M), (3, 1))

@@ -245,3 +245,10 @@ def test_a_last_fit_that_heads_for_an_explosion_stops_and_says_so(lab, monkeypat
     fitted = lab.fit(y, noise="state+measurement")
     assert (lab.edges(fitted), fitted.converged_) == ({(0, 1, 1)}, False)
     assert "EM stopped early, because in the next step the model explodes" in str(fitted.warnings_)
+
+
+def test_a_series_that_is_read_every_third_row_gets_no_later_lag_of_its_own(lab):
+    y = lab.data(2, {(0, 0, 3): 0.4, (1, 1, 3): 0.4}, 900, memory=0.2)
+    y[np.arange(900) % 3 > 0, 1] = np.nan
+    own = lab.fit(y, lags=3, noise="state").edges_.query("lag == 3")
+    assert own["target"].tolist() == [0]
