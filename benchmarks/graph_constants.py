@@ -23,7 +23,7 @@ from graphem_toolkit._selection.posterior import averaging, criterion, pruning, 
 
 # The shipped value comes first.
 GRID = {
-    (criterion, "_MISFIT"): [0.5, 0.25, 1],
+    (criterion, "_MISFIT"): [0.03, 0.015, 0.06],
     (criterion, "_SERIES_A_DRIVER"): [50, 10, 250],
     (pruning, "_OF_STRONGEST"): [2 / 3, 1 / 3, 1],
 }

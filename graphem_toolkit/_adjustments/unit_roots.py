@@ -64,8 +64,10 @@ def find_unit_roots(u: Array, rows: Rows) -> UnitRoots:
             evidence = np.maximum(evidence, clearer)
     sure = evidence > least
     if not sure.any():
-        best = np.argsort(-evidence)[:_POOLED]
-        sure[best] = (evidence[best].sum() > 2 * least) & (crossings[best] <= SLOW)
+        # What speaks for a series being a walk itself says nothing of a drift in the others.
+        best = np.argsort(-np.where(crossings <= SLOW, evidence, -np.inf))[:_POOLED]
+        best = best[crossings[best] <= SLOW]
+        sure[best] = evidence[best].sum() > 2 * least
     drifts, walks = sure, np.zeros(N, bool)
     if sure.any() and np.median(crossings[sure]) <= SLOW:
         drifts = (evidence > _PLAUSIBLE) & (crossings > np.pi / rows.lengths.max())

@@ -71,8 +71,8 @@ def average(search: Search, candidates: Sequence[Candidate], task: Task) -> Aver
         judged = sketch(task, options, TO_JUDGE).with_features(judged.features)
     parts = _over_stretches(search, rivals, judged, weights >= _MINOR, raised, floor)
     told = [
-        Rival(_description(rival), weight, _kept(part, options.least_share))
-        for rival, weight, part in zip(rivals, weights.tolist(), parts, strict=True)
+        Rival(words, weight, _kept(part, options.least_share))
+        for words, weight, part in zip(_descriptions(rivals), weights.tolist(), parts, strict=True)
     ]
     return Average(Marginals.mean(parts, weights), typical, floor, told if len(told) > 1 else [])
 
@@ -134,10 +134,14 @@ def marginals(search: Search, fit: Candidate, raised: float, power: float = 1) -
 
 
 def _rivals(search: Search, candidates: Sequence[Candidate]) -> tuple[list[Candidate], Array]:
-    """The best candidate for each explanation that has any weight, heaviest first."""
-    best: dict[tuple[str, str], Candidate] = {}
+    """The best candidate for each explanation that has any weight, heaviest first.
+
+    One that looks back further than it must is another explanation than one that does not.
+    """
+    best: dict[tuple[str, str, bool], Candidate] = {}
+    fewest = min(each.spec.lags for each in candidates)
     for each in sorted(candidates, key=search.standing):
-        best.setdefault((each.spec.noise.name, _description(each)), each)
+        best.setdefault((each.spec.noise.name, _description(each), each.spec.lags > fewest), each)
     weights = softmax([-search.standing(each) / search.temperature for each in best.values()])
     n = int(np.sum(weights >= _NEGLIGIBLE))
     return list(best.values())[:n], weights[:n] / weights[:n].sum()
@@ -166,6 +170,15 @@ def _plainly_fits(search: Search, fit: Candidate) -> bool:
 def _kept(part: Marginals, floor: float) -> Mask:
     kept = (part.edges.probabilities > 0.5) & (part.shares >= floor)
     return np.asarray(kept & ~np.eye(len(kept), dtype=bool))
+
+
+def _descriptions(rivals: Sequence[Candidate]) -> list[str]:
+    """The lags are named where nothing else tells two rivals apart."""
+    told = [_description(rival) for rival in rivals]
+    return [
+        words + f", looking back {count(rival.spec.lags, 'step')}" * (told.count(words) > 1)
+        for words, rival in zip(told, rivals, strict=True)
+    ]
 
 
 def _description(rival: Candidate) -> str:

@@ -7,9 +7,11 @@ from graphem_core._checks import remembered
 from graphem_toolkit._selection.posterior.candidate import Candidate
 from graphem_toolkit._terms.table import CROSS, EXOGENOUS, OWN
 
-# Where no model is right, the difference in deviance between two varies by chance with the root of
-# the rows (Vuong, 1989), and more so the more lags they fit. This scales the temperature to that.
-_MISFIT = 0.5
+# No model is exactly right, so a difference of this much deviance a row is worth only odds of e.
+_MISFIT = 0.03
+# The difference between two wrong models also varies by chance with the root of the rows (Vuong,
+# 1989), and more so the more lags they fit. In a short table this many times that root counts more.
+_CHANCE = 0.5
 # Before the data, one hidden driver is expected among this many series.
 _SERIES_A_DRIVER = 50
 # A driver that acts at many lags can mimic any graph of smooth series, as that many factors could.
@@ -78,8 +80,8 @@ def log_prior_of_drivers(candidate: Candidate) -> float:
 
 
 def temperature(n_rows: int, n_lags: int) -> float:
-    """The difference in the criterion that is worth odds of e: ``2 + sqrt(K p) / 2``.
+    """What is worth odds of e in the criterion: ``2 + max(0.03 K, sqrt(K p) / 2)``.
 
     That makes the rivals' weights a coarsened posterior (Miller and Dunson, 2019).
     """
-    return float(2 + _MISFIT * np.sqrt(n_rows * n_lags))
+    return float(2 + max(_MISFIT * n_rows, _CHANCE * np.sqrt(n_rows * n_lags)))

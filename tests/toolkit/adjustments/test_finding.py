@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 from graphem_core import InputError
+from graphem_toolkit._adjustments import unit_roots
 from graphem_toolkit._adjustments.autoregression import Autoregression, standard
 from graphem_toolkit._adjustments.finding import find, notice
 from graphem_toolkit._adjustments.rows import Rows
@@ -292,3 +293,11 @@ def test_a_drift_is_told_as_random_steps_and_not_as_a_slope(ar, adjust):
     table = adjust(ar(0, 3000) + 0.1 * ar(1, 3000, rho=1), baseline="drift").table
     steps = table["detail"].str.extract(r"random steps of about (\S+) up or down")[0]
     assert steps.astype(float).median() == pytest.approx(0.1, rel=0.4)
+
+
+@pytest.mark.parametrize(("crossing", "n_drifts"), [(0.1, 6), (0.5, 0)])
+def test_a_series_that_may_be_a_walk_lends_no_evidence_to_drifts(monkeypatch, crossing, n_drifts):
+    spectra = np.array([[5, 4, 3, 0, 0, 0], [crossing, *[0.1] * 5], np.ones(6)])
+    monkeypatch.setattr(unit_roots, "_low_spectrum", lambda *_: spectra)
+    u = np.random.default_rng(0).normal(size=(6, 400))
+    assert unit_roots.find_unit_roots(u, Rows.of([400], None)).drifts.sum() == n_drifts

@@ -84,6 +84,7 @@ def test_close_rivals_share_the_weight_and_leave_their_edges_in_doubt(lab, monke
     assert 0.03 < fitted.edge_probabilities_[disputed].max() < 0.9
 
     monkeypatch.setattr(criterion, "_MISFIT", 0)
+    monkeypatch.setattr(criterion, "_CHANCE", 0)
     assert lab.fit(y, average="auto", **options)._fitted.rivals == []
 
 
@@ -252,3 +253,15 @@ def test_a_series_that_is_read_every_third_row_gets_no_later_lag_of_its_own(lab)
     y[np.arange(900) % 3 > 0, 1] = np.nan
     own = lab.fit(y, lags=3, noise="state").edges_.query("lag == 3")
     assert own["target"].tolist() == [0]
+
+
+def test_a_close_call_on_the_lags_of_a_short_table_keeps_both_as_rivals(lab, monkeypatch):
+    y = lab.data(3, {(0, 1, 1): 0.5, (1, 2, 4): 0.3}, 150)
+
+    def rivals():
+        return [each.description for each in lab.fit(y, **options)._result.rivals]
+
+    options = {"lags": "auto", "average": True, "noise": "state"}
+    assert rivals() == [f"no hidden driver, looking back {n}" for n in ("4 steps", "1 step")]
+    monkeypatch.setattr(criterion, "_CHANCE", 0)
+    assert rivals() == []
