@@ -256,7 +256,7 @@ def test_a_series_that_is_read_every_third_row_gets_no_later_lag_of_its_own(lab)
 
 
 def test_a_close_call_on_the_lags_of_a_short_table_keeps_both_as_rivals(lab, monkeypatch):
-    y = lab.data(3, {(0, 1, 1): 0.5, (1, 2, 4): 0.3}, 150)
+    y = lab.data(3, {(0, 1, 1): 0.5, (1, 2, 4): 0.4}, 150)
 
     def rivals():
         return [each.description for each in lab.fit(y, **options)._result.rivals]
