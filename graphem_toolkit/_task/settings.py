@@ -150,7 +150,7 @@ class Settings:
     def reach(self) -> int | None:
         """The given lags, if they are so many that the later ones are best sought as delays."""
         late = any(is_auto(term) or term == "delay" for term in self.term_choices)
-        binding = self.priors or self.required or self.stable or self.model is not None
+        binding = self.priors or self.stable or self.required is not None or self.model is not None
         served = late and self.penalty in ("auto", SPIKE_SLAB) and not binding
         return (
             int(self.lags) if served and not self.chooses_lags and self.lags > MOST_LAGS else None
