@@ -39,7 +39,7 @@ def patterns(task: Task, model: StateSpaceModel) -> Array:
 def warning(patterns: Array, task: Task) -> Iterator[str]:
     """Condemn a graph if a third of its series show a clear pattern."""
     failed = [task.names[j] for j in np.flatnonzero(patterns > _CLEAR).tolist()]
-    if 3 * len(failed) >= len(task.names) - len(task.aside):
+    if _condemning_share(patterns, task):
         yield (
             f"{UNTRUSTED} a clear pattern is left in the prediction errors of {listed(failed)}. "
             "Edges may stand in for what the model lacks, such as more lags, a cycle that changes, "
@@ -47,14 +47,21 @@ def warning(patterns: Array, task: Task) -> Iterator[str]:
         )
 
 
+def _condemning_share(patterns: Array, task: Task) -> float:
+    """The share of the series that show a clear pattern, or zero if that is under a third."""
+    n_failed, n_used = int(np.sum(patterns > _CLEAR)), len(task.names) - len(task.aside)
+    return n_failed / n_used if 3 * n_failed >= n_used else 0.0
+
+
 def discounted(probabilities: Array, patterns: Array, task: Task) -> Array:
     """Allow for the chance that no candidate is right, under which an edge is a toss-up.
 
-    The odds of that are the pattern in the errors of the edge's target. A pair that was more
-    likely than not stays so.
+    The odds of that are the pattern in the errors of the edge's target. In a graph that is
+    condemned they are at least the share of the series that failed, so that none of its edges is
+    sure. A pair that was more likely than not stays so.
     """
     toss_up = np.minimum(probabilities, np.where(task.required[:, : len(patterns)], 1, 0.5))
-    odds = patterns[:, None]
+    odds = np.maximum(patterns, _condemning_share(patterns, task))[:, None]
     return np.asarray((probabilities + odds * toss_up) / (1 + odds))
 
 

@@ -140,6 +140,15 @@ def test_a_pattern_in_the_errors_of_a_series_lowers_the_edges_into_it(lab):
     assert fitted.edge_probabilities_[3, 2] > 0.999
 
 
+def test_a_graph_that_is_condemned_has_no_sure_edge(lab):
+    y = lab.data(3, {(0, 2, 1): 0.6}, 1500, memory=0)
+    e = np.random.default_rng(1).normal(size=1505)
+    y[:, 1] = e[5:] + e[:-5]
+    fitted = lab.fit(y, noise="state")
+    assert "should not be trusted" in str(fitted.warnings_)
+    assert fitted.edge_probabilities_[2, 0] == pytest.approx((1 + 1 / 6) / (1 + 1 / 3), abs=0.01)
+
+
 def smoothed_ring(lab, n_steps):
     x = lab.data(5, RING, n_steps, memory=0, shocks="skewed")
     smooth = np.column_stack([np.convolve(each, np.hanning(9), "valid") for each in x.T])
