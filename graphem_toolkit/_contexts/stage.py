@@ -116,7 +116,7 @@ class _Search:
         if found.design.runs is None and found.differing.any():
             estimator, found = estimator.with_noise(found, self.dispersion)
         per_run &= found.design.runs is not None
-        common, summary = summarise(estimator, found, options, per_run=per_run)
+        common, summary = summarise(estimator, found, options, self.dispersion, per_run=per_run)
         if not found.settled:
             hints.append(
                 "The differences had not settled when their fit stopped, so they are rough."

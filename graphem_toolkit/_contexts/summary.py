@@ -35,14 +35,20 @@ class _Common(NamedTuple):
 
 
 def summarise(
-    estimator: Estimator, found: Estimate, options: Comparisons, *, per_run: bool
+    estimator: Estimator, found: Estimate, options: Comparisons, dispersion: float, *, per_run: bool
 ) -> tuple[Choice, dict[str, Any]]:
-    """The common graph, with each term's mean weight over the rows, and fields of `Contexts`."""
+    """The common graph, with each term's mean weight over the rows, and fields of `Contexts`.
+
+    The part of the scores' `dispersion` that is not chance gives the odds that the model is wrong,
+    under which an edge that rests on a difference is a toss-up.
+    """
+    odds = 1 - 1 / dispersion
+    ceiling = (1 + odds / 2) / (1 + odds)
     system, choice, design = estimator.system, estimator.choice, found.design
     graphs = _graphs(system, found)
     _, (error,), (chance,) = found.posterior.combined(design.shares[None])
     if options.fdr is not None:
-        graphs = _within_rate(estimator, found, graphs, chance, options.fdr)
+        graphs = _within_rate(estimator, found, graphs, chance, options.fdr, ceiling)
     mean, present = np.tensordot(design.shares, graphs.weights, 1), graphs.weights.any(0)
     # Weights that cancel exactly would leave a term out of the graph, though contexts have it.
     mean = np.where(present & ~is_edge(mean), _TRACE, mean)
@@ -65,7 +71,7 @@ def summarise(
 
     places = _places(estimator, shown)
     table = places.assign(**{name: part[shown] for name, part in common._asdict().items()})
-    table["probability"] = _probabilities(choice, table, found.differing[:, shown].any(0))
+    table["probability"] = _probabilities(choice, table, found.differing[:, shown].any(0), ceiling)
     fields = {
         "shares": design.shares.reshape(G, P),
         "places": places.to_numpy(),
@@ -86,12 +92,17 @@ def _places(estimator: Estimator, shown: Mask) -> pd.DataFrame:
 
 
 def _within_rate(
-    estimator: Estimator, found: Estimate, graphs: Graphs, chances: Array, fdr: float
+    estimator: Estimator,
+    found: Estimate,
+    graphs: Graphs,
+    chances: Array,
+    fdr: float,
+    ceiling: float,
 ) -> Graphs:
     """Drop the least probable pairs, until the expected share of false ones is within the rate."""
     shown = graphs.weights.any(0) & found.beliefs.between
     table = _places(estimator, shown).assign(weight=1.0, probability=chances[shown])
-    revised = _probabilities(estimator.choice, table, found.differing[:, shown].any(0))
+    revised = _probabilities(estimator.choice, table, found.differing[:, shown].any(0), ceiling)
     table["doubt"] = np.nan_to_num(1 - revised)
     table["optional"] = found.beliefs.kinds[shown, ABSENT]
     pairs = table.groupby(["target", "source"])[["optional", "doubt"]].min()
@@ -132,13 +143,15 @@ def _promoted(departures: Graphs, usual: Mask, common: _Common, graphs: Graphs) 
     return departures._replace(weights=departures.weights - common.weight * usual)
 
 
-def _probabilities(choice: Choice, common: pd.DataFrame, differing: Any) -> Array:
+def _probabilities(choice: Choice, common: pd.DataFrame, differing: Any, ceiling: float) -> Array:
     """A difference may raise a pair's pooled probability, and variation between runs lower it."""
     assert choice.terms.probabilities is not None
     pair, chances = (common["target"], common["source"]), common["probability"]
     pooled, kept = choice.terms.probabilities[pair], common["weight"] != 0
     new = ~choice.terms.pairs(choice.terms.edges)[pair] | differing
-    revised = np.where(new & kept, np.maximum(pooled, chances), np.minimum(pooled, chances))
+    revised = np.where(
+        new & kept, np.maximum(pooled, np.minimum(chances, ceiling)), np.minimum(pooled, chances)
+    )
     # Terms that were held constant, such as a long delay, keep their pair in the graph.
     others = choice.terms.edges.merge(common[PLACE], "left", indicator=True)
     others = choice.terms.pairs(others[others["_merge"] == "left_only"])[pair]

@@ -160,3 +160,12 @@ def test_the_bootstrap_says_that_it_pools_the_periods(flipping, flipped):
 def test_a_column_of_conditions_is_refused_with_the_option_that_takes_it(flipping):
     with pytest.raises(InputError, match="by compares them"):
         fit(flipping.assign(task=["work", "work", "rest"] * 200))
+
+
+def test_an_edge_that_rests_on_a_change_is_not_sure_where_the_scores_are_overdispersed(
+    flipping, flipped, monkeypatch
+):
+    monkeypatch.setattr("graphem_toolkit._contexts.stage._Search.dispersion", 2.0)
+    doubted = GraphEM(changes="auto", noise="state").fit(flipping)
+    assert flipped.edge_probabilities_[1, 0] > 0.9
+    assert doubted.edge_probabilities_[1, 0] == pytest.approx((1 + 1 / 4) / (1 + 1 / 2))
