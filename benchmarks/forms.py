@@ -122,9 +122,11 @@ def _cmi(seed: int) -> list[dict[str, object]]:
 
     y, truth = draw(seed, "mixed", n_series=4, n_steps=300)
     _, kept, seconds = _fit(y)
-    start, test = time.process_time(), CMIknn(sig_samples=200, workers=1, seed=seed)
+    # tigramite's own choice of the block length fails under recent releases of NumPy.
+    test = CMIknn(sig_samples=100, sig_blocklength=5, workers=1, seed=seed)
+    start = time.process_time()
     found = PCMCI(DataFrame(y), test).run_pcmci(tau_min=1, tau_max=1, pc_alpha=0.05)
-    theirs = found["p_matrix"][..., 1].T <= 0.01
+    theirs = found["p_matrix"][..., 1].T <= 0.05
     return [
         {"method": "discover", "F1": f1(truth, kept), "seconds": seconds},
         {
@@ -137,7 +139,7 @@ def _cmi(seed: int) -> list[dict[str, object]]:
 
 def peer(seeds: range) -> None:
     """4 series of 300 steps with mixed shapes. PCMCI is told the true lag."""
-    rows = itertools.chain(*Parallel(-1)(map(delayed(_cmi), seeds[:4])))
+    rows = itertools.chain(*Parallel(-1)(map(delayed(_cmi), seeds[:2])))
     print(markdown(pd.DataFrame(rows).groupby("method").mean(), 2))
 
 
