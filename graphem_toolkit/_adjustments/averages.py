@@ -20,6 +20,8 @@ _WIDEST, _FEWEST_WINDOWS = 60, 10
 _ECHO = -0.3
 # The lags on either side have less than this share of it. In a smooth swing they have nearly all.
 _BESIDE = 0.6
+# A low-pass filter that removes the fastest swings can pass for a window of up to this width.
+_LIKE_A_FILTER = 3
 _PERIODS = {"M": "month", "Q": "quarter", "Y": "year"}
 
 
@@ -67,6 +69,11 @@ class RollingMeans(Recording):
             "The rolling means {} were taken to end in their row. If one is centred, move it down "
             "by half of its window, or its edges may point the wrong way.",
         )
+        search.warn(
+            (widths > 0) & (widths <= _LIKE_A_FILTER),
+            "The series {} were taken for rolling means of a few rows, but a mild low-pass filter "
+            "looks the same. If they are no such means, pass transform=None.",
+        )
         return cls(widths)
 
     def apply(self, run: NewRun) -> None:
@@ -110,7 +117,7 @@ class PeriodMeans(Recording):
         search.warn(
             moves != 0,
             "The values of {} were taken as means over their periods. If they are readings on "
-            "their dates, switch transform off for them.",
+            "their dates, pass transform=None.",
         )
         return found
 

@@ -66,7 +66,7 @@ class Bounds(Recording):
         for j in np.flatnonzero((lower >= self.highest).any(0) & (self.highest > self.lowest))[:1]:
             warnings.warn(
                 f"The forecast of {names[j]!r} stops at {self.highest[j]:g}, which the series was "
-                "taken never to pass. If it can, fit with transform=None (--transform off).",
+                "taken never to pass. If it can, fit with transform=None.",
                 GraphEMWarning,
                 stacklevel=2,
             )

@@ -71,8 +71,7 @@ class Filled(Recording):
         search.warn(
             doubtful,
             "The values of {} hold still or run straight for uneven stretches, and were taken to "
-            "be set that way. If they only fill the time between readings, pass outliers=True "
-            "(--outliers on).",
+            "be set that way. If they only fill the time between readings, pass outliers=True.",
         )
         return cls(*counts)
 

@@ -522,6 +522,11 @@ def smooth_swings(rng):
     return not series(adjust(filtfilt(*butter(4, 0.1), ar(rng), axis=0)), "rolling")
 
 
+def a_mild_filter(rng):
+    found = adjust(lfilter(*butter(1, 0.5), ar(rng), axis=0), baseline=None)
+    return any("low-pass" in text for text in found.warnings)
+
+
 def rounded_percentages(rng):
     y = np.exp(ar(rng) / 2)
     return len(series(adjust(np.round(100 * y / y.sum(1, keepdims=True))), "total")) == 4

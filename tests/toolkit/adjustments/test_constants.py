@@ -30,6 +30,7 @@ TUNED = {
     "autoregression._STUDENT": (HUGE, "positive_values_with_outliers", 0),
     "autoregression._WINDOWS": ((), "drifts_are_no_baseline", 0),
     "averages._BESIDE": (HUGE, "smooth_swings", 0),
+    "averages._LIKE_A_FILTER": (0, "a_mild_filter", 0),
     "baseline._NEXT_TO_NOTHING": (0, "a_clock", 0),
     "baseline._TREND_AS_DRIFT": (0, "a_trend_that_stops", 0),
     "bounds._PRESSED": (HUGE, "values_that_happen_to_stay_under_100", 0),

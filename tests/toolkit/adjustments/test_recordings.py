@@ -240,6 +240,16 @@ def test_the_steps_behind_a_rolling_mean_come_back(ar, adjust, width):
     found = adjust(table)
     assert found.adjustments.rolling_means.widths.tolist() == [width] * 4
     assert pd.DataFrame(found.runs[0], columns=x.columns).corrwith(x).min() > 0.95
+    assert bool(found.warnings) == (width == 2)
+
+
+@pytest.mark.parametrize(("order", "cutoff", "width"), [(1, 0.5, 2), (4, 0.4, 3)])
+def test_a_mild_filter_that_passes_for_a_mean_gets_a_warning(ar, adjust, order, cutoff, width):
+    table = pd.DataFrame(filtfilt(*butter(order, cutoff), ar(12, 1000), axis=0)).round(3)
+    found = adjust(table, baseline=None)
+    assert found.adjustments.rolling_means.widths.max() == width
+    assert any("low-pass" in text and "transform=None" in text for text in found.warnings)
+    assert "rolling" not in kinds(adjust(table, baseline=None, transform=None))
 
 
 @pytest.mark.parametrize("cutoff", [0.05, 0.2])
