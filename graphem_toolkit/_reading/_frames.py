@@ -96,12 +96,15 @@ def _with_time_as_dimension(data: Any) -> Any:
 
 
 def arrange_frame(
-    frame: pd.DataFrame, known: Sequence[Hashable] = (), by: Hashable | None = None
+    frame: pd.DataFrame,
+    known: Sequence[Hashable] = (),
+    by: Hashable | None = None,
+    switches: bool = True,
 ) -> list[Arranged]:
     """Find the runs and the time of a DataFrame as those of a file. ``known`` columns are series.
 
     The levels of the index are tried first. With no time, the rows and their index stay as they
-    are. The column ``by`` is never a series. The input is not modified.
+    are. ``by`` and ``switches`` are as in ``Options``. The input is not modified.
     """
     log, index = Log(from_file=False), frame.index
     if frame.empty:
@@ -122,7 +125,7 @@ def arrange_frame(
         return [_plain_run(frame, log, timed=dated, as_read=False)]
     table, levels = flatten(frame)
     known = [name for name in [*known, *settled] if name not in levels]
-    runs = arrange(table, len(levels), known, attrs.evolve(_OPTIONS, by=by), log)
+    runs = arrange(table, len(levels), known, attrs.evolve(_OPTIONS, by=by, switches=switches), log)
     for run in runs:  # a time gets back the name of its level, and rows with no time their index
         own = run.frame.index
         if own.name in levels:

@@ -48,7 +48,12 @@ def _codes(missing: str | float | Sequence[str | float]) -> tuple[str, ...]:
 
 @attrs.frozen(kw_only=True)
 class Options:
-    """How to read a file; ``read_series`` describes the fields. None means "find out"."""
+    """How to read a file. None means "find out".
+
+    ``read_series`` describes the fields that a user sets. A command adds the columns to ``keep``
+    as series, the column to compare ``by``, and whether columns of words like ON and OFF are
+    ``switches``, which are series, or else text.
+    """
 
     time: Names = None
     run: Names = None
@@ -58,6 +63,7 @@ class Options:
     across: bool | None = None
     keep: Names = None
     by: Hashable | None = None
+    switches: bool = True
     missing: tuple[str, ...] = attrs.field(default=(), converter=_codes)
     encoding: str | None = None
     separator: str | None = attrs.field(default=None, converter=_separator)

@@ -65,13 +65,15 @@ def _converted(
 ) -> pd.DataFrame:
     """Convert in place the columns that are not of a type for numbers."""
     strays, decimal = [], options.decimal or "."
-    wanted = names if chosen or not log.from_file else look_up(options.keep or (), frame)
+    wanted = names if chosen else look_up(options.keep or (), frame)
+    if options.switches and not log.from_file:  # a DataFrame has no column to set aside
+        wanted = names
     for name in names:
         column = frame[name]
         if column.dtype.kind == "m":
             log.notes.append(f"{quote(name)} holds durations, and was read in seconds.")
             frame[name] = column.dt.total_seconds()
-        elif (states := _switch(column, name in wanted, log)) is not None:
+        elif (states := _switch(column, name in wanted, options, log)) is not None:
             frame[name] = states
         elif not log.from_file:
             frame[name] = _object_numbers(column, log)
@@ -87,8 +89,10 @@ def _converted(
     return frame
 
 
-def _switch(column: pd.Series, wanted: bool, log: Log) -> Array | None:
+def _switch(column: pd.Series, wanted: bool, options: Options, log: Log) -> Array | None:
     """Read words like ON and OFF as 1 and 0. One word throughout is a series only if `wanted`."""
+    if not (wanted or options.switches):
+        return None
     codes, cells = pd.factorize(column)
     words = [str(cell).strip().lower() for cell in cells[: _SPELLINGS + 1]]
     for pair in SWITCHES if len(cells) <= _SPELLINGS else []:

@@ -138,11 +138,12 @@ def as_panel(
     *,
     keep: Sequence[Hashable] = (),
     by: Hashable | None = None,
+    switches: bool = True,
 ) -> Panel:
     """Check the data. If `names` are given, they must be its series, and set their order.
 
     Neither they nor the columns to `keep` are ever taken for a time, a label or a trait of a run.
-    The column `by` is never taken for a series.
+    The column `by` is never taken for a series. Without `switches`, words like ON are refused.
     """
     data = [as_pandas(part) for part in data] if isinstance(data, list | tuple) else as_pandas(data)
     several = is_several(data)
@@ -150,7 +151,7 @@ def as_panel(
     runs = [
         (label, attrs.evolve(run, part=i))
         for i, (label, part) in enumerate(parts.items())
-        for run in _as_runs(label, part, [*(names or ()), *keep], by)
+        for run in _as_runs(label, part, [*(names or ()), *keep], by, switches)
     ]
     # Names that are only positions, as a fit to an array leaves, match any labels.
     unnamed = names is not None and list(names) == list(range(len(names)))
@@ -161,12 +162,14 @@ def as_panel(
     return Panel(aligned, list(names), several)
 
 
-def _as_runs(label: str, part: Any, known: Sequence[Hashable], by: Hashable | None) -> list[Run]:
+def _as_runs(
+    label: str, part: Any, known: Sequence[Hashable], by: Hashable | None, switches: bool
+) -> list[Run]:
     if isinstance(part, str | bytes) or hasattr(part, "__fspath__"):
         raise InputError(f"{label} is a path; pass a table, such as pandas.read_csv({part!r}).")
     if isinstance(part, pd.DataFrame):
         with blaming(None if label == "data" else label):
-            found = arrange_frame(part, known, by)
+            found = arrange_frame(part, known, by, switches)
         zone = getattr(found[0].frame.index, "tz", None)
         return [
             Run(one.frame.to_numpy(float), one, _rows_of(part, one), zone=zone) for one in found
