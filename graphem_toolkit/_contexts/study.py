@@ -25,7 +25,8 @@ FEWEST_ROWS = 10
 class Comparisons:
     """The options. `changes` is None, "auto" or a list, and `per_run` True, False or "auto".
 
-    `min_share` is None where it is left to the data.
+    `min_share` is None where it is left to the data. The last two say whether a difference may lie
+    at further lags, and inside a step.
     """
 
     changes: Any = None
@@ -34,6 +35,8 @@ class Comparisons:
     stable: bool = False
     min_share: float | None = None
     fdr: float | None = None
+    chooses_lags: bool = False
+    same_step: bool = False
 
 
 @attrs.frozen(eq=False)
