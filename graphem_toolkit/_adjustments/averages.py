@@ -105,8 +105,8 @@ class PeriodMeans(Recording):
             dates = dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates
             periods = pd.DatetimeIndex(dates).tz_localize(None).to_period(unit).asi8
             firsts = (rows.position == 0) | (periods != rows.lagged(periods, 1))
-            if (half := (int(np.median(np.bincount(firsts.cumsum())[1:])) - 1) // 2) > 0:
-                for ends, move in ((firsts, half), (np.roll(firsts, -1), -half)):
+            if (n := int(np.median(np.bincount(firsts.cumsum())[1:]))) > 2:
+                for ends, move in ((firsts, n // 2), (np.roll(firsts, -1), n // 2 + 1 - n)):
                     dated = ~(seen & ~ends).any(1) & (2 * seen.sum(1) > ends.sum())
                     for j in np.flatnonzero(sparse & dated).tolist():
                         moves[j], names[j] = move, name

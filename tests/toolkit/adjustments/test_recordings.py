@@ -286,6 +286,14 @@ def test_a_quarterly_mean_stands_in_its_middle_month_whichever_its_date(ar, adju
     assert np.isfinite(predictor(found).log_likelihood(table.to_numpy(), table.index)[0])
 
 
+@pytest.mark.parametrize("month", [0, 6, 11])
+def test_a_yearly_mean_stands_in_july_whichever_its_date(ar, adjust, month):
+    table = ar(15).set_axis(pd.date_range("1970", periods=600, freq="MS"))
+    table["s0"] = table["s0"].groupby(ROWS // 12).transform("mean").where(month == ROWS % 12)
+    found = adjust(table, baseline=None, outliers=None, volatility=None)
+    np.testing.assert_array_equal(np.isnan(found.runs[0][:, 0]), ROWS % 12 != 6)
+
+
 def test_a_walk_that_is_carried_forward_keeps_its_readings(ar, adjust):
     table = ar(19, rho=1)
     table["s0"] = table["s0"].where(ROWS % 5 == 0).ffill()
