@@ -1,14 +1,16 @@
 """Read a known matrix of the model."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from graphem_core import InputError
+from graphem_core import GraphEMWarning, InputError
+from graphem_toolkit._reading._lines import NOT_UTF_8
 from graphem_toolkit._reading._log import Log, blaming
-from graphem_toolkit._reading._names import named_frame
+from graphem_toolkit._reading._names import Cells, named_frame
 from graphem_toolkit._reading._options import Options
 from graphem_toolkit._reading._sources import Source, name_of, read_cells
 from graphem_toolkit._reading._values import to_series
@@ -22,11 +24,20 @@ class Matrix(NamedTuple):
     columns: list[str]
 
 
+def _cells(path: Source, header_rows: int | None, log: Log) -> Cells:
+    """The reading options do not apply to a matrix, so their advice is not passed on."""
+    cells = read_cells(path, Options(blank_rows="skip", header_rows=header_rows), log)
+    if any(message.startswith(NOT_UTF_8) for message in log.warnings):
+        message = f"{name_of(path)}: {NOT_UTF_8}, so its names may be misread; save it as UTF-8."
+        warnings.warn(message, GraphEMWarning, stacklevel=2)
+    return cells
+
+
 def read_labelled(path: Source) -> pd.DataFrame:
     """Read the cells under a header as they are, with text and gaps."""
     log = Log(from_file=True)
     with blaming(name_of(path)):
-        cells = read_cells(path, Options(blank_rows="skip", header_rows=1), log)
+        cells = _cells(path, 1, log)
         # A table of series may have footnotes, but here such a line is a row with a fault.
         for note in (note for note in log.notes if " the data, from " in note):
             raise InputError(f"{note.partition(', from ')[2]} This row lacks its number.")
@@ -37,7 +48,7 @@ def read_matrix(path: Source) -> Matrix:
     """Read a 2-D matrix with no gaps."""
     log = Log(from_file=True)
     with blaming(name_of(path)):
-        cells = read_cells(path, Options(blank_rows="skip"), log)
+        cells = _cells(path, None, log)
         if cells.n_levels > 1:
             raise InputError("it has three axes; a matrix has two.")
         frame = named_frame(cells, Options(across=True), log)

@@ -41,21 +41,8 @@ SEASON = re.compile("|".join(SEASONS), re.IGNORECASE)
 DOTTED = re.compile(r"([01]?\d|2[0-4])\.([0-5]\d)\.([0-5]\d)")
 
 # The words for the two states of a switch, which are 0 and 1.
-SWITCHES = [
-    pair.split("/")
-    for pair in [
-        "off/on",
-        "no/yes",
-        "n/y",
-        "closed/open",
-        "stopped/running",
-        "inactive/active",
-        "disabled/enabled",
-        "absent/present",
-        "down/up",
-        "low/high",
-    ]
-]
+SWITCHES = {"off": "on", "no": "yes", "n": "y", "closed": "open", "down": "up", "low": "high"}
+SWITCHES |= {"stopped": "running", "inactive": "active", "disabled": "enabled", "absent": "present"}
 
 _GROUPING = " '\N{RIGHT SINGLE QUOTATION MARK}"
 _SYMBOL = re.compile(r"\s*[$€£¥₹%]\s*")

@@ -81,13 +81,13 @@ def coded_dates(column: Column) -> pd.Index | None:
     whole = (values % 1 == 0).all() and values.between(1e5, 1e14).all()
     if whole and (days := _spelt(values.astype(np.int64), role)) is not None:
         return days
-    # Under "time", seconds are as likely, unless the fractions are those of a day's minutes.
-    minutes = (
-        np.allclose(values * 1440, (values * 1440).round(), 0, 1e-3)
-        and (values != values.round(5)).any()
-    )
-    if (role == "date" or (role == "time" and minutes)) and values.between(10_000, 80_000).all():
-        return pd.Timestamp("1899-12-30") + pd.to_timedelta(values.to_numpy(), "D").round("s")
+    if role in ("date", "time") and values.between(10_000, 80_000).all():
+        days = pd.Timestamp("1899-12-30") + pd.to_timedelta(values.to_numpy(), "D").round("s")
+        # Under "time", seconds are as likely, unless they fall on minutes or on turns of months.
+        minutes = np.allclose(values * 1440, (values * 1440).round(), 0, 1e-3)
+        months = days.normalize().nunique() > 2 and (days.is_month_start | days.is_month_end).all()
+        if role == "date" or months or (minutes and (values != values.round(5)).any()):
+            return days
     for unit, scale in (("s", 1), ("ms", 1e3)):
         if role in ("date", "time") and values.between(1e8 * scale, 5e9 * scale).all():
             return pd.DatetimeIndex(pd.to_datetime(values, unit=unit)).round("us")
@@ -136,9 +136,8 @@ def _count_prompts(days: pd.Index, column: Column, log: Log) -> pd.Index:
     check_read(numbers.where(numbers % 1 == 0), column, "the number of a prompt", log)
     prompt = (numbers - numbers.min()).to_numpy(np.int64)
     agree = (np.sign(np.diff(day)) == np.sign(np.diff(prompt)))[np.diff(day) != 0]
-    counts_on = (
-        agree.size > 0 and agree.mean() > NEARLY_ALL
-    )  # through the study, not from 1 each day
+    # The prompts may be numbered through the whole study, and not from 1 on each day.
+    counts_on = agree.size > 0 and agree.mean() > NEARLY_ALL
     log.notes.append(
         f"The {len(days):,} rows are taken in order, with no calendar: each {quote(column)} "
         "is one step. A night is longer, so an empty step is put between an evening and its "

@@ -19,8 +19,6 @@ from graphem_toolkit._reading._time_columns import ROUNDING
 from graphem_toolkit._reading._vocabulary import names_time, role_of
 
 _UNIT = re.compile(r"(.*\d) ([^\W\d][^\s]*|°\w)")
-# A switch has no more ways to write its two words than this.
-_SPELLINGS = 12
 _CODE = re.compile(r"-?9{2,}(\.9+)?|-9\.9+|-[1-9]00+|-?(8{4,}|7{4,}|3276[78])|-?[\d.]+e\+(20|3\d)")
 
 
@@ -93,12 +91,13 @@ def _switch(column: pd.Series, wanted: bool, options: Options, log: Log) -> Arra
     """Read words like ON and OFF as 1 and 0. One word throughout is a series only if `wanted`."""
     if not (wanted or options.switches):
         return None
-    codes, cells = pd.factorize(column)
-    words = [str(cell).strip().lower() for cell in cells[: _SPELLINGS + 1]]
-    for pair in SWITCHES if len(cells) <= _SPELLINGS else []:
-        if set(words) == set(pair) or (wanted and words and set(words) < set(pair)):
-            log.notes.append(f"In {quote(column.name)}, {pair[1]!r} is 1 and {pair[0]!r} is 0.")
-            return np.asarray(np.array([*map(pair.index, words), np.nan])[codes])
+    codes, cells = pd.factorize(column.astype("string"))
+    words = [cell.strip().lower() for cell in cells]
+    distinct = set(words)
+    for off, on in SWITCHES.items():
+        if distinct == {off, on} or (wanted and distinct in ({off}, {on})):
+            log.notes.append(f"In {quote(column.name)}, {on!r} is 1 and {off!r} is 0.")
+            return np.asarray(np.array([*(word == on for word in words), np.nan])[codes])
     return None
 
 

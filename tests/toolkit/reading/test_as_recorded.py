@@ -10,7 +10,8 @@ import pytest
 import xarray as xr
 from scipy.io import savemat
 
-from graphem_core import InputError
+from graphem_core import GraphEMWarning, InputError
+from graphem_toolkit._reading import read_matrix
 from graphem_toolkit._runs.panel import as_panel
 
 DAYS = pd.date_range("2020-01-01", periods=30)
@@ -69,6 +70,12 @@ def test_the_words_of_a_switch_are_0_and_1(words, clean, read, same):
     same(read(given[:4], columns="pump"), pd.DataFrame({"pump": [0] * 4}))
     with pytest.raises(InputError, match="not a real number"):
         as_panel(given.replace(words[0], "broken"))
+
+
+@pytest.mark.parametrize("cell", [[1], {"on": 1}, np.ones(2)])
+def test_cells_that_hold_several_values_are_refused(cell, clean):
+    with pytest.raises(InputError, match="not a real number"):
+        as_panel(clean.assign(pump=[cell] * 30))
 
 
 @pytest.mark.parametrize(("name", "scale"), [("time", 1), ("Sample_Time", 1), ("time", 100)])
@@ -135,4 +142,13 @@ def test_a_time_may_have_thousands_separators(mark, clean, read, same):
 def test_a_time_of_spreadsheet_days_is_dates(clean, read):
     index = read(clean.assign(time=43831 + np.arange(30) / 24)).runs[0].index
     assert list(index) == list(pd.date_range("2020-01-01", periods=30, freq="h"))
+    months = pd.date_range("2020-01-01", periods=30, freq="MS")
+    index = read(clean.assign(time=43831 + (months - months[0]).days)).runs[0].index
+    assert list(index) == list(months)
     assert read(clean.assign(time=43831 + np.arange(30) / 4)).runs[0].index[1] == 43831.25
+
+
+def test_a_matrix_in_a_code_page_gets_a_warning(save):
+    with pytest.warns(GraphEMWarning, match="names may be misread"):
+        matrix = read_matrix(save(",débit,tok\ndébit,1.5,0\ntok,0,2.5\n".encode("cp1252")))
+    np.testing.assert_array_equal(matrix.values, np.diag([1.5, 2.5]))
