@@ -28,6 +28,9 @@ _ROWS_A_READING = 10
 _LONGEST_PAUSE = 100
 # Cells begin at round times, unless another beginning leaves less than this share of the error.
 _CLEARLY_LESS = 0.8
+# The readings' places within a step are counted in so many bins, and smoothed by a von Mises kernel
+# of this concentration. Both only set how finely the opening between the readings is located.
+_BINS, _CONCENTRATION = 48, 20
 MONTH = 30.436875 * DAY
 _SECONDS = [1, 2, 3, 5, 10, 15, 20, 30]
 _ROUND_TIMES = [
@@ -162,9 +165,9 @@ class Readings:
             origin = float(calendar.ticks(self.times[[self.times.argmin()]].normalize())[0])
         phases = ((ticks - origin) / step) % 1
         # The widest opening between the readings is where their smoothed density is least.
-        bins = (np.arange(48) + 0.5) / 48
-        counts = np.histogram(phases, len(bins), (0, 1))[0]
-        cut = bins[np.argmin(np.exp(20 * np.cos(2 * np.pi * (bins[:, None] - bins))) @ counts)]
+        bins = (np.arange(_BINS) + 0.5) / _BINS
+        kernel = np.exp(_CONCENTRATION * np.cos(2 * np.pi * (bins[:, None] - bins)))
+        cut = bins[np.argmin(kernel @ np.histogram(phases, _BINS, (0, 1))[0])]
         centre = cut + np.mean((phases - cut) % 1)
         grain = self._round_steps(step / 4)[0] if calendar.unit == self.unit else 1
         label = round(centre * step / grain) * grain / step

@@ -10,7 +10,10 @@ from graphem_core._checks import Array
 _WHITE = 1.1
 # Movement is told from noise once the changes between means are this many times their least.
 _RISE = 2.0
-_FEWEST_MEANS, _FEWEST_ROWS = 12, 4
+# The changes between fewer means than this rise by chance.
+_FEWEST_MEANS = 12
+# Means of fewer rows than this would only cancel a series that swings from row to row.
+_FEWEST_ROWS = 4
 
 
 def averaged(runs: Sequence[Array], n_rows: int) -> list[Array]:

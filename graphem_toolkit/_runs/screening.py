@@ -11,7 +11,9 @@ from graphem_core._checks import Array, Mask
 from graphem_toolkit._common.words import listed
 from graphem_toolkit._runs.panel import Panel
 
+# A fit needs this many rows, and a column this many values. With less than ample ones it is thin.
 _FEWEST_ROWS, _FEWEST_VALUES, _AMPLE_VALUES = 5, 10, 100
+# With more series than this for each row, the table is likelier on its side.
 _SERIES_PER_ROW = 5
 
 

@@ -35,11 +35,16 @@ def test_a_walk_under_noise_is_averaged_where_theory_puts_the_least_allan_varian
     assert rows_to_average([y]) == 2 ** round(np.log2(np.sqrt(3) / step))
 
 
-@pytest.mark.parametrize(("memory", "drift"), [(0, 0), (0.3, 0), (0.3, 0.1), (0.95, 0)])
+@pytest.mark.parametrize(("memory", "drift"), [(0, 0), (0.3, 0), (0.3, 0.1), (0.95, 0), (-0.9, 1)])
 def test_white_noise_and_series_with_a_memory_of_their_own_are_not_averaged(memory, drift):
     rng = np.random.default_rng(0)
     y = lfilter([1], [1, -memory], rng.normal(size=(2000, 4)), axis=0)
     assert rows_to_average([y + drift * rng.normal(size=y.shape).cumsum(0)]) == 1
+
+
+def test_a_few_long_means_of_white_noise_may_differ_by_chance():
+    tables = (np.random.default_rng(seed).normal(size=(2048, 2)) for seed in range(40))
+    assert {rows_to_average([y]) for y in tables} == {1}
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -66,6 +66,18 @@ def test_the_step_is_the_schedule_or_else_a_part_of_the_usual_interval(times, ex
     assert str(placed(series(times))[0].calendar) == expected
 
 
+def test_readings_between_those_of_a_schedule_keep_their_own_steps(series):
+    minutes = np.sort(np.r_[60 * np.arange(400), 600 * np.arange(40) + 20])
+    _, panel = placed(series(dated(minutes + rng().uniform(0, 5, 440), "min")))
+    assert np.sum(~np.isnan(panel.values[0][:, 0])) == 440
+
+
+def test_the_step_is_shorter_than_most_intervals_however_long_the_others(series):
+    short = np.arange(400) % 5 < 3
+    minutes = np.where(short, rng().uniform(8, 14, 400), rng().uniform(30, 150, 400))
+    assert str(placed(series(dated(minutes.cumsum(), "min")))[0].calendar) == "5 minutes"
+
+
 def test_bursts_make_the_grid_finer_but_only_so_far(series):
     def step(short):
         intervals = np.where(rng().random(2000) < 0.45, short, 1) * np.tile(
