@@ -4,12 +4,13 @@ from typing import Any, ClassVar, Self
 
 import attrs
 import numpy as np
+import pandas as pd
 from scipy.special import fdtrc
 
 from graphem_core import InputError
 from graphem_core._checks import Array
 from graphem_toolkit._adjustments.interface import Adjustment, NewRun, Search, Trait
-from graphem_toolkit._adjustments.rows import Indices, mean, n_seen, ratio, zeroed
+from graphem_toolkit._adjustments.rows import Indices, mean, n_seen, ratio
 from graphem_toolkit._common.node import Node
 
 # With fewer runs at a usual time, their mean holds too much of each one's own movement.
@@ -83,9 +84,8 @@ class CommonShocks(Adjustment):
 
 def _by_time(x: Array, at: Indices) -> tuple[Array, Array]:
     """The sum and the number of each series' values at each time."""
-    parts = zeroed(x), ~np.isnan(x)
-    sums, counts = np.array([[np.bincount(at, row) for row in part] for part in parts], float)
-    return sums, counts
+    times = pd.DataFrame(x.T).groupby(at)
+    return times.sum().to_numpy().T, times.count().to_numpy(float).T
 
 
 def _differ(shocks: Array, at: Indices) -> bool:

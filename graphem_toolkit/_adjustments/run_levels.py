@@ -59,10 +59,8 @@ class RunLevels(Adjustment):
 def _remove_intercepts(search: Search) -> Array:
     """Remove the levels of short runs, and return their variances."""
     regression, rows, options = search.regression, search.rows, search.options
-    u, variances = (
-        regression.fit.residuals + rows.spread(regression.fit.levels),
-        np.zeros(len(search.names)),
-    )
+    u = regression.fit.residuals + rows.spread(regression.fit.levels)
+    variances = np.zeros(len(u))
     used, forced = (n_seen(u) > 0) & ~search.differenced, "runs" in options.forced
     wanted = (forced or "runs" in options.sought) and used.any()
     if wanted and (found := intercepts(u[used], rows, forced=forced)):

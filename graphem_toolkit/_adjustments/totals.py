@@ -5,9 +5,7 @@ They seem to push each other down, since any one is fixed by the rest. So r is i
 the columns less their weighted mean, plus a seeded draw that varies as that mean would have.
 """
 
-import functools
 from collections.abc import Iterator
-from itertools import accumulate
 from typing import ClassVar, Self
 
 import attrs
@@ -115,8 +113,9 @@ class References(Recording):
             own = np.maximum((v - v.mean() / (n - 1)) * n / (n - 2), _LEAST_VARIANCE * v.mean())
             weights[members] = (1 / own) / np.sum(1 / own)
             memory = float(errors.memory.mean())
-            shocks = noise / np.sum(1 / own) ** 0.5
-            draw = np.fromiter(accumulate(shocks, functools.partial(_next_value, memory)), float)
+            draw = noise / np.sum(1 / own) ** 0.5
+            for k in range(1, len(draw)):  # SciPy's filter takes longer to import than a small fit
+                draw[k] += memory * draw[k - 1]
             search.values[members] += draw - draw.mean() - _reference(x, weights[members])
         return cls(weights)
 
@@ -127,11 +126,6 @@ class References(Recording):
             if not run.levels.free[members].any():
                 x = (run.values - run.baseline - means)[members]
                 run.baseline[members] += _reference(x, self.weights[members])
-
-
-def _next_value(memory: float, last: float, shock: float) -> float:
-    """A step of an AR(1). SciPy's filter would take longer to import than a small fit does."""
-    return memory * last + shock
 
 
 def _reference(x: Array, weights: Array) -> Array:

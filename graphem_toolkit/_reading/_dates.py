@@ -80,11 +80,8 @@ def _iso(text: pd.Series) -> pd.DatetimeIndex | None:
 
 def _time_of_day(text: pd.Series) -> pd.TimedeltaIndex:
     parts = text.str.extract(ELAPSED.pattern)
-    days, hours, minutes = (
-        parts[0].astype(float).fillna(0),
-        *(parts[j].astype(float) for j in (1, 2)),
-    )
-    hours = hours.where(parts[4].isna(), hours % 12 + 12 * parts[4].isin(["pm"]))
+    days, hours, minutes = parts[[0, 1, 2]].fillna({0: "0"}).astype(float).T.to_numpy()
+    hours = np.where(parts[4].isna(), hours, hours % 12 + 12 * parts[4].isin(["pm"]))
     seconds = parts[3].fillna("0").str.replace(",", ".").astype(float)
     micros = (1e6 * (3600 * (24 * days + hours) + 60 * minutes + seconds)).round()
     return pd.TimedeltaIndex(pd.to_timedelta(micros, unit="us"))

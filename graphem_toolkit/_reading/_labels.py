@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -60,6 +60,11 @@ class Groups:
     def in_blocks(self) -> bool:
         """Whether the rows of each group stand together."""
         return bool(self.changes.sum() < len(self))
+
+    def fixes(self, column: Column) -> bool:
+        """Whether a column has at most one value in each group."""
+        cells = column.cells.astype("string") if column.cells.dtype.kind == "O" else column.cells
+        return bool(cells.groupby(self.codes).nunique().max() <= 1)
 
     def crosses(self, columns: Columns) -> bool:
         """Whether at least half of all pairs of a group and these labels occur, as in a design."""
@@ -126,10 +131,13 @@ def _demerits(column: Column) -> tuple[int, ...]:
     return cells.hasnans, cells.nunique(), kind == "unit", column.is_numeric, not kind, code
 
 
+def plain_label(cell: Any) -> Any:
+    """A label as Python has it. A column of whole numbers with a gap holds them as floats."""
+    cell = cell.item() if isinstance(cell, np.generic) else cell
+    return int(cell) if isinstance(cell, float) and cell.is_integer() else cell
+
+
 def label_texts(labels: pd.DataFrame, between: str) -> list[str]:
     """Write each row of some columns of labels as one name."""
-
-    def text(cell: object) -> str:
-        return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
-
-    return [between.join(map(text, filter(pd.notna, row))) for row in labels.to_numpy(object)]
+    rows = (filter(pd.notna, row) for row in labels.to_numpy(object))
+    return [between.join(str(plain_label(cell)) for cell in row) for row in rows]

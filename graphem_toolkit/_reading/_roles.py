@@ -222,14 +222,7 @@ def _numbers(columns: Columns) -> Columns:
 
 def _fixed(groups: Groups, columns: Columns) -> Columns:
     """The columns that have one value throughout each group, and have it more than twice."""
-
-    def is_fixed(cells: pd.Series) -> bool:
-        values = (cells.astype("string") if cells.dtype.kind == "O" else cells).factorize()[0]
-        seen, last = values >= 0, np.empty(len(groups))
-        last[groups.codes[seen]] = values[seen]
-        return bool(seen.sum() > 2 * len(groups) and (last[groups.codes] == values)[seen].all())
-
-    return [column for column in columns if is_fixed(column.cells)]
+    return [c for c in columns if c.cells.count() > 2 * len(groups) and groups.fixes(c)]
 
 
 def _measured(groups: Groups, values: Columns, known: Columns, names: Columns, log: Log) -> Columns:
@@ -239,7 +232,7 @@ def _measured(groups: Groups, values: Columns, known: Columns, names: Columns, l
         numbers = _numbers(values)
         aside += without(values, aside, _of_kind(numbers, "value")[:1] or numbers)
         for unit in _of_kind(values, "unit"):
-            if unit.cells.groupby(groups.only_by(names).codes).nunique().max() > 1:
+            if not groups.only_by(names).fixes(unit):
                 log.warnings.append(f"{quote(unit)} changes within a series; none was converted.")
     elif not known:  # one run of those that were fitted has the same traits beside its series
         aside = [column for column in aside if not column.is_numeric or column.cells.nunique() > 1]

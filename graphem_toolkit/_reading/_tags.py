@@ -7,6 +7,8 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from graphem_toolkit._reading._labels import plain_label
+
 # The key in DataFrame.attrs under which a command hands a run's tags on to the fit.
 _KEY = "graphem_tags"
 
@@ -49,23 +51,13 @@ def find_tags(others: pd.DataFrame, runs: Sequence[Any], by: Hashable | None) ->
     for run in runs:
         rows = run.source
         if rows is None:  # the table was reshaped, so only its labels tell a run's rows
-            same = [
-                (others[name] == cell).to_numpy()
-                for name, cell in run.labels.items()
-                if name in others
-            ]
+            same = [others[name] == cell for name, cell in run.labels.items() if name in others]
             rows = np.flatnonzero(np.all([np.ones(len(others), bool), *same], 0))
         constants = {}
         for name, (codes, cells) in coded.items():
             if len(own := codes[rows][codes[rows] >= 0]) and own.min() == own.max():
-                constants[name] = _plain(cells[own[0]])
+                constants[name] = plain_label(cells[own[0]])
         varies = by in coded and by not in constants and run.source is not None
-        conditions = others[by].iloc[rows].map(_plain) if varies else None
+        conditions = others[by].iloc[rows].map(plain_label) if varies else None
         found.append(Tags({**run.labels, **constants}, conditions, list(run.labels)))
     return found
-
-
-def _plain(cell: Any) -> Any:
-    """A label as Python has it. A column of whole numbers with a gap holds them as floats."""
-    cell = cell.item() if isinstance(cell, np.generic) else cell
-    return int(cell) if isinstance(cell, float) and cell.is_integer() else cell

@@ -3,6 +3,7 @@
 import warnings
 import zipfile
 from datetime import datetime, time
+from itertools import zip_longest
 from typing import Any, BinaryIO
 
 import attrs
@@ -32,12 +33,8 @@ def read_workbook(stream: BinaryIO, options: Options, log: Log) -> Cells:
             formulas = openpyxl.load_workbook(stream, read_only=True)[sheet.title]
             _report_formulas(formulas, unfilled, log)
     decimal = options.decimal or _decimal_of_text(rows, log)
-    width = max(map(len, rows), default=0)
-    rows = [row + [None] * (width - len(row)) for row in rows]
-    lines = [
-        _line(list(row), decimal)
-        for row in zip(*map(_elapsed, zip(*rows, strict=True)), strict=True)
-    ]
+    columns = map(_elapsed, zip_longest(*rows))
+    lines = [_line(row, decimal) for row in zip(*columns, strict=True)]
     return read_text(lines, attrs.evolve(options, separator=",", decimal=decimal), log)
 
 
@@ -99,15 +96,13 @@ def _decimal_of_text(rows: list[list[Any]], log: Log) -> str:
 
 def _elapsed(column: tuple[Any, ...]) -> list[Any]:
     """Formatted as a time of day, a duration past 24 hours comes as a date in 1900."""
-    if not any(isinstance(cell, time) for cell in column):
-        return list(column)
+    timed, epoch = any(isinstance(cell, time) for cell in column), datetime(1899, 12, 31)
     return [
-        cell - datetime(1899, 12, 31) if isinstance(cell, datetime) and cell.year == 1900 else cell
-        for cell in column
+        c - epoch if timed and isinstance(c, datetime) and c.year == 1900 else c for c in column
     ]
 
 
-def _line(row: list[Any], decimal: str) -> str:
+def _line(row: tuple[Any, ...], decimal: str) -> str:
     """Text is quoted, so that a label like #7 starts no comment. A remark on its own may."""
     texts = ["" if cell is None else " ".join(str(cell).split()) for cell in row]
     if texts and not any(texts[1:]) and texts[0].startswith(("# ", "//")):
