@@ -93,6 +93,7 @@ def _read(request: Request) -> tuple[Table, Settings, Recipe]:
             request.files,
             keep=inputs,
             by=choices.by_name(options),
+            switches=request.automatic,
             gridded=gridded,
             tagged=True,
             **reading,

@@ -128,7 +128,13 @@ class Job:
         timeline = saved.fitted.preprocessing.timeline
         by = saved.fitted.contexts and saved.fitted.contexts.by
         table = read_files(
-            files, keep=keep, by=by, tagged=True, gridded=bool(timeline.calendar), **options
+            files,
+            keep=keep,
+            by=by,
+            switches=False,
+            tagged=True,
+            gridded=bool(timeline.calendar),
+            **options,
         )
         for note in table.notes:
             _note(note)

@@ -33,7 +33,7 @@ def fit_data(
 ) -> tuple[Fitted, list[GraphEMWarning]]:
     """Find the graph. Return the result, and its warnings as objects to give."""
     plan = Plan.of(settings)
-    whole = as_panel(data, keep=settings.input_names, by=plan.comparisons.by)
+    whole = as_panel(data, keep=settings.input_names, by=plan.comparisons.by, switches=plan.adjusts)
     timeline = Timeline.find(whole, settings.switched_on().get("step"))
     whole = timeline.place(whole)
     inputs = Inputs.find(whole, settings.input_names)
