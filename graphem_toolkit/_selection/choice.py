@@ -49,6 +49,8 @@ class Choice:
         drivers are its last states, and its inputs are the last p + 1 rows of the inputs.
     noise : str
     noise_criteria : dict from str to float
+    suspected_noise : (N,) or None
+        The share of each series' variance that is measurement noise in a rival that came near.
     loss_history, converged, message
         Those of the last run of EM.
     warnings : list of str
@@ -75,6 +77,7 @@ class Choice:
     converged: bool
     message: str
     warnings: list[str]
+    suspected_noise: Array | None = None
     notes: list[str] = attrs.Factory(list)
     rivals: list[Rival] = attrs.Factory(list)
     courses: list[Array] = attrs.Factory(list)

@@ -19,6 +19,7 @@ from graphem_toolkit._selection.path.tuning import Tuning
 from graphem_toolkit._selection.path.walk import Path
 from graphem_toolkit._selection.refusals import admit_noises
 from graphem_toolkit._selection.stability import stabilise
+from graphem_toolkit._selection.suspected_noise import suspected_noise
 from graphem_toolkit._task.noise import NoiseModel
 from graphem_toolkit._task.settings import Settings
 from graphem_toolkit._task.task import Task
@@ -36,11 +37,14 @@ def select_by_path(task: Task, settings: Settings, progress: Progress) -> Choice
     with blas_threads(found.task.units.shape[1]):
         scores = score_edges(found.task, found.pilots, found.refit)
     transition = np.where(found.task.edges(fit.model), fit.model.transition, 0.0)
+    noise = _best(found.pilots).noise.name
+    tried = {p.noise.name: (p.criterion, p.model.observation_covariance) for p in found.pilots}
     return Choice(
         terms=FittedTerms.from_arrays(by_lag(transition), fit.model.transition_covariance, scores),
         model=fit.model.replace(transition=transition),
-        noise=_best(found.pilots).noise.name,
+        noise=noise,
         noise_criteria={pilot.noise.name: pilot.criterion for pilot in found.pilots},
+        suspected_noise=suspected_noise(task, noise, tried),
         weight=found.weight,
         criterion=tuning.criterion if tuning else "cv" if settings.criterion == "cv" else "bic",
         path=found.path,

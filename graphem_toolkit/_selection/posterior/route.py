@@ -26,6 +26,7 @@ from graphem_toolkit._selection.posterior.stepwise import longest_delay
 from graphem_toolkit._selection.posterior.summary import summarise
 from graphem_toolkit._selection.refusals import NO_RIDGE, admit_noises, refusal_of
 from graphem_toolkit._selection.resampling import resample
+from graphem_toolkit._selection.suspected_noise import suspected_noise
 from graphem_toolkit._task.task import Task
 from graphem_toolkit._terms.fitted import FittedTerms
 from graphem_toolkit._terms.forms import is_far
@@ -54,6 +55,7 @@ def select_by_posterior(task: Task, options: SelectionOptions, progress: Progres
     # Several candidates may be refused the same part, each in slightly other words.
     refusals = {text.partition(":")[0]: text for text in search.left_out}
     warnings = [*refusals.values(), *_unreached(fit), *residuals.warning(patterns, task)]
+    tried = {each.spec.noise.name: (search.criterion(each), each.R) for each in candidates[::-1]}
     return Choice(
         terms=terms,
         model=model.replace(
@@ -61,7 +63,8 @@ def select_by_posterior(task: Task, options: SelectionOptions, progress: Progres
             observation_input=model.observation_input[:, given],
         ),
         noise=spec.noise.name,
-        noise_criteria={each.spec.noise.name: search.criterion(each) for each in candidates[::-1]},
+        noise_criteria={name: criterion for name, (criterion, _) in tried.items()},
+        suspected_noise=suspected_noise(task, spec.noise.name, tried),
         loss_history=fit.fitted.loss_history,
         converged=fit.fitted.converged,
         message=fit.fitted.message,
