@@ -85,8 +85,9 @@ def _comparisons(
         changes = "auto"
     elif changes is not None and not is_auto(changes):
         changes = (list(changes) if pd.api.types.is_list_like(changes) else [changes]) or None
-    limits = (selection.min_share, selection.fdr) if selection else ()
-    return Comparisons(changes, by, on.get("per_run", False), bool(settings.stable), *limits)
+    shared = ("min_share", "fdr", "chooses_lags", "same_step") if selection else ()
+    limits = {name: getattr(selection, name) for name in shared}
+    return Comparisons(changes, by, on.get("per_run", False), bool(settings.stable), **limits)
 
 
 def _selection(settings: Settings, on: dict[str, Any]) -> SelectionOptions:

@@ -132,6 +132,9 @@ def arrange_frame(
             run.frame.index = own.rename(index.names[levels.index(own.name)])
         elif own.name is None and own.equals(index):
             run.frame.index = index
+    if by is not None and isinstance(kind := frame.dtypes.get(by), pd.CategoricalDtype):
+        order = kind.categories.tolist()
+        return [attrs.evolve(run, tags=attrs.evolve(run.tags, categories=order)) for run in runs]
     return runs
 
 

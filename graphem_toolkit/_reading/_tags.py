@@ -19,13 +19,15 @@ class Tags:
 
     `constants` are those that hold one value throughout the run. `conditions` has a cell for each
     of the run's rows in the table, if the column that `by` names does not. `keys` are the columns
-    that tell the runs apart. A command gives the `name`.
+    that tell the runs apart. A command gives the `name`. If the column that `by` names is
+    categorical, `categories` has its labels in their order.
     """
 
     constants: dict[Hashable, Hashable] = attrs.Factory(dict)
     conditions: pd.Series | None = None
     keys: list[Hashable] = attrs.Factory(list)
     name: str | None = None
+    categories: list[Hashable] = attrs.Factory(list)
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self  # pandas copies a frame's attrs at every step

@@ -25,6 +25,15 @@ def with_history(inputs: Array, lags: int) -> Array:
     return lagged(np.pad(inputs, [(lags, 0), (0, 0)]), 0, lags)
 
 
+def lag_window(n_shifts: int) -> Array:
+    """Bohman's weights for the shifts from 0. Each later shift also stands for its negative.
+
+    They keep a sum of autocovariances positive, and take little from the first shifts.
+    """
+    x = np.arange(n_shifts) / n_shifts
+    return ((1 - x) * np.cos(np.pi * x) + np.sin(np.pi * x) / np.pi) * np.where(x, 2, 1)
+
+
 def regression(
     model: StateSpaceModel,
     means: Sequence[Array],
@@ -66,9 +75,7 @@ def autocovariances(
     z, shocks = regression(model, means, first, weights, _WINDOW)
     z, r = z[:, columns], times(shocks, np.linalg.inv(model.transition_covariance))[:, rows]
     K, n_rows = len(z), max(len(z) - _WINDOW * len(means), 1)
-    # Bohman's window keeps the information positive, and takes little from the first shifts.
-    x = np.arange(_WINDOW) / _WINDOW
-    window = ((1 - x) * np.cos(np.pi * x) + np.sin(np.pi * x) / np.pi) * np.where(x, 2, 1)
+    window = lag_window(_WINDOW)
     own = np.array([np.einsum("ki,ki->i", r[s:], r[: K - s]) for s in range(_WINDOW)])
     beyond_chance = np.mean((own / (own[0] + 1e-300)) ** 2, axis=1) - 1 / n_rows
     remaining = np.cumsum((window * np.sqrt(np.maximum(beyond_chance, 0)))[::-1])

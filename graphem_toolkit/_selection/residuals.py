@@ -60,9 +60,13 @@ def discounted(probabilities: Array, patterns: Array, task: Task) -> Array:
     condemned they are at least the share of the series that failed, so that none of its edges is
     sure. A pair that was more likely than not stays so.
     """
-    toss_up = np.minimum(probabilities, np.where(task.required[:, : len(patterns)], 1, 0.5))
     odds = np.maximum(patterns, _condemning_share(patterns, task))[:, None]
-    return np.asarray((probabilities + odds * toss_up) / (1 + odds))
+    return under_misfit(probabilities, odds * ~task.required[:, : len(patterns)])
+
+
+def under_misfit(probabilities: Array, odds: Array | float) -> Array:
+    """Mix the probabilities with a toss-up, at these odds that the model is wrong."""
+    return np.asarray((probabilities + odds * np.minimum(probabilities, 0.5)) / (1 + odds))
 
 
 def _errors(task: Task, model: StateSpaceModel) -> Iterator[Array]:

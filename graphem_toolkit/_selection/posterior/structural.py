@@ -24,6 +24,14 @@ MEANS = "graphem.means"
 _MOST_GROWTH, _LONG_GAP = 1e3, 10
 
 
+def solved(weights: Array, shock_covariance: Array) -> tuple[Array, Array, Array]:
+    """From the weights [B A]: ``(I - B)^-1``, and the reduced form's transition and covariance."""
+    S = len(weights)
+    spread = np.linalg.inv(np.eye(S) - weights[:, :S])
+    Q = spread @ shock_covariance @ spread.T
+    return spread, spread @ weights[:, S:], (Q + Q.T) / 2
+
+
 def reduced_form(
     structural: StateSpaceModel, inputs: slice, used: Mask | slice = slice(None)
 ) -> StateSpaceModel:
@@ -35,13 +43,13 @@ def reduced_form(
     M, L = structural.n_states, structural.n_lags
     states = np.delete(np.arange(M), inputs)
     weights = structural.transition.reshape(M, L, M)[states]
-    spread = np.linalg.inv(np.eye(len(states)) - weights[:, 0, states])
-    Q = spread @ structural.transition_covariance[np.ix_(states, states)] @ spread.T
+    shocks = structural.transition_covariance[np.ix_(states, states)]
+    spread, transition, Q = solved(weights[..., states].reshape(len(states), -1), shocks)
     past = (M * np.arange(1, L)[:, None] + states).ravel()
     return StateSpaceModel(
-        transition=spread @ weights[:, 1:, states].reshape(len(states), -1),
+        transition=transition,
         transition_input=spread @ weights[:, :, inputs].reshape(len(states), -1)[:, used],
-        transition_covariance=(Q + Q.T) / 2,
+        transition_covariance=Q,
         observation=structural.observation[:, states],
         observation_covariance=structural.observation_covariance,
         initial_covariance=structural.initial_covariance[np.ix_(past, past)],
