@@ -23,7 +23,7 @@ from graphem_toolkit._result.explanations import explain
 from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.prediction import forecast_run, impute_run, smooth_run
 from graphem_toolkit._result.responses import impulse_responses
-from graphem_toolkit._result.scenarios import held_values, scenario_notes, scenario_run
+from graphem_toolkit._result.scenarios import held_values, scenario_run
 from graphem_toolkit._result.shares import check_bound, variance_shares
 from graphem_toolkit._result.smoother import Smoother
 from graphem_toolkit._runs.panel import Run
@@ -164,7 +164,7 @@ class Job:
                 levels = (smoother, placed) if preparation.difference else None
                 prepared = self._checked(preparation.apply(run)) if levels else placed
                 parts = scenario_run(fitted, prepared, held, level, u, in_levels=levels)
-                notes = scenario_notes(fitted, held)
+                notes += parts.mean.attrs["notes"]
             else:
                 parts = forecast_run(smoother, placed, series, n, level, u)
             means = [np.asarray(part) + baseline for part in parts]
@@ -172,7 +172,7 @@ class Job:
                 _long(means, outputs.time_labels(ahead), [self.labels[c] for c in series])
             )
         what = f"forecasts of the series themselves, with {100 * level:g} % intervals"
-        self._deliver(tables, what, notes)
+        self._deliver(tables, what, list(dict.fromkeys(notes)))
 
     def explain(self, series: str, bound: str | None) -> None:
         """Split a series as the model saw it: after --difference, its changes."""

@@ -1,15 +1,17 @@
 """The notes that say how to read an answer."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 
-from graphem_core._checks import is_diagonal
+from graphem_core._checks import Array, is_diagonal
 from graphem_toolkit._common.words import listed, some
 from graphem_toolkit._result.dynamics import times_summed
 from graphem_toolkit._result.fitted import Fitted
 
 INTERVALS = "The intervals take the graph as right: where it has no path, they are zero."
+# Of Gaussian data, 3 values in 1,000 lie further from their mean than so many standard deviations.
+_FAR = 3
 
 
 def intervention(fitted: Fitted) -> Iterator[str]:
@@ -30,12 +32,27 @@ def unknown_arrows(fitted: Fitted) -> str:
     return f"The data cannot tell the direction of {some(links, 3)}" if links else ""
 
 
-def either_direction(fitted: Fitted) -> str:
-    """For an interval that an unknown arrow has widened."""
-    return (
-        f"{unknown_arrows(fitted)}. The estimates take each link as it is written here, and lower "
-        "and upper cover both directions."
-    )
+def either_direction(fitted: Fitted, held: Sequence[int]) -> Iterator[str]:
+    """That an unknown arrow at one of these nodes has widened the intervals."""
+    if np.isin(np.nonzero(fitted.terms.undirected), held).any():
+        yield (
+            f"{unknown_arrows(fitted)}. The estimates take each link as it is written here, and "
+            "lower and upper cover both directions."
+        )
+
+
+def extrapolated(fitted: Fitted, held: Sequence[int], distances: Array) -> Iterator[str]:
+    """That nodes are held far beyond the data. `distances` are from their means, as fitted."""
+    sizes = distances / fitted.node_scales[list(held)]
+    far = [f"{fitted.nodes[j]} by {x:,.0f}" for j, x in zip(held, sizes, strict=True) if x > _FAR]
+    if far:
+        yield (
+            f"This goes far beyond the usual values (in standard deviations, {some(far, 3)}). The "
+            "edges are taken to hold out there too, which the data cannot confirm and the "
+            "intervals do not allow for."
+            + " A curve is only extended from its ends, so it says little there."
+            * bool(len(fitted.terms.nonlinear))
+        )
 
 
 def either_order(fitted: Fitted, example: str) -> str:
@@ -83,17 +100,13 @@ def out_of_reach(fitted: Fitted, last_lag: int) -> Iterator[str]:
         )
 
 
-def near_miss(fitted: Fitted) -> Iterator[str]:
-    """That measurement noise was not chosen, although it won back a third of its penalty in BIC."""
-    criteria, noisy = fitted.noise_criteria, f"{fitted.noise}+measurement"
-    penalty = len(fitted.names) * np.log(sum(fitted.n_steps))
-    if {fitted.noise, noisy} <= criteria.keys() and (
-        criteria[noisy] - criteria[fitted.noise] < 2 * penalty / 3
-    ):
+def suspected_noise(fitted: Fitted) -> Iterator[str]:
+    """That a rival with measurement noise has widened the intervals."""
+    if fitted.suspected_noise is not None:
         yield (
             "The fit has no measurement noise, but the data hint at some. Such noise makes edges "
-            f"look weaker than they are, and the intervals do not allow for it; compare with "
-            f"noise='{noisy}'."
+            "look weaker than they are. The intervals allow for it, but the estimates do not; "
+            f"compare with noise='{fitted.noise}+measurement'."
         )
 
 

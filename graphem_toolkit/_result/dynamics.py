@@ -26,7 +26,7 @@ from graphem_core._checks import Array, Mask, blas_threads, require_memory
 from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.nonlinear import NonlinearPart
 from graphem_toolkit._result.shocks import Push, Shocks, through
-from graphem_toolkit._result.system import System, matrix_root
+from graphem_toolkit._result.system import System, matrix_root, with_suspected_noise
 from graphem_toolkit._selection.whittle import WEIGHT, Indices
 
 # The mean of the most paths errs by 1.6 % of their spread. A large model, or a long horizon, gets
@@ -61,7 +61,12 @@ class Departure(NamedTuple):
     """Of the M nodes' levels at one step, on the fitted scale."""
 
     paths: Array  # (M, B)
-    deviations: Array  # (M,): the standard errors of the mean over the paths
+    deviations: Array  # (M,): the standard errors of the `mean`
+
+    @property
+    def mean(self) -> Array:
+        """(M,). Over the paths."""
+        return np.asarray(self.paths.mean(1))
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -140,6 +145,13 @@ class Dynamics:
         lags = 1 + np.flatnonzero(weights[:, 1:].any((0, 2)))
         return {lag: sparse.csr_array(weights[:, lag] * self.heeds) for lag in lags.tolist()}
 
+    @functools.cached_property
+    def versions(self) -> list["Dynamics"]:
+        """What an interval must cover: these equations, and those under any suspected noise."""
+        if self.system.suspected is None:
+            return [self]
+        return [self, attrs.evolve(self, shocks=Shocks(*with_suspected_noise(self.system)))]
+
     def direct_from(self, source: int) -> Self:
         """The same, if each node felt only the departures of the source and its own."""
         heeds = np.eye(len(self.heeds), dtype=bool)
@@ -213,19 +225,24 @@ class Dynamics:
         return Histories(seen, shocks, levels)
 
     def follow(
-        self, pushes: Iterable[Push], around: Histories | None = None, hold: Hold | None = None
+        self,
+        n_steps: int,
+        pushes: Iterable[Push] = (),
+        around: Histories | None = None,
+        hold: Hold | None = None,
     ) -> Iterator[Departure]:
-        """Yield the departure at each step, for as long as there are pushes.
+        """Yield the departure at each step, after the `pushes` of the first steps or under a hold.
 
-        The first push decides whether errors are followed. If any term is no straight line, the
-        paths are those of the histories.
+        The first push, or the hold's, decides whether errors are followed. If any term is no
+        straight line, the paths are those of the histories.
         """
         unit, (M, _) = self.system.unit, self.heeds.shape
         paths, errors = Paths(self, 1), None
-        for k, push in enumerate(pushes):
-            if k == 0 and push.error is not None:
+        pushes = itertools.chain(pushes, itertools.repeat(Push(np.zeros((M, 1)))))
+        for k, push in zip(range(n_steps), pushes, strict=False):
+            if k == 0 and (first := (hold.pushes[0] if hold else push).error) is not None:
                 n_coefficients = sum(len(row.curve.coefficients) for row in self.curves)
-                errors = Paths(self, push.error.shape[1] + n_coefficients + M * bool(self.curves))
+                errors = Paths(self, first.shape[1] + n_coefficients + M * bool(self.curves))
             error = np.zeros((M, errors.width if errors else 0))
             size = push.size
             if self.curves:
@@ -249,6 +266,10 @@ class Dynamics:
                     errors.shift(-impact @ (undoing @ errors.levels[hold.nodes]))
             spread = np.sqrt(np.vecdot(*[errors.levels] * 2)) if errors else np.zeros(M)
             yield Departure(unit[:, None] * paths.levels, unit * spread)
+
+    def last(self, *arguments: Any, **options: Any) -> Departure:
+        """The last step of `follow`."""
+        return collections.deque(self.follow(*arguments, **options), 1)[0]
 
     def _by_weights(self, paths: "Paths") -> Array:
         """What the errors of the weights add to the equations at the paths' last step."""
@@ -333,6 +354,12 @@ class Paths:
         if len(self._sums) == 1:
             return self._sums[0]
         return np.asarray(np.choose(self.dynamics.summed[:, None], self._sums))
+
+
+def covering(estimates: Sequence[Any]) -> tuple[Array, Array, Array]:
+    """The first of several means, each with the ends of its interval, and the outermost ends."""
+    means, lowers, uppers = np.swapaxes(estimates, 0, 1)
+    return means[0], lowers.min(0), uppers.max(0)
 
 
 def times_summed(fitted: Fitted, differenced: bool) -> Indices:

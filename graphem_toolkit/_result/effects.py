@@ -7,8 +7,6 @@ edges from the source to the target, and the target's own memory. This is the co
 effect of Pearl (2001).
 """
 
-import collections
-import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -20,7 +18,7 @@ from graphem_toolkit._common.names import positions
 from graphem_toolkit._common.progress import Progress, silent
 from graphem_toolkit._common.words import some
 from graphem_toolkit._result import caveats
-from graphem_toolkit._result.dynamics import Dynamics, Histories, Hold
+from graphem_toolkit._result.dynamics import Dynamics, Hold, covering
 from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.prediction import check_level, interval
 from graphem_toolkit._result.shocks import Push
@@ -49,23 +47,24 @@ def effects(
     chosen = positions("sources", sources, names)
     require_memory(n_steps + 10 * len(chosen) * N, f"A table of effects after n_steps={n_steps:,}")
     dynamics, slopes = Dynamics.of(fitted, differenced=differenced), unit_slopes(fitted)
-    values, widened = np.empty((len(PARTS), len(chosen), N)), False
+    values, rises = np.empty((len(PARTS), len(chosen), N)), np.ones(len(names))
     transformed = [j for j, formula in enumerate(caveats.formulas(fitted)) if formula != "x"]
+    rises[transformed] = _SMALL_RISE * dynamics.system.unit[transformed]
     with dynamics.running():
-        shocks, around = dynamics.shocks, dynamics.typical_histories(n_steps + 1)
+        around = dynamics.typical_histories(n_steps + 1)
         for i, node in enumerate(chosen):
             progress("Holding each source", i, len(chosen))
-            rise = _SMALL_RISE * dynamics.system.unit[node] if node in transformed else 1.0
-            size, own = np.broadcast_to(rise, (n_steps + 1, 1, 1)), shocks.alone(node)
-            others = [shocks.typical(node, each) for each in shocks.orders([node], shared=False)]
-            found = [_last(dynamics, Hold([node], [p], size), around) for p in [own, *others]]
-            alone = Hold([node], [Push(own.size)], size)
-            direct = _last(dynamics.direct_from(node), alone, around)[0]
-            means, deviations = np.swapaxes(found, 0, 1)
-            totals, lower, upper = interval(means, deviations, level)
-            parts = [direct, totals[0] - direct, totals[0], lower.min(0), upper.max(0)]
-            values[:, i] = np.array(parts)[:, :N] / rise * slopes[node] / slopes[:N]
-            widened = widened or bool(others)
+            size = np.broadcast_to(rises[node], (n_steps + 1, 1, 1))
+            found = [
+                version.last(n_steps + 1, (), around, Hold([node], pushes, size))
+                for version in dynamics.versions
+                for pushes in version.shocks.holding([node])
+            ]
+            alone = Hold([node], [Push(dynamics.shocks.alone(node).size)], size)
+            direct = dynamics.direct_from(node).last(n_steps + 1, (), around, alone).mean
+            total, lower, upper = covering([interval(x.mean, x.deviations, level) for x in found])
+            parts = np.array([direct, total - direct, total, lower, upper])
+            values[:, i] = parts[:, :N] / rises[node] * slopes[node] / slopes[:N]
     dynamics.check(values)
     values[-2:] = np.sort(values[-2:], 0)  # a falling transform swaps the ends
     row, target = np.nonzero(np.array(chosen)[:, None] != np.arange(N))
@@ -78,25 +77,17 @@ def effects(
         f"Each source is held one unit higher from step 0, and the effects are those at step "
         f"{n_steps:,}, in the targets' own units.",
         *caveats.intervention(fitted),
-        *([caveats.either_direction(fitted)] if widened else []),
+        *caveats.either_direction(fitted, chosen),
+        *caveats.extrapolated(fitted, chosen, rises[chosen]),
         *caveats.context(fitted),
         *caveats.out_of_reach(fitted, n_steps),
         *caveats.simulated(fitted),
         *_rates(fitted, transformed),
         *caveats.levels(fitted, "effects", differenced=differenced),
-        *caveats.near_miss(fitted),
+        *caveats.suspected_noise(fitted),
         caveats.INTERVALS,
     ]
     return table
-
-
-def _last(dynamics: Dynamics, hold: Hold, around: Histories | None) -> tuple[Array, Array]:
-    """The mean departures at the last step of a hold, and their standard errors."""
-    size, error = hold.pushes[0]
-    first = Push(0 * size, None if error is None else 0 * error)
-    pushes = itertools.chain([first], itertools.repeat(Push(0 * size), len(hold.departures) - 1))
-    (last,) = collections.deque(dynamics.follow(pushes, around, hold), 1)
-    return last.paths.mean(1), last.deviations
 
 
 def _typical_values(fitted: Fitted) -> Array:

@@ -103,6 +103,11 @@ class Fitted(Choice):
         return [*self.names, *self.inputs.names, *self.drivers]
 
     @property
+    def node_scales(self) -> Array:
+        """The standard deviation of each of the `nodes`."""
+        return np.concatenate([self.scales, self.inputs.scales, np.ones(len(self.drivers))])
+
+    @property
     def weights(self) -> Array:
         """(N, p + 1, N). The edges as ``[target, lag, source]``, from lag 0. Zero is no edge."""
         N = len(self.names)

@@ -2,24 +2,23 @@
 
 Where the data do not say which of some series moves first inside a step, the shocked one does.
 This is the generalised response of Pesaran and Shin (1998): what is to be expected after a surprise
-in that series. It does not depend on the order of the columns.
+in that series. It does not depend on the order of the columns. Its interval covers both directions
+of a link that has none.
 """
 
-import itertools
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from graphem_core._checks import check_count, is_diagonal, require_memory
+from graphem_core._checks import Array, check_count, is_diagonal, require_memory
 from graphem_toolkit._common.names import positions
 from graphem_toolkit._common.progress import Progress, silent
 from graphem_toolkit._common.words import some
 from graphem_toolkit._result import caveats
-from graphem_toolkit._result.dynamics import Dynamics
+from graphem_toolkit._result.dynamics import Dynamics, Histories, covering
 from graphem_toolkit._result.fitted import Fitted
-from graphem_toolkit._result.prediction import check_level, interval
-from graphem_toolkit._result.shocks import Push
+from graphem_toolkit._result.prediction import Estimate, check_level, interval
 
 
 def impulse_responses(
@@ -41,31 +40,41 @@ def impulse_responses(
     chosen, N = positions("shocks", shocks, fitted.names), len(fitted.names)
     shape = (len(chosen), N, n_steps + 1)
     require_memory(8 * len(chosen) * N * shape[2], f"A table of responses to n_steps={n_steps:,}")
-    means, variances = np.empty((2, *shape))
+    values = np.empty((len(Estimate._fields), *shape))
     dynamics = Dynamics.of(fitted, differenced=differenced, rough=rough)
     with dynamics.running():
         around = dynamics.typical_histories(n_steps + 1)
         for i, node in enumerate(chosen):
             progress("Following shocks", i, len(chosen))
-            shock = dynamics.shocks.typical(node)
-            pushes = itertools.chain([shock], itertools.repeat(Push(0 * shock.size), n_steps))
-            for k, (paths, deviations) in enumerate(dynamics.follow(pushes, around)):
-                means[i, :, k], variances[i, :, k] = paths[:N].mean(1), deviations[:N] ** 2
-            variances[i] += means[i] ** 2 * dynamics.shocks.by_tails(node)
-    means[:, fitted.aside] = variances[:, fitted.aside] = 0
-    dynamics.check(means, variances)
+            found = [
+                interval(*_response(version, node, before, n_steps, around), level)
+                for version in dynamics.versions
+                for before in version.shocks.orders([node], shared=False) or [[]]
+            ]
+            values[:, i] = np.array(covering(found))[:, :N]
+    values[:, :, fitted.aside] = 0
+    dynamics.check(values)
     names = pd.Index(fitted.names, tupleize_cols=False)
     shocked, response, step = np.indices(shape).reshape(3, -1)
-    parts = interval(means, np.sqrt(np.maximum(variances, 0)), level)._asdict()
     table = pd.DataFrame(
         {"shock": names[chosen][shocked], "response": names[response], "step": step}
-        | {key: part.ravel() + 0.0 for key, part in parts.items()}
+        | {key: part.ravel() + 0.0 for key, part in zip(Estimate._fields, values, strict=True)}
     )
     table.attrs["notes"] = [
         *response_notes(fitted, differenced=differenced),
         *caveats.out_of_reach(fitted, n_steps),
     ]
     return table
+
+
+def _response(
+    dynamics: Dynamics, node: int, before: list[int], n_steps: int, around: Histories | None
+) -> tuple[Array, Array]:
+    """(M, n_steps + 1). The means and their standard errors, if the series `before` move first."""
+    steps = dynamics.follow(n_steps + 1, [dynamics.shocks.typical(node, before)], around)
+    means, deviations = np.stack([(step.mean, step.deviations) for step in steps], 2)
+    variances = deviations**2 + means**2 * dynamics.shocks.by_tails(node, before)
+    return means, np.sqrt(np.maximum(variances, 0))
 
 
 def response_notes(fitted: Fitted, *, differenced: bool = False, units: bool = True) -> list[str]:
@@ -82,7 +91,8 @@ def response_notes(fitted: Fitted, *, differenced: bool = False, units: bool = T
         links = (f"{names[a]} -- {names[b]}" for a, b in np.argwhere(np.triu(undirected)))
         notes.append(
             f"Over a link without direction ({some(links, 3)}) the shocked series is taken to move "
-            "first. If the link runs the other way, the shock does not cross it."
+            "first. If the link runs the other way, the shock is smaller and does not cross it. "
+            "The intervals cover both directions."
         )
     return [
         *notes,
@@ -90,6 +100,6 @@ def response_notes(fitted: Fitted, *, differenced: bool = False, units: bool = T
         *caveats.simulated(fitted),
         *(caveats.scales(fitted, "Responses") if units else ()),
         *caveats.levels(fitted, "responses", differenced=differenced),
-        *caveats.near_miss(fitted),
+        *caveats.suspected_noise(fitted),
         caveats.INTERVALS,
     ]

@@ -6,7 +6,6 @@ the hold scales theirs. The error of that departure, from the fit, widens the in
 that the hold does not reach keeps its plain forecast exactly.
 """
 
-import itertools
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -20,12 +19,11 @@ from graphem_toolkit._adjustments.adjustments import Adjustments
 from graphem_toolkit._common.names import positions
 from graphem_toolkit._common.words import count
 from graphem_toolkit._result import caveats
-from graphem_toolkit._result.dynamics import Dynamics, Histories, Hold
+from graphem_toolkit._result.dynamics import Dynamics, Histories, Hold, covering
 from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.inferred import Inferred
 from graphem_toolkit._result.nonlinear import final_state
 from graphem_toolkit._result.prediction import Estimate, forecast_run, interval
-from graphem_toolkit._result.shocks import Push
 from graphem_toolkit._result.smoother import Smoother
 from graphem_toolkit._result.system import matrix_root
 from graphem_toolkit._runs.inputs import Inputs
@@ -69,12 +67,6 @@ def _by_time(name: Hashable, given: Any, run: Run, n_steps: int) -> Any:
     return Inputs([name]).by_time(given.to_frame(name), run, n_steps, "hold").iloc[:, 0]
 
 
-def scenario_notes(fitted: Fitted, held: Array) -> list[str]:
-    """What a scenario rests on."""
-    doubtful = fitted.terms.undirected[np.flatnonzero(~np.isnan(held[0]))].any()
-    return [*caveats.intervention(fitted), *[caveats.either_direction(fitted)] * bool(doubtful)]
-
-
 def scenario_run(
     fitted: Fitted,
     run: Run,
@@ -88,7 +80,7 @@ def scenario_run(
 
     If the run holds the changes of every series, `in_levels` forecasts the series themselves.
     """
-    smoother, n_steps, K = Smoother.of(fitted), len(held), len(run.values)
+    smoother, (n_steps, N), K = Smoother.of(fitted), held.shape, len(run.values)
     names: Sequence[Hashable] = fitted.columns
     plain = forecast_run(*(in_levels or (smoother, run)), names, n_steps, level, future)
     if not (nodes := np.flatnonzero(~np.isnan(held[0])).tolist()):
@@ -106,13 +98,13 @@ def scenario_run(
         inputs = None if future is None else future - fitted.inputs.means
         around, scatter = _futures(dynamics, inferred, n_steps, inputs)
         departures = (wanted - means)[:, nodes, None] - scatter[:, nodes]
-        shocks = dynamics.shocks
-        orders = shocks.orders(nodes, shared=False)
-        for before in [None, *orders]:
-            pushes = [
-                shocks.alone(j) if before is None else shocks.typical(j, before) for j in nodes
-            ]
-            moments = _under(dynamics, Hold(nodes, pushes, departures), around, scatter)
+        holds = [
+            (version, Hold(nodes, pushes, departures))
+            for version in dynamics.versions
+            for pushes in version.shocks.holding(nodes)
+        ]
+        for version, hold in holds:
+            moments = _under(version, hold, around, scatter)
             # A rolling mean takes a change in by degrees, from a start without any.
             shifts, growth, doubts = (
                 inferred.levels.averaged(np.pad(part, [(0, 0), (1, 0)]))[:, 1:].T
@@ -125,13 +117,23 @@ def scenario_run(
                 if predictor
                 else interval(mean, np.sqrt(variance), level)
             )
-    centres, lowers, uppers = np.where(np.isnan(held), np.swapaxes(answers, 0, 1), held)
-    parts = centres[0], lowers.min(0), uppers.max(0)
+    parts = np.where(np.isnan(held), covering(answers), held)
     if not isinstance(plain.mean, pd.DataFrame):
         return Estimate(*parts)
+    course = (wanted - means + around.levels.mean(2)[:, :N] * dynamics.system.unit[:N]).T
+    furthest = [
+        np.abs(np.diff(course[j], dynamics.summed[j], prepend=np.zeros(dynamics.summed[j]))).max()
+        for j in nodes
+    ]
+    notes = [
+        *caveats.intervention(fitted),
+        *caveats.either_direction(fitted, nodes),
+        *caveats.extrapolated(fitted, nodes, np.array(furthest)),
+        *caveats.suspected_noise(fitted),
+    ]
     tables = [pd.DataFrame(part, plain.mean.index, plain.mean.columns) for part in parts]
     for table in tables:
-        table.attrs["notes"] = scenario_notes(fitted, held)
+        table.attrs["notes"] = notes
     return Estimate(*tables)
 
 
@@ -176,13 +178,10 @@ def _futures(
 
 def _under(dynamics: Dynamics, hold: Hold, around: Histories, scatter: Array) -> Array:
     """(3, N, n_steps). The shift of each mean, the growth of its variance, and the shift's own."""
-    N, (size, error) = scatter.shape[1], hold.pushes[0]
-    assert error is not None
-    pushes = itertools.chain([Push(0 * size, 0 * error)], itertools.repeat(Push(0 * size)))
-    noise, rows = np.diagonal(dynamics.noise) * (dynamics.summed[:N] == 0), []
-    for free, (paths, deviations) in zip(
-        scatter, dynamics.follow(pushes, around, hold), strict=False
-    ):
+    N, rows = scatter.shape[1], []
+    noise = np.diagonal(dynamics.noise) * (dynamics.summed[:N] == 0)
+    steps = dynamics.follow(len(scatter), (), around, hold)
+    for free, (paths, deviations) in zip(scatter, steps, strict=True):
         factors = (np.var(free + paths[:N], 1) + noise) / (np.var(free, 1) + noise)
         rows.append([paths[:N].mean(1), factors - 1, deviations[:N] ** 2])
     return np.stack(rows, 2)

@@ -10,9 +10,6 @@ again, at every step, makes at the last one. This is Sobol's total effect, by th
 Jansen (1999). For a linear system it is the same sum.
 """
 
-import collections
-import itertools
-
 import numpy as np
 import pandas as pd
 
@@ -97,12 +94,10 @@ def _whole_errors(dynamics: Dynamics) -> Causes:
 def _variances(dynamics: Dynamics, causes: Causes, n_steps: int) -> Array:
     """(M, B). What each cause adds to the variance of each node, `n_steps` ahead."""
     if (around := dynamics.typical_histories(n_steps)) is None:
-        rest = itertools.repeat(Push(0 * causes.pushes), n_steps - 1)
-        steps = dynamics.follow(itertools.chain([Push(causes.pushes)], rest))
+        steps = dynamics.follow(n_steps, [Push(causes.pushes)])
         return np.asarray(sum(step.paths**2 for step in steps))
     again, columns = np.random.default_rng(1).standard_normal(around.shocks[:, 0].shape), []
     for surprise, push in zip(causes.surprises, causes.pushes.T, strict=True):
         pushes = (Push(np.outer(push, change)) for change in again - surprise @ around.shocks)
-        (last,) = collections.deque(dynamics.follow(pushes, around), 1)
-        columns.append(np.mean(last.paths**2, 1) / 2)
+        columns.append(np.mean(dynamics.last(n_steps, pushes, around).paths ** 2, 1) / 2)
     return np.column_stack(columns)

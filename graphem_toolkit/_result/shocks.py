@@ -48,8 +48,8 @@ class Causes(NamedTuple):
 class Shocks:
     """The shocks of a system under each order, with their errors."""
 
-    def __init__(self, system: System) -> None:
-        self.system = system
+    def __init__(self, system: System, known_errors: Errors | None = None) -> None:
+        self.system, self._known_errors = system, known_errors
         self.open = through(system.weights[:, 0] * system.undirected)
 
     def orders(self, nodes: Sequence[int], *, shared: bool) -> list[list[int]]:
@@ -90,7 +90,7 @@ class Shocks:
     @functools.cached_property
     def errors(self) -> Errors:
         """Those of the system's parameters."""
-        return errors(self.system)
+        return self._known_errors or errors(self.system)
 
     @functools.cached_property
     def _ends(self) -> dict[str, Any]:
@@ -106,6 +106,14 @@ class Shocks:
         """A push to one equation, which has no error."""
         M = len(self.open)
         return Push(np.eye(M, 1, -node), np.zeros((M, self.errors.root.shape[1])))
+
+    def holding(self, nodes: Sequence[int]) -> list[list[Push]]:
+        """The pushes that move these nodes: with the links as fitted, and then under each order."""
+        orders = self.orders(nodes, shared=False)
+        return [
+            [self.alone(node) for node in nodes],
+            *([self.typical(node, before) for node in nodes] for before in orders),
+        ]
 
     def typical(self, node: int, before: Sequence[int] = ()) -> Push:
         """The shocks that come with a surprise of one standard deviation, and their errors."""
@@ -131,14 +139,14 @@ class Shocks:
             error = np.hstack([error, root / np.sqrt(system.n_rows)])
         return Push(shock[:, None], error)
 
-    def by_tails(self, node: int) -> float:
+    def by_tails(self, node: int, before: Sequence[int] = ()) -> float:
         """What the tails add to the squared relative error of a `typical` shock's size.
 
         A variance from K rows has the squared relative error (2 + excess kurtosis) / K, and its
         root a quarter of that. The `errors` hold the 2.
         """
         system = self.system
-        shares = self.surprise(node) ** 2 * np.diagonal(system.Q)
+        shares = self.surprise(node, before) ** 2 * np.diagonal(system.Q)
         return float(shares**2 @ system.kurtosis / (4 * system.n_rows))
 
 

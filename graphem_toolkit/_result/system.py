@@ -7,18 +7,27 @@ from typing import Any, NamedTuple, Self
 
 import attrs
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from graphem_core import StateSpaceModel
 from graphem_core._checks import Array, Mask, is_diagonal
 from graphem_toolkit._result.fitted import Fitted
-from graphem_toolkit._selection.whittle import WEIGHT, Indices, Parameters, whittle_information
+from graphem_toolkit._selection.whittle import (
+    MEASUREMENT,
+    SHOCK,
+    WEIGHT,
+    Indices,
+    Parameters,
+    whittle_information,
+)
 
 # Beyond this many pairs of parameters times frequencies, about 2 s, each row is taken alone.
 _MOST_JOINT = 5e7
 # What is believed of a parameter that the data leave open, in the units of `System`: a weight is
 # about 1, and a variance is anywhere from 0 to 1.
 _PRIOR_PRECISION = np.array([1.0, 12.0, 12.0])
+# A variance that changes nothing, but counts as a parameter.
+_HARDLY_ANY = 1e-12
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -39,7 +48,9 @@ class System:
     n_learned : int
         The first nodes, whose noise was learned. A hidden driver's shocks only set its scale.
     covariances : list of M square matrices, or None
-        The fit's own, of each row's weights. They know of gaps, but take the noise as known.
+        The fit's own, of each row's weights. They know of gaps.
+    suspected : (N,) or None
+        The variances of measurement noise that the data hint at, although R is zero.
     """
 
     weights: Array
@@ -54,6 +65,7 @@ class System:
     n_rows: int
     radius: float
     covariances: list[Array] | None
+    suspected: Array | None
 
     @classmethod
     def of(cls, fitted: Fitted) -> Self:
@@ -69,6 +81,7 @@ class System:
                 C * np.outer(u, u) for C, u in zip(terms.covariances, sizes, strict=True)
             ]
         seen = np.sqrt((H @ Q[states][:, states] * H).sum(1) + np.diagonal(R))
+        shares = fitted.suspected_noise
         return cls(
             weights=weights * unit / unit[:, None, None],
             Q=Q / np.outer(unit, unit),
@@ -82,6 +95,7 @@ class System:
             n_rows=max(sum(max(K - model.n_lags, 0) for K in fitted.n_steps), 1),
             radius=fitted.spectral_radius,
             covariances=covariances,
+            suspected=None if shares is None else shares * (fitted.scales / unit[:N]) ** 2,
         )
 
     def from_states(self, node: int) -> Mask:
@@ -174,6 +188,28 @@ def errors(system: System) -> Errors:
     return Errors(free, stacked[np.argsort(np.concatenate(groups))], joint)
 
 
+def with_suspected_noise(system: System) -> tuple[System, Errors]:
+    """The system that would have been fitted if R held the `suspected` variances, and its errors.
+
+    Noise that is left out makes the weights too small, and the shocks too large. With C the
+    covariance of the estimates where R is free but near zero, holding R at r moves the best value
+    of the other parameters by ``C[:, R] C[R, R]^-1 r``, to first order. Q takes its change D as
+    ``Q exp(Q^-1 D)``, which stays positive definite.
+    """
+    assert system.suspected is not None
+    found = errors(attrs.evolve(system, R=_HARDLY_ANY * np.eye(len(system.R))))
+    (kind, row, lag, column), root = found.parameters, sparse.csr_array(found.root)
+    with_noise = (root @ root[measured := np.flatnonzero(kind == MEASUREMENT)].T).toarray()
+    shift = with_noise @ np.linalg.solve(with_noise[measured], system.suspected)
+    weights, change = system.weights.copy(), np.zeros_like(system.Q)
+    at = kind == WEIGHT
+    weights[row[at], lag[at], column[at]] += shift[at]
+    at = kind == SHOCK
+    change[row[at], column[at]] = change[column[at], row[at]] = shift[at]
+    Q = system.Q @ linalg.expm(np.linalg.solve(system.Q, change)) * (system.Q != 0)
+    return attrs.evolve(system, weights=weights, Q=Q, R=np.diag(system.suspected)), found
+
+
 def _with_inputs(system: System, found: Errors) -> Errors:
     """Add the inputs' weights. Each errs as the fit says, given the other weights of its row."""
     assert system.covariances is not None  # only the posterior route takes inputs
@@ -207,12 +243,17 @@ def matrix_root(covariance: Array) -> Array:
 
 
 def _shortfall(system: System, kinds: Indices, rows: Indices, information: Array) -> Array:
-    """The fit's own standard errors over those of complete rows. Noise takes its row's median."""
+    """The fit's own standard errors over those of complete rows. Noise takes its row's median.
+
+    The fit's own may or may not allow for the error of the noise, which must not count twice.
+    """
     sizes, weights = np.ones(len(kinds)), kinds == WEIGHT
     if system.covariances is None or not weights.any():
         return sizes
     own = np.concatenate([np.diagonal(system.covariances[i]) for i in np.unique(rows[weights])])
-    sizes[weights] = np.sqrt(own / np.diagonal(np.linalg.inv(information[weights][:, weights])))
+    alone = np.diagonal(np.linalg.inv(information[weights][:, weights]))
+    joint = np.diagonal(np.linalg.inv(information))[weights]
+    sizes[weights] = np.sqrt(own / np.clip(own, alone, joint))
     for i in np.unique(rows[weights]):
         sizes[~weights & (rows == i)] = np.median(sizes[weights & (rows == i)])
     return sizes

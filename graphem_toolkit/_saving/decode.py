@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from graphem_core import InputError, StateSpaceModel
+from graphem_core._checks import Array
 from graphem_toolkit._adjustments.preparation import Preparation
 from graphem_toolkit._common.node import NULL, Node
 from graphem_toolkit._reading import blaming
@@ -110,6 +111,7 @@ def _fitted(root: Node, model: StateSpaceModel) -> Fitted:
         **terms,
         contexts=decode_contexts(root, terms["terms"], model.n_lags, len(fit["n_steps"])),
         **_description(root["fit"], model, N, known),
+        suspected_noise=_suspected_noise(root["fit"], N, known),
         estimator=estimator,
         settings=_settings(root["settings"]),
         model=model,
@@ -156,6 +158,15 @@ def _description(fit: Node, model: StateSpaceModel, N: int, known: bool) -> dict
         shares = measurement_shares(model, scales)
     approximate = "approximate" in fit.of(dict) and fit["approximate"].of(bool)
     return dict(zip(DESCRIPTION, (scales, aside, shares, approximate), strict=True))
+
+
+def _suspected_noise(fit: Node, N: int, known: bool) -> Array | None:
+    """Earlier releases did not keep it."""
+    if fit.value.get("suspected_noise") is None:
+        return None
+    if known:
+        raise InputError("fit.suspected_noise does not suit a known model")
+    return fit["suspected_noise"].amounts(N)
 
 
 def _names(node: Node, size: int) -> list[Hashable]:

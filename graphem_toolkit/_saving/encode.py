@@ -64,6 +64,7 @@ def model_text(fitted: Fitted, recipe: Recipe) -> str:
         | {
             "path": [point._asdict() for point in fitted.path],
             "kurtosis": fitted.terms.kurtosis,
+            "suspected_noise": fitted.suspected_noise,
             "scores": stored(fitted.terms.scores.reshape(len(fitted.names), -1)),
         },
     }

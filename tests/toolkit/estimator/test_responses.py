@@ -82,14 +82,22 @@ def test_a_large_model_taken_row_by_row_has_about_the_same_intervals(shared, mon
     np.testing.assert_allclose(cube(impulse_responses(shared[1], 3))[1], together, rtol=0.3)
 
 
+def side_by_side(tables, pairs, **options):
+    """Fit the tables at once, each with only these (source, target) pairs. Stack their cubes."""
+    n, N = len(tables), tables[0].shape[1]
+    possible = np.eye(N)
+    possible[tuple(np.transpose(pairs))] = 1
+    absent = list(map(tuple, np.argwhere(np.kron(np.eye(n), possible) == 0).tolist()))
+    table = GraphEM(forbidden=absent, **options).fit(np.hstack(tables)).impulse_responses(4)
+    return [np.einsum("kaiaj->akij", part.reshape(5, n, N, n, N)) for part in cube(table)]
+
+
 def test_intervals_cover_the_truth_through_measurement_noise():
-    A, covered = np.array([[0.8, 0], [0.4, 0.6]]), []
+    A = np.array([[0.8, 0], [0.4, 0.6]])
     truth = np.array([np.linalg.matrix_power(A, k) for k in range(5)])
-    for seed in range(40):
-        estimator = GraphEM(penalty=None, noise="state+measurement", forbidden=[("b", "a")])
-        fitted = estimator.fit(sample(A, np.eye(2), 1.0, seed=seed))._fitted
-        means, errors = cube(impulse_responses(fitted, 4))
-        covered.append(np.abs(means - truth) <= norm.ppf(0.95) * errors)
+    tables = [sample(A, np.eye(2), 1.0, seed=seed) for seed in range(40)]
+    means, errors = side_by_side(tables, [(0, 1)], penalty=None, noise="state+measurement")
+    covered = np.abs(means - truth) <= norm.ppf(0.95) * errors
     assert 0.84 <= np.mean(covered, 0)[truth != 0].mean() <= 0.96
     assert np.mean(covered, 0)[0].diagonal().min() >= 0.8  # the size of the shocks
     assert np.all(np.array(covered)[:, truth == 0])
@@ -121,12 +129,10 @@ def linked(seed, n_steps=600):
 
 @pytest.mark.filterwarnings("ignore:.*discover handle this")  # among many draws, by chance
 def test_intervals_cover_the_truth_through_a_link_inside_a_step():
-    covered = []
-    for seed in range(40):
-        data, truth = linked(seed)
-        estimator = GraphEM(same_step=True, noise="state", forbidden=[("b", "a")]).fit(data)
-        means, errors = cube(estimator.impulse_responses(4))
-        covered.append((np.abs(means - truth) <= norm.ppf(0.95) * errors)[truth != 0])
+    tables, (truth, *_) = zip(*map(linked, range(40)), strict=True)
+    pairs = [(0, 1), (0, 2), (1, 2), (2, 0), (2, 1)]
+    means, errors = side_by_side(tables, pairs, same_step=True, noise="state")
+    covered = (np.abs(means - truth) <= norm.ppf(0.95) * errors)[:, truth != 0]
     assert 0.84 <= np.mean(covered) <= 0.96
 
 
@@ -140,6 +146,14 @@ def test_a_link_without_direction_is_crossed_from_either_end_as_in_statsmodels()
         np.testing.assert_allclose(means[0, order, order[0]], peer.orth_irfs[0, :, 0], rtol=0.01)
         expected = peer.stderr(orth=True)[0, :, 0]
         np.testing.assert_allclose(errors[0, order, order[0]], expected, rtol=0.06)
+
+
+def test_the_size_of_a_shock_at_a_link_without_direction_covers_both_ways():
+    data = sample(np.zeros((2, 2)), SHARED[:2, :2], n_steps=4000)
+    table = GraphEM(same_step=True, noise="state").fit(data).impulse_responses(0, shocks="b")
+    (crossed, own), following = table.itertuples(), np.sqrt(2 - 0.6**2)
+    assert following - 0.06 < own.lower < following < np.sqrt(2) < own.upper
+    assert crossed.lower == pytest.approx(0, abs=1e-9)
 
 
 def test_a_saved_model_with_inputs_a_driver_and_a_logarithm_responds_alike(tmp_path):

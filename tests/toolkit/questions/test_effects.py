@@ -128,17 +128,48 @@ def test_the_effect_of_a_logarithm_through_a_curve_is_a_rate(world):
     assert table["total"].item() == pytest.approx(mean_slope / 0.3, rel=0.08)
 
 
-def test_a_hint_of_measurement_noise_is_passed_on(world):
-    def hinted(data):
-        estimator = GraphEM(penalty="spike-slab").fit(data)
-        assert estimator.noise_ == "state"
-        return any("hint at some" in note for note in estimator.effects().attrs["notes"])
-
+@pytest.fixture(scope="module")
+def ring(world):
+    """Six series in a ring, and a table of them with and without mild measurement noise."""
     pairs = zip("abcdef", "fabcde", strict=True)
     ring = {i: lambda now, past, i=i, j=j: 0.45 * past[-1][i] + 0.3 * past[-1][j] for i, j in pairs}
     data = world(**ring).table(800)
-    assert hinted(data + 0.6 * np.random.default_rng(1).normal(size=data.shape))
-    assert not hinted(data)
+    return world(**ring), data, data + 0.6 * np.random.default_rng(1).normal(size=data.shape)
+
+
+@pytest.mark.parametrize("penalty", ["spike-slab", "adaptive"])
+def test_intervals_allow_for_measurement_noise_that_is_only_hinted_at(ring, penalty, tmp_path):
+    system, clean, noisy = ring
+    estimator = GraphEM(penalty=penalty).fit(noisy * [1, 10, 1, 0.1, 1, 1])
+    assert estimator.noise_ == "state"
+    save_model(estimator, tmp_path / "model.json")
+    table = load_model(tmp_path).effects()
+    assert any("hint at some" in note for note in table.attrs["notes"])
+    neighbours = by_pair(table).loc[list(zip("abcdef", "bcdefa", strict=True))]
+    neighbours = neighbours.div([10, 0.1, 0.1, 10, 1, 1], axis=0)
+    truth, mean = system.effect("a", 10)["b"], neighbours.mean()
+    assert mean["total"] + (mean["total"] - mean["lower"]) < truth < mean["upper"] < 1.4 * truth
+    sizes = estimator.impulse_responses(0, shocks="a").iloc[0]
+    assert 0.7 < sizes["lower"] < 1 < 1.1 < sizes["mean"]
+    notes = GraphEM(penalty=penalty).fit(clean).effects().attrs["notes"]
+    assert not any("hint at some" in note for note in notes)
+
+
+def test_the_error_of_declared_noise_counts_once(ring):
+    estimator = GraphEM(penalty="spike-slab", noise="state+measurement").fit(ring[2])
+    edges = by_pair(estimator.edges_.query("source != target"))
+    table = by_pair(estimator.effects(1)).loc[edges.index]
+    errors = (table["upper"] - table["total"]) / Z_90
+    np.testing.assert_allclose(errors, edges["weight"] / edges["z"], rtol=0.05)
+
+
+def test_a_unit_that_is_far_beyond_the_data_has_a_note(loop):
+    estimator = GraphEM(penalty=None, noise="state").fit(
+        (data := loop.table(300)) * [0.01, 1, 1, 1]
+    )
+    expected = f"in standard deviations, z by {100 / data['z'].std(ddof=0):.0f})"
+    assert any(expected in note for note in estimator.effects().attrs["notes"])
+    assert not any("far beyond" in note for note in estimator.effects(sources="a").attrs["notes"])
 
 
 @pytest.mark.parametrize(

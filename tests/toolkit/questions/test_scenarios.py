@@ -64,6 +64,27 @@ def test_the_error_of_the_fit_widens_a_scenario_far_from_the_data(loop_fit):
     np.testing.assert_allclose(widths, effect["upper"] - effect["lower"], atol=1e-4)
 
 
+def test_a_hold_beyond_the_data_has_a_note(loop_fit, bent_fit):
+    def far(fit, value):
+        notes = fit[1].forecast(fit[0], 2, hold={"a": [0, value]}).mean.attrs["notes"]
+        return " ".join(note for note in notes if "far beyond" in note)
+
+    a = loop_fit[0]["a"]
+    assert not far(loop_fit, a.quantile(0.99))
+    assert far(loop_fit, 1.05 * a.abs().max())
+    assert "in standard deviations, a by 10" in (note := far(loop_fit, a.mean() - 10 * a.std()))
+    assert "curve" not in note
+    assert "curve" in far(bent_fit, 20)
+
+
+def test_a_walk_is_held_beyond_the_data_by_a_jump_and_not_by_its_level(world):
+    data = world(a=lambda now, past: 0.0, b=lambda now, past: 0.5 * past[-1]["a"]).table(400)
+    estimator = GraphEM(baseline="difference", noise="state").fit(walks := data.cumsum() + 100)
+    for changes, far in [(np.arange(1, 9), False), (np.full(8, 8), True)]:
+        mean = estimator.forecast(walks, 8, hold={"a": walks["a"].iloc[-1] + changes}).mean
+        assert any("far beyond" in note for note in mean.attrs["notes"]) == far
+
+
 def test_a_scenario_follows_a_curve(bent, bent_fit):
     data, estimator = bent_fit
     for value in (-3, 0):
@@ -115,7 +136,7 @@ def test_an_unknown_arrow_gives_the_range_over_both_directions(tied_fit):
     # If b moves first it has its whole spread, and otherwise it follows a, with its own shock.
     expected = -1.645 * np.hypot(1, 0.8), 0.8 * 5 + 1.645
     assert (lower["b"].item(), upper["b"].item()) == pytest.approx(expected, abs=0.2)
-    assert "cover both directions" in mean.attrs["notes"][-1]
+    assert any("cover both directions" in note for note in mean.attrs["notes"])
 
 
 @pytest.mark.parametrize(

@@ -78,7 +78,8 @@ def test_saving_again_loses_nothing(path, tmp_path):
     added = {part: again[part].keys() - first[part].keys() for part in ("settings", "fit")}
     assert added == {
         "settings": {"refit", *OPTIONS},
-        "fit": {"scales", "aside", "measurement_shares", "approximate", "kurtosis"},
+        "fit": {"scales", "aside", "measurement_shares", "approximate"}
+        | {"kurtosis", "suspected_noise"},
     }
     for part, keys in added.items():
         first[part] |= {key: again[part][key] for key in keys}
