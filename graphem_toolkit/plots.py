@@ -24,6 +24,7 @@ from graphem_toolkit._report._picture import Picture, Size
 from graphem_toolkit._report._style import labels, shorten, text_width
 from graphem_toolkit._result import caveats
 from graphem_toolkit._result.explanations import cause_names, explain_run
+from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.network import Network
 from graphem_toolkit._result.responses import impulse_responses
 from graphem_toolkit._result.scenarios import held_values, scenario_run
@@ -132,9 +133,7 @@ def plot_responses(
     ax : matplotlib Axes, default a new figure
     """
     fitted = result_of(estimator)
-    if shock is None:
-        shock = fitted.names[[*Network.of(fitted).shocks(1), 0][0]]
-    position("shock", shock, fitted.names)
+    shock = _source(fitted, "shock", shock, fitted.names)
     chosen = None
     if responses is not None:
         listing = pd.api.types.is_list_like(responses) and len(responses)
@@ -166,9 +165,7 @@ def plot_effects(
     ax : matplotlib Axes, default a new figure
     """
     fitted = result_of(estimator)
-    if source is None:
-        source = fitted.names[[*Network.of(fitted).shocks(1), 0][0]]
-    position("source", source, [*fitted.names, *fitted.inputs.names])
+    source = _source(fitted, "source", source, [*fitted.names, *fitted.inputs.names])
     if (table := estimator.effects(n_steps, level, sources=[source])).empty:
         return draw(_axes(ax), Picture.saying("There is no other series"))
     return draw(
@@ -350,6 +347,13 @@ def html_report(
             "pass the result of estimator.bootstrap(data)."
         )
     return render_report(fitted, data, title=title, bootstrap=bootstrap)
+
+
+def _source(fitted: Fitted, argument: str, name: Any, names: list[Hashable]) -> Hashable:
+    """The name that was given, or that of the series with most strength going out."""
+    if name is None:
+        return names[[*Network.of(fitted).shocks(1), 0][0]]
+    return names[position(argument, name, names)]
 
 
 def _run(panel: Panel, run: int) -> Run:

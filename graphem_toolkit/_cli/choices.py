@@ -50,7 +50,9 @@ def make_settings(
     """Turn the text of each option into its value. The library checks the rest."""
     parameters: dict[str, Any] = {k: v for k, v in given(options).items() if k not in _KNOWN}
     if options.inputs is not None:
-        parameters["inputs"] = look_up(input_names(options) or [], runs[0], "--inputs") or None
+        parameters["inputs"] = (
+            look_up(unless_off(options.inputs) or [], runs[0], "--inputs") or None
+        )
     series = [name for name in runs[0].columns if name not in (parameters.get("inputs") or [])]
     readers: dict[str, Callable[[Any], Any]] = {
         "lags": _lags,
@@ -61,8 +63,8 @@ def make_settings(
         "baseline": _baseline,
         "terms": _terms,
         "changes": _changes,
-        "by": lambda _: by_name(options),
-        "step": lambda text: None if text in _OFF else text,
+        "by": unless_off,
+        "step": unless_off,
         "edge_priors": read_edge_priors,
         "required": lambda texts: [_edge("--require", text, series) for text in texts],
         "forbidden": lambda texts: [_edge("--forbid", text, series) for text in texts],
@@ -81,14 +83,9 @@ def with_known_model(settings: Settings, options: Estimating, runs: list[pd.Data
     return attrs.evolve(settings, model=known_model(files, runs))
 
 
-def input_names(options: Estimating) -> str | None:
-    """The columns that --inputs names, as they were typed."""
-    return None if options.inputs in _OFF else options.inputs
-
-
-def by_name(options: Estimating) -> str | None:
-    """The column that --by names."""
-    return None if options.by in _OFF else options.by
+def unless_off(text: str | None) -> str | None:
+    """A flag's value, or None if it switches its option off."""
+    return None if text in _OFF else text
 
 
 def share_preparing(settings: Settings, preparing: Preparing) -> tuple[Settings, Preparing]:
@@ -99,24 +96,12 @@ def share_preparing(settings: Settings, preparing: Preparing) -> tuple[Settings,
     """
     kinds = ["difference"] * preparing.difference + ["yearly"] * preparing.deseason
     on = settings.switched_on()
-    if not kinds or not on.keys() & {
-        *ADJUSTING,
-        "inputs",
-        "terms",
-        "step",
-        "changes",
-        "by",
-        "per_run",
-    }:
+    describing = {*ADJUSTING, "inputs", "terms", "step", "changes", "by", "per_run"}
+    if not (kinds and on.keys() & describing):
         return settings, preparing
     asked = on.get("baseline", [])
     baseline = [*(asked if isinstance(asked, list) else [asked]), *kinds]
     return attrs.evolve(settings, baseline=baseline), Preparing()
-
-
-def is_off(text: str) -> bool:
-    """Whether a flag's value switches its option off."""
-    return text in _OFF
 
 
 def _value(key: str, text: str) -> Any:
@@ -148,7 +133,7 @@ def _transform(text: str, frame: pd.DataFrame, automatic: bool) -> Any:
                 f"--transform has {word!r}; pass auto, off, one of {known}, or a list such as "
                 f"{frame.columns[0]}=log."
             )
-        return None if word in _OFF else word
+        return unless_off(word)
 
     series = {str(name).casefold() for name in frame.columns}
     first = text.partition("=")[0]
@@ -193,14 +178,14 @@ def _terms(texts: list[str]) -> Any:
     parts = (re.split(r",(?=\s*[A-Za-z_][\w./-]*\s*(?:[:,]|$))", text) for text in texts)
     terms = [term.strip() for part in parts for term in part]
     if len(terms) == 1 and terms[0] in ("auto", *_OFF):
-        return None if terms[0] in _OFF else "auto"
+        return unless_off(terms[0])
     return terms
 
 
 def _changes(text: str) -> Any:
     """Dates stay text, which the fit reads as its data have them. So does a year, such as 2020."""
     if text in ("auto", *_OFF):
-        return None if text in _OFF else text
+        return unless_off(text)
     return [time.strip() for time in text.split(",")]
 
 

@@ -4,13 +4,16 @@ import contextlib
 import gc
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from graphem_toolkit._cli.options import Estimating, Preparing, Resampling, grouped
 from graphem_toolkit._cli.reading_options import Reading
 from graphem_toolkit._cli.terminal import reserved_output
+
+if TYPE_CHECKING:
+    from graphem_toolkit._cli.predicting import Saved
 
 Files = Annotated[
     list[str],
@@ -40,7 +43,7 @@ Bound = Annotated[
         "moves first.",
     ),
 ]
-_NO_FILE, _RESULTS = (None, Path("-")), Path("graphem-results")
+_RESULTS = Path("graphem-results")
 
 
 @contextlib.contextmanager
@@ -54,6 +57,17 @@ def _loading() -> Iterator[None]:
         gc.freeze()
         if collecting:
             gc.enable()
+
+
+@contextlib.contextmanager
+def _opened(model: Path, out: Path | None, *files: str) -> Iterator["Saved"]:
+    """A saved model, whose table goes to `out`, or else alone to standard output."""
+    with _loading():
+        from graphem_toolkit._cli.predicting import Saved
+
+    out = None if out == Path("-") else out
+    with reserved_output(out is None):
+        yield Saved.open(model, out, files)
 
 
 _DISCOVER = """Find who drives whom in a table of series, and write a report. Start here.
@@ -124,11 +138,8 @@ def responses(
       graphem responses graphem-results
       graphem responses graphem-results --shock rain --steps 24 --out rain.csv
     """
-    with _loading():
-        from graphem_toolkit._cli.predicting import Saved
-
-    with reserved_output(out in _NO_FILE):
-        Saved.open(model, out, []).responses(steps, level, shocks or [])
+    with _opened(model, out) as saved:
+        saved.responses(steps, level, shocks or [])
 
 
 def effects(
@@ -151,11 +162,8 @@ def effects(
       graphem effects graphem-results
       graphem effects graphem-results --source rain --steps 24
     """
-    with _loading():
-        from graphem_toolkit._cli.predicting import Saved
-
-    with reserved_output(out in _NO_FILE):
-        Saved.open(model, out, []).effects(steps, level, sources or [])
+    with _opened(model, out) as saved:
+        saved.effects(steps, level, sources or [])
 
 
 def shares(
@@ -178,11 +186,8 @@ def shares(
       graphem shares graphem-results
       graphem shares graphem-results --generalised --steps 12
     """
-    with _loading():
-        from graphem_toolkit._cli.predicting import Saved
-
-    with reserved_output(out in _NO_FILE):
-        Saved.open(model, out, []).shares(steps, generalised, bound)
+    with _opened(model, out) as saved:
+        saved.shares(steps, generalised, bound)
 
 
 @grouped
@@ -202,12 +207,8 @@ def explain(
     Examples:
       graphem explain graphem-results data.csv --series flow
     """
-    with _loading():
-        from graphem_toolkit._cli.predicting import Job, Saved
-
-    with reserved_output(out in _NO_FILE):
-        saved = Saved.open(model, out, files)
-        Job.start(saved, files, reading, forget=forget).explain(series, bound)
+    with _opened(model, out, *files) as saved:
+        saved.applied_to(files, reading, forget=forget).explain(series, bound)
 
 
 @grouped
@@ -245,14 +246,10 @@ def forecast(
       graphem forecast graphem-results data.csv --steps 12 --hold rate=2
       graphem forecast model.json newer.csv --level 0.5 --out next.csv
     """
-    with _loading():
-        from graphem_toolkit._cli.predicting import Job, Saved
-
     source = context.get_parameter_source("steps")
     asked = steps if source is not None and source.name != "DEFAULT" else None
-    with reserved_output(out in _NO_FILE):
-        saved = Saved.open(model, out, [*files, *filter(None, [inputs])])
-        Job.start(saved, files, reading, forget=forget).forecast(asked, level, inputs, hold or [])
+    with _opened(model, out, *files, *filter(None, [inputs])) as saved:
+        saved.applied_to(files, reading, forget=forget).forecast(asked, level, inputs, hold or [])
 
 
 @grouped
@@ -275,11 +272,8 @@ def smooth(
       graphem smooth graphem-results data.csv --out states.csv
       graphem smooth graphem-results data.csv --impute > filled.csv
     """
-    with _loading():
-        from graphem_toolkit._cli.predicting import Job, Saved
-
-    with reserved_output(out in _NO_FILE):
-        job = Job.start(Saved.open(model, out, files), files, reading, forget=forget)
+    with _opened(model, out, *files) as saved:
+        job = saved.applied_to(files, reading, forget=forget)
         if impute:
             job.impute()
         else:

@@ -85,14 +85,16 @@ def run_fit(request: Request, out: Path, *, as_json: bool) -> None:
 def _read(request: Request) -> tuple[Table, Settings, Recipe]:
     """The table as the fit will see it, the settings, and how to read such files again."""
     options, reading = request.estimating, given(request.reading)
-    inputs, preparing = choices.input_names(options), request.preparing
-    gridded = request.automatic if options.step is None else not choices.is_off(options.step)
+    inputs, preparing = choices.unless_off(options.inputs), request.preparing
+    gridded = (
+        request.automatic if options.step is None else choices.unless_off(options.step) is not None
+    )
     with progress_bar() as progress:
         progress("Reading", 0, 1)
         table = read_files(
             request.files,
             keep=inputs,
-            by=choices.by_name(options),
+            by=choices.unless_off(options.by),
             switches=request.automatic,
             gridded=gridded,
             tagged=True,

@@ -41,10 +41,9 @@ class Saved:
     out: Path | None
 
     @classmethod
-    def open(cls, model: Path, out: Path | None, files: list[str]) -> Self:
+    def open(cls, model: Path, out: Path | None, files: Sequence[str]) -> Self:
         """Load the model, and check that the destination is none of the files that are read."""
         fitted, recipe = read_model(model)
-        out = None if out == Path("-") else out
         if out is not None:
             folder, name = split_path(out)
             outputs.check_destination(folder, [name], [model, model / MODEL_FILE, *files])
@@ -52,26 +51,20 @@ class Saved:
 
     def responses(self, n_steps: int, level: float, shocks: list[str]) -> None:
         """Follow the shocks to these series, or to all."""
-        check_count("--steps", n_steps, minimum=0)
-        chosen = _named("--shock", shocks, self.fitted.names) or None
-        with progress_bar() as progress:
-            table = impulse_responses(
-                self.fitted, n_steps, level, chosen, differenced=self.differenced, progress=progress
-            )
+        chosen = _named("--shock", shocks, self.fitted.names)
         what = f"the responses to each shock, with {100 * level:g} % intervals"
-        self.deliver(table, what, table.attrs["notes"])
+        self._follow(impulse_responses, n_steps, level, chosen, what)
 
     def effects(self, n_steps: int, level: float, sources: list[str]) -> None:
         """Hold these series or inputs higher, or each in turn."""
-        check_count("--steps", n_steps, minimum=0)
-        chosen = (
-            _named("--source", sources, [*self.fitted.names, *self.fitted.inputs.names]) or None
-        )
-        with progress_bar() as progress:
-            table = effects(
-                self.fitted, n_steps, level, chosen, differenced=self.differenced, progress=progress
-            )
+        chosen = _named("--source", sources, [*self.fitted.names, *self.fitted.inputs.names])
         what = f"the effects of each source, with {100 * level:g} % intervals for the total"
+        self._follow(effects, n_steps, level, chosen, what)
+
+    def _follow(self, ask: Any, n_steps: int, level: float, chosen: list[Any], what: str) -> None:
+        arguments = self.fitted, check_count("--steps", n_steps, minimum=0), level, chosen or None
+        with progress_bar() as progress:
+            table = ask(*arguments, differenced=self.differenced, progress=progress)
         self.deliver(table, what, table.attrs["notes"])
 
     def shares(self, n_steps: int, generalised: bool, bound: str | None) -> None:
@@ -83,6 +76,34 @@ class Saved:
         table.insert(0, "target \\ source", table.index, allow_duplicates=True)
         what = f"{f'the {bound} end of ' if bound else ''}each source's share in each target"
         self.deliver(table, what, table.attrs["notes"])
+
+    def applied_to(self, files: list[str], reading: Reading, *, forget: bool) -> "Job":
+        """Read the files as the fit did."""
+        options, columns = given(reading), self.fitted.all_columns
+        kept = {key: value for key, value in self.recipe.reading.items() if key not in options}
+        if kept and not forget:
+            _note(f"Reading as in the fit, with {as_flags(kept)}; --forget drops these.")
+            options |= kept
+        keep = [c for c in columns if isinstance(c, str)]
+        timeline = self.fitted.preprocessing.timeline
+        by = self.fitted.contexts and self.fitted.contexts.by
+        table = read_files(
+            files,
+            keep=keep,
+            by=by,
+            switches=False,
+            tagged=True,
+            gridded=bool(timeline.calendar),
+            **options,
+        )
+        for note in table.notes:
+            _note(note)
+        for message in table.warnings:
+            terminal.warn(message)
+        labels = _matched(table, columns)
+        runs = [run[labels].set_axis(pd.Index(columns), axis=1) for run in table.runs]
+        named = dict(zip(table.run_names, runs, strict=True))
+        return Job(self, named, dict(zip(columns, labels, strict=True)), table._rows, options)
 
     @property
     def differenced(self) -> bool:
@@ -115,35 +136,6 @@ class Job:
     labels: dict[Hashable, Hashable]
     rows: list[Integers]
     reading: dict[str, Any]
-
-    @classmethod
-    def start(cls, saved: Saved, files: list[str], reading: Reading, *, forget: bool) -> Self:
-        """Read the files as the fit did."""
-        options, columns = given(reading), saved.fitted.all_columns
-        kept = {key: value for key, value in saved.recipe.reading.items() if key not in options}
-        if kept and not forget:
-            _note(f"Reading as in the fit, with {as_flags(kept)}; --forget drops these.")
-            options |= kept
-        keep = [c for c in columns if isinstance(c, str)]
-        timeline = saved.fitted.preprocessing.timeline
-        by = saved.fitted.contexts and saved.fitted.contexts.by
-        table = read_files(
-            files,
-            keep=keep,
-            by=by,
-            switches=False,
-            tagged=True,
-            gridded=bool(timeline.calendar),
-            **options,
-        )
-        for note in table.notes:
-            _note(note)
-        for message in table.warnings:
-            terminal.warn(message)
-        labels = _matched(table, columns)
-        runs = [run[labels].set_axis(pd.Index(columns), axis=1) for run in table.runs]
-        named = dict(zip(table.run_names, runs, strict=True))
-        return cls(saved, named, dict(zip(columns, labels, strict=True)), table._rows, options)
 
     def forecast(
         self, n_steps: int | None, level: float, inputs: str | None, hold: list[str]

@@ -367,20 +367,16 @@ class GraphEM(Questions, BaseEstimator):  # type: ignore[misc]
             move. This is what an intervention would do only if no common cause was left out.
         """
         (smoother, panel), n_steps = self._prepare(data), check_count("n_steps", n_steps)
-        futures = zip(
-            panel.runs, self._fitted.inputs.ahead(inputs, panel.runs, n_steps), strict=True
-        )
-        if hold is not None:
-            fitted = self._fitted
-            return panel.unwrap(
-                [
-                    scenario_run(fitted, run, held_values(fitted, run, hold, n_steps), level, u)
-                    for run, u in futures
-                ]
-            )
-        return panel.unwrap(
-            [forecast_run(smoother, run, panel.names, n_steps, level, u) for run, u in futures]
-        )
+        fitted, found = self._fitted, []
+        for run, u in zip(
+            panel.runs, fitted.inputs.ahead(inputs, panel.runs, n_steps), strict=True
+        ):
+            if hold is None:
+                found.append(forecast_run(smoother, run, panel.names, n_steps, level, u))
+            else:
+                held = held_values(fitted, run, hold, n_steps)
+                found.append(scenario_run(fitted, run, held, level, u))
+        return panel.unwrap(found)
 
     def smooth(self, data: Any, *, level: float = 0.9) -> Any:
         """Estimate the series without measurement noise, as an `Estimate`, or one for each run.

@@ -110,8 +110,7 @@ def incident(fitted: Fitted, found: Incident, reached: Sequence[int], title: str
     """The origin and the series that it `reached`, around the step of the shock."""
     rows = np.arange(max(found.step - N_STEPS // 2, 0), found.step + N_STEPS + 1)
     rows, names = rows[rows < len(found.nodes)], labels(fitted.nodes)
-    scales = np.r_[fitted.scales, fitted.inputs.scales, np.ones(len(fitted.drivers))]
-    steps, values = rows - found.step, found.nodes[rows] / scales
+    steps, values = rows - found.step, found.nodes[rows] / fitted.node_scales
     lines = [
         attrs.evolve(style, x=steps, y=values[:, j], label=names[j])
         for j, style in zip([found.origin, *reached], NAMED, strict=False)

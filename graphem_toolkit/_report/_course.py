@@ -1,6 +1,6 @@
 """The data beside what the fit says about them, in the user's units."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import attrs
@@ -35,21 +35,31 @@ class Course(NamedTuple):
     residuals: Array | None  # (K, n_columns), in units of the local size
 
 
+def first_steps(runs: Sequence[Run], most: float) -> Iterator[Run]:
+    """The runs in turn, cut off after so many steps in all."""
+    for run in runs:
+        if most > 0:
+            yield run.head(int(min(most, len(run.values))))
+            most -= len(run.values)
+
+
+def quick_smoother(fitted: Fitted, panel: Panel) -> Smoother:
+    """Where the data have gaps, it takes the compiled kernel, which the fit has loaded."""
+    gappy = len(fitted.preprocessing.outliers) or any(np.isnan(y).any() for y in panel.values)
+    smoother = Smoother.of(fitted)
+    return (
+        attrs.evolve(smoother, estep=MANY_PASSES) if gappy and not fitted.approximate else smoother
+    )
+
+
 def follow(
     fitted: Fitted, panel: Panel, runs: range, most: float = np.inf, *, smooth: bool = True
 ) -> Iterator[Course]:
     """Go through these runs, for at most so many steps in all."""
-    smoother, own = Smoother.of(fitted), _was_fitted(fitted, panel)
+    smoother, own = quick_smoother(fitted, panel), _was_fitted(fitted, panel)
     if own and (done := smoother.adjustments):  # the result lists them, so they are not sought
         smoother = attrs.evolve(smoother, adjustments=attrs.evolve(done, outliers=Outliers(False)))
-    gappy = len(fitted.preprocessing.outliers) or any(np.isnan(y).any() for y in panel.values)
-    if gappy and not fitted.approximate:  # the fit has loaded the compiled kernel
-        smoother = attrs.evolve(smoother, estep=MANY_PASSES)
-    for i in runs:
-        if most <= 0:
-            return
-        run = panel.runs[i].head(int(min(most, len(panel.runs[i].values))))
-        most -= len(run.values)
+    for i, run in zip(runs, first_steps([panel.runs[i] for i in runs], most), strict=False):
         course = _recorded(fitted, run, i if own else None)
         if smooth:
             if course.outliers.any():

@@ -1,5 +1,6 @@
 """The edges that are no straight lines: each with its band, its data, and a sentence."""
 
+import contextlib
 from typing import Any
 
 import attrs
@@ -7,11 +8,12 @@ import numpy as np
 
 from graphem_core import GraphEMError
 from graphem_core._checks import Array
-from graphem_toolkit._report._course import LEVEL
+from graphem_toolkit._report._course import LEVEL, first_steps
 from graphem_toolkit._report._picture import DASHED, Axis, Band, Line, Mark, Picture
 from graphem_toolkit._report._style import BLUE, GREY, ORANGE, labels
 from graphem_toolkit._report._svg import svg
 from graphem_toolkit._result.curves import Link, bent_links
+from graphem_toolkit._result.equations import unexplained
 from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.nonlinear import NonlinearPart
 from graphem_toolkit._result.prediction import interval
@@ -34,36 +36,23 @@ def curves(fitted: Fitted, panel: Panel) -> dict[str, Any]:
 
 def _as_fitted(fitted: Fitted, panel: Panel) -> list[Array]:
     """The first rows, after the adjustments. A run that cannot be adjusted is not drawn."""
-    smoother, runs, left = attrs.evolve(Smoother.of(fitted), nonlinear=None), [], _MOST_ROWS
-    for run in panel.runs:
-        if left <= 0:
-            break
-        head, left = run.head(left), left - len(run.values)
-        try:
-            predictor = smoother.predictor(head)
-            runs.append(predictor.as_fitted(head.values, head.times) if predictor else head.values)
-        except GraphEMError:
-            continue
+    smoother, runs = attrs.evolve(Smoother.of(fitted), nonlinear=None), []
+    for run in first_steps(panel.runs, _MOST_ROWS):
+        with contextlib.suppress(GraphEMError):
+            predictor = smoother.predictor(run)
+            runs.append(predictor.as_fitted(run.values, run.times) if predictor else run.values)
     return runs
 
 
 def _points(link: Link, runs: list[Array]) -> Array:
     """(2, n). The source at its main lag, and the target less what its other terms explain."""
-    terms, main = link.fitted.terms, max(link.bends, key=lambda row: row.weight)
-    part, points = NonlinearPart.of(link.fitted), [np.zeros((2, 0))]
+    fitted, lag = link.fitted, max(link.bends, key=lambda row: row.weight).lag
+    part, points = NonlinearPart.of(fitted), [np.zeros((2, 0))]
     assert part
-    weights = terms.structure[link.target, :, : terms.n_series]
     for y in runs:
-
-        def before(lag: int, y: Array = y) -> Array:
-            return np.pad(y, [(lag, 0), (0, 0)], constant_values=np.nan)[: len(y)]
-
-        left = y[:, link.target] - link.means[link.target]
-        for lag, j in np.argwhere(weights):
-            left = left - weights[lag, j] * np.nan_to_num(before(lag)[:, j] - link.means[j])
-        for row in (row for row in part.terms if row.target == link.target):
-            left = left - row.curve.of(before(row.lag))
-        points.append(np.stack([before(main.lag)[:, link.source], left]))
+        left = unexplained(fitted.terms.structure, part.terms, np.nan_to_num(y - fitted.centre), y)
+        left = np.where(np.isnan(y[:, link.target]), np.nan, left[:, link.target])
+        points.append(np.stack([y[:-lag, link.source], left[lag:]]))
     x, left = (found := np.hstack(points))[:, np.isfinite(found).all(0)]
     every = len(x) // _MOST_POINTS + 1
     return np.stack([x[::every], left[::every] + link.effect(x[::every])[0]])

@@ -2,22 +2,20 @@
 
 from typing import Any
 
-import attrs
 import numpy as np
 import pandas as pd
 
 from graphem_core import GraphEMError
 from graphem_core._checks import is_diagonal
 from graphem_toolkit._report import _answers as answers
+from graphem_toolkit._report._course import first_steps, quick_smoother
 from graphem_toolkit._report._style import shorten
 from graphem_toolkit._report._svg import svg
 from graphem_toolkit._result import caveats
 from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.incidents import Incident, largest_incidents
 from graphem_toolkit._result.shares import variance_shares
-from graphem_toolkit._result.smoother import Smoother
 from graphem_toolkit._runs.panel import Panel, Run
-from graphem_toolkit._task.task import MANY_PASSES
 
 # Each section takes a few tenths of a second at most: the shares up to this size of the state, and
 # the incidents for this many runs, rows, and rows times the cube of that size.
@@ -59,20 +57,12 @@ def roles(fitted: Fitted) -> dict[str, Any]:
 
 def incidents(fitted: Fitted, panel: Panel) -> dict[str, Any]:
     """The `rows` of the largest incidents in as many of the first steps as is quick."""
-    total, runs = sum(map(len, panel.values)), list[Run]()
     room = int(min(_WORK / fitted.model.transition.shape[1] ** 3, _MOST_ROWS))
-    if room < min(_FEWEST_ROWS, total):
+    if room < min(_FEWEST_ROWS, sum(map(len, panel.values))):
         return {"reason": "Left out, because a model of this size is slow. explain traces them."}
-    for run in panel.runs[:_MOST_RUNS]:
-        if room > 0:
-            runs.append(run.head(room))
-            room -= len(run.values)
+    runs = list(first_steps(panel.runs[:_MOST_RUNS], room))
     try:
-        smoother = Smoother.of(fitted)
-        gappy = len(fitted.preprocessing.outliers) or any(np.isnan(y).any() for y in panel.values)
-        if gappy and not fitted.approximate:  # the fit has loaded the compiled kernel
-            smoother = attrs.evolve(smoother, estep=MANY_PASSES)
-        found = largest_incidents(fitted, smoother, runs, _MOST_NAMED)
+        found = largest_incidents(fitted, quick_smoother(fitted, panel), runs, _MOST_NAMED)
     except GraphEMError as error:
         return {"reason": f"Left out, because the series could not be smoothed. {error}"}
     return {

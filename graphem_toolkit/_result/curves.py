@@ -7,7 +7,7 @@ import pandas as pd
 
 from graphem_core import InputError
 from graphem_core._checks import Array
-from graphem_toolkit._common.words import listed
+from graphem_toolkit._common.names import position
 from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.nonlinear import NonlinearPart
 from graphem_toolkit._result.prediction import interval
@@ -35,9 +35,6 @@ class Link:
             for row in (part.terms if part else [])
             if row.target == target and source in (row.source, row.partner)
         ]
-        self.means = (
-            np.zeros(len(fitted.names)) if fitted.known else fitted.model.observation_offset
-        )
 
     @property
     def partners(self) -> list[int]:
@@ -50,7 +47,7 @@ class Link:
 
     def values(self, reach: float = np.inf) -> Array:
         """Those of the source that were fitted, within `reach` standard deviations of its mean."""
-        mean, scale = self.means[self.source], self.fitted.scales[self.source]
+        mean, scale = self.fitted.centre[self.source], self.fitted.scales[self.source]
         low, high = mean - _USUAL * scale, mean + _USUAL * scale
         for feature in (row.curve.feature for row in self.bends):
             j = feature.sources.index(self.source)
@@ -64,11 +61,11 @@ class Link:
 
         Partners are at their means. With a `partner_shift` of -1 or 1, the first is low or high.
         """
-        y = np.tile(self.means, (len(values), 1))
+        y = np.tile(self.fitted.centre, (len(values), 1))
         y[:, self.source] = values
         if partner_shift:
             y[:, self.partners[0]] = self._low_and_high(self.partners[0])[partner_shift > 0]
-        departures = values - self.means[self.source]
+        departures = values - self.fitted.centre[self.source]
         effect = self.slopes["weight"].sum() * departures
         variance = self._slope_variance() * departures**2
         for curve in (row.curve for row in self.bends):
@@ -81,12 +78,8 @@ class Link:
         """A standard deviation each way, or the two values of a series that is on or off."""
         feature = next(x.curve.feature for x in self.bends if partner in x.curve.feature.sources)
         j = feature.sources.index(partner)
-        mean, scale, low, high = (
-            feature.mean[j],
-            feature.scale[j],
-            feature.lowest[j],
-            feature.highest[j],
-        )
+        mean, scale = feature.mean[j], feature.scale[j]
+        low, high = feature.lowest[j], feature.highest[j]
         # Only a series with two values reaches this bound on a variance (Bhatia and Davis, 2000).
         two_valued = np.isclose((high - mean) * (mean - low) / scale**2, 1)
         return (low, high) if two_valued else (mean - scale, mean + scale)
@@ -123,12 +116,11 @@ class Link:
             )
         steps = np.diff(effect) * np.sign(effect[-1] - effect[0])
         first, last = np.flatnonzero(steps >= 2 * _SLIGHT * steps.max())[[0, -1]]
-        limits = [f"above {_rounded(values[first], values)}"] * bool(
-            first > _SLIGHT * len(steps) / 2
-        )
-        limits += [f"below {_rounded(values[last + 1], values)}"] * bool(
-            last < (1 - _SLIGHT / 2) * len(steps)
-        )
+        limits, flat = [], _SLIGHT / 2 * len(steps)
+        if first > flat:
+            limits.append(f"above {_rounded(values[first], values)}")
+        if last < len(steps) - flat:
+            limits.append(f"below {_rounded(values[last + 1], values)}")
         where = f"mostly where {cause} is {' and '.join(limits)}" if limits else "along a bent line"
         return (
             f"As {cause} rises, {target} {'rises' if effect[-1] > effect[0] else 'falls'}, {where}."
@@ -167,13 +159,10 @@ def bent_links(fitted: Fitted, most: int) -> tuple[list[Link], int]:
 
 def curve_table(fitted: Fitted, source: Hashable, target: Hashable, level: float) -> pd.DataFrame:
     """The table of `GraphEM.curve`."""
-    for argument, name in {"source": source, "target": target}.items():
-        if not isinstance(name, Hashable) or name not in fitted.names:
-            raise InputError(f"{argument} is {name!r}, but the series are {listed(fitted.names)}.")
+    ends = position("source", source, fitted.names), position("target", target, fitted.names)
     if fitted.terms.probabilities is None:
         raise InputError("This fit has no curves or standard errors; fit with terms='auto'.")
-    place = fitted.names.index
-    link = Link(fitted, place(source), place(target), NonlinearPart.of(fitted))
+    link = Link(fitted, *ends, NonlinearPart.of(fitted))
     if link.slopes.empty:
         raise InputError(f"The graph has no edge {source!r} -> {target!r}; see edges_.")
     effect, lower, upper = interval(*link.effect(values := link.values()), level)

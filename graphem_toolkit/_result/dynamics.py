@@ -115,7 +115,7 @@ class Dynamics:
         return cls(
             shocks=Shocks(system),
             curves=part.terms if part else [],
-            centre=np.zeros(N) if fitted.known else model.observation_offset,
+            centre=fitted.centre,
             noise=np.zeros((N, N)) if fitted.known else model.observation_covariance,
             offsets=offsets / system.unit[system.states] @ unlinking.T,
             summed=np.pad(times_summed(fitted, differenced), (0, M - N)),

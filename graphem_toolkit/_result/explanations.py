@@ -18,6 +18,7 @@ from graphem_core._checks import Array
 from graphem_toolkit._common.names import position
 from graphem_toolkit._result import caveats
 from graphem_toolkit._result.dynamics import Dynamics, Paths
+from graphem_toolkit._result.equations import unexplained
 from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.inferred import Inferred
 from graphem_toolkit._result.shares import check_bound
@@ -65,14 +66,12 @@ class History:
         (fits, which), N = fitted.along(run), len(fitted.names)
         contexts, sizes, noise = [], [], np.zeros((len(which), N))
         if not fitted.known:
-            noise = found.readings - fitted.model.observation_offset - found.nodes[:, :N]
-            noise = np.nan_to_num(noise)
-        for dynamics in map(Dynamics.of, fits):
-            readings = dynamics.centre + found.nodes[:, :N] + noise
-            shocks, causes = (
-                _residuals(dynamics, found.nodes, readings),
-                dynamics.shocks.causes(ranges=ranges),
-            )
+            noise = np.nan_to_num(found.readings - fitted.centre - found.nodes[:, :N])
+        for fit in fits:
+            dynamics, readings = Dynamics.of(fit), fit.centre + found.nodes[:, :N] + noise
+            causes = dynamics.shocks.causes(ranges=ranges)
+            left = unexplained(fit.terms.structure, dynamics.curves, found.nodes, readings)
+            shocks = left / dynamics.system.unit - dynamics.offsets[: len(left)]
             shocks[: fitted.model.n_lags, dynamics.system.states] = 0
             secants = [
                 (row, j, _secant(row.curve, j, readings, dynamics.centre))
@@ -101,18 +100,6 @@ class History:
                     push[row.target] += slopes[k - row.lag] * source / unit[row.target]
             paths.advance(push)
             yield paths.levels * unit[:, None]
-
-
-def _residuals(dynamics: Dynamics, nodes: Array, readings: Array) -> Array:
-    """(K, M). What each equation leaves of its node, in the units of `System`."""
-    unit = dynamics.system.unit
-    x = nodes / unit
-    left = x - x @ dynamics.system.weights[:, 0].T - dynamics.offsets[: len(x)]
-    for lag, weights in dynamics.lagged.items():
-        left[lag:] -= x[:-lag] @ weights.T
-    for row in dynamics.curves:
-        left[row.lag :, row.target] -= row.curve.of(readings)[: -row.lag] / unit[row.target]
-    return np.asarray(left)
 
 
 def _secant(curve: Any, j: int, readings: Array, centre: Array) -> Array:
@@ -190,10 +177,8 @@ def explain_run(fitted: Fitted, run: Run, j: int) -> dict[str | None, Array]:
     # An angle is fitted whole turns away from its reading, and those go to the baseline.
     signal = found.signal[:, j] + np.nan_to_num(given - found.values[:, j])
     baseline = signal - bounds[None].sum(1) - parts[:, -1]
-    noise, order = (
-        parts[:, -1] + np.nan_to_num(given - signal),
-        np.r_[states, N : N + len(fitted.inputs.names)],
-    )
+    noise = parts[:, -1] + np.nan_to_num(given - signal)
+    order = np.r_[states, N : N + len(fitted.inputs.names)]
     return {key: np.column_stack([part[:, order], baseline, noise]) for key, part in bounds.items()}
 
 

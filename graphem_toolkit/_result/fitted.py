@@ -103,6 +103,11 @@ class Fitted(Choice):
         return [*self.names, *self.inputs.names, *self.drivers]
 
     @property
+    def centre(self) -> Array:
+        """(N,). The series' means, from which the terms measure. A known model's states have 0."""
+        return np.zeros(len(self.names)) if self.known else self.model.observation_offset
+
+    @property
     def node_scales(self) -> Array:
         """The standard deviation of each of the `nodes`."""
         return np.concatenate([self.scales, self.inputs.scales, np.ones(len(self.drivers))])

@@ -2,9 +2,9 @@
 
 import attrs
 import numpy as np
-from scipy import sparse
 
 from graphem_core._checks import Array
+from graphem_toolkit._result.equations import unexplained
 from graphem_toolkit._selection import Choice
 from graphem_toolkit._task.task import Task
 from graphem_toolkit._terms.fitted import FittedTerms
@@ -29,20 +29,14 @@ def _kurtosis(task: Task, terms: FittedTerms) -> Array:
     ``(E r^4 - 3 (E r^2)^2) / Q^2`` and needs no smoothing.
     """
     N, weights = terms.n_series, terms.structure
-    lags = np.flatnonzero(weights.any((0, 2))).tolist()
-    by_lag = {lag: sparse.csr_array(weights[:N, lag, : N + terms.n_inputs]) for lag in lags}
+    first = np.flatnonzero(weights.any((0, 2))).max(initial=0)
     curves, moments = list(terms.nonlinear.itertuples()), np.zeros((3, N))
     for i, run in enumerate(task.runs):
-        y, first = run[:_ENOUGH_ROWS], max(lags, default=0)
+        y = run[:_ENOUGH_ROWS]
         if len(y) <= first or moments[0].max() >= _ENOUGH_ROWS:
             continue
         known = np.hstack([y, task.inputs[i][: len(y)]]) if task.inputs else y
-        residuals = y[first:].copy()
-        for lag, matrix in by_lag.items():
-            residuals -= known[first - lag : len(y) - lag] @ matrix.T
-        for row in curves:
-            residuals[:, row.target] -= row.curve.of(y[first - row.lag : len(y) - row.lag])
-        squares = residuals**2
+        squares = unexplained(weights, curves, known, y)[first:, :N] ** 2
         if task.row_weights:
             squares *= task.row_weights[i][first : len(y), None]
         moments += np.nansum([np.isfinite(squares), squares, squares**2], 1)

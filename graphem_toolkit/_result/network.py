@@ -40,7 +40,7 @@ class Network:
         """The network that a fit found."""
         sizes = [len(part) for part in (fitted.names, fitted.inputs.names, fitted.drivers)]
         kinds = np.repeat(["series", "input", "hidden"], sizes)
-        scales = np.r_[fitted.scales, fitted.inputs.scales, np.ones(len(fitted.drivers))]
+        scales = fitted.node_scales
         forms = fitted.terms.bends.groupby(PLACE).agg(
             form=("form", lambda names: " + ".join(dict.fromkeys(names))),
             form_z=("z", "max"),

@@ -154,11 +154,8 @@ def _futures(
 ) -> tuple[Histories, Array]:
     """Seeded futures of a run, and how their series scatter round the mean, (n_steps, N, S)."""
     system, L, N = dynamics.system, dynamics.n_lags, len(dynamics.centre)
-    rng, S, (mean, covariance) = (
-        np.random.default_rng(0),
-        dynamics.n_paths(n_steps),
-        final_state(found.states),
-    )
+    rng, S = np.random.default_rng(0), dynamics.n_paths(n_steps)
+    mean, covariance = final_state(found.states)
     draws = rng.standard_normal((len(mean), S))
     ends = mean[:, None] + matrix_root(covariance) @ draws
     ends = ends.reshape(-1, found.states.means.shape[1], S)[:L]

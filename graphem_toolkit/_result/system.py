@@ -23,6 +23,8 @@ from graphem_toolkit._selection.whittle import (
 
 # Beyond this many pairs of parameters times frequencies, about 2 s, each row is taken alone.
 _MOST_JOINT = 5e7
+# The fewest cost next to nothing, and the most serve a radius of 0.99.
+_FEWEST_FREQUENCIES, _MOST_FREQUENCIES = 16, 256
 # What is believed of a parameter that the data leave open, in the units of `System`: a weight is
 # about 1, and a variance is anywhere from 0 to 1.
 _PRIOR_PRECISION = np.array([1.0, 12.0, 12.0])
@@ -130,8 +132,8 @@ class System:
 
         The data resolve no more than K / 2.
         """
-        fewest = max(16, self.weights.shape[1])
-        return int(max(fewest, min(3 / max(1 - self.radius, 1e-9), self.n_rows / 2, 256)))
+        wanted = min(3 / max(1 - self.radius, 1e-9), self.n_rows / 2, _MOST_FREQUENCIES)
+        return int(max(wanted, _FEWEST_FREQUENCIES, self.weights.shape[1]))
 
 
 def _sensors(model: StateSpaceModel) -> tuple[Array, Array]:
