@@ -168,7 +168,8 @@ def test_long_data_are_cut_and_the_page_says_so(with_transition, monkeypatch):
     assert len(html) < 200_000
 
 
-def test_a_large_graph_is_cut_and_the_page_says_so(with_transition):
+def test_a_large_graph_is_cut_and_the_page_says_so(with_transition, monkeypatch):
+    monkeypatch.setattr("graphem_toolkit._report._page._RESPONSE_WORK", 1e5)
     html = html_report(with_transition(np.diag(np.linspace(0.9, 0.1, 399), 1)), noise(120, 400))
     text = Page(html).text
     assert "The 99 strongest of 399 edges, among 100 of 400 series" in text
@@ -177,6 +178,7 @@ def test_a_large_graph_is_cut_and_the_page_says_so(with_transition):
     assert "Left out, because smoothing" in text
     assert "They are not smoothed" in text
     assert "These are 18 of 400" in text
+    assert "plot_responses draws them" in text
     assert len(html) < 1_000_000
 
 
