@@ -173,7 +173,9 @@ def _pictures(fitted: Fitted, network: Network) -> dict[str, Any]:
 def _responses(fitted: Fitted, network: Network) -> dict[str, Any]:
     if network.edges.empty:
         return {"responses": [], "response_notes": ["With no edges, no shock spreads."]}
-    affordable = int(_RESPONSE_WORK / len(fitted.names) / np.count_nonzero(fitted.weights))
+    n_orders = 1 + fitted.terms.undirected.sum(1).max()  # a shock is followed under each
+    work = len(fitted.names) * np.count_nonzero(fitted.weights) * n_orders
+    affordable = int(_RESPONSE_WORK / work)
     if not (shocks := [fitted.names[j] for j in network.shocks(min(affordable, _MOST_SHOCKS))]):
         note = "Left out, because a model of this size is slow. plot_responses draws them."
         return {"responses": [], "response_notes": [note]}

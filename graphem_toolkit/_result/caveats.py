@@ -44,12 +44,15 @@ def either_direction(fitted: Fitted, held: Sequence[int]) -> Iterator[str]:
 def extrapolated(fitted: Fitted, held: Sequence[int], distances: Array) -> Iterator[str]:
     """That nodes are held far beyond the data. `distances` are from their means, as fitted."""
     sizes = distances / fitted.node_scales[list(held)]
-    far = [f"{fitted.nodes[j]} by {x:,.0f}" for j, x in zip(held, sizes, strict=True) if x > _FAR]
+    far = [
+        f"{fitted.nodes[j]} ({size:,.0f} standard deviations)"
+        for j, size in zip(held, sizes, strict=True)
+        if size > _FAR
+    ]
     if far:
         yield (
-            f"This goes far beyond the usual values (in standard deviations, {some(far, 3)}). The "
-            "edges are taken to hold out there too, which the data cannot confirm and the "
-            "intervals do not allow for."
+            f"This moves {some(far, 3)} far beyond the usual values. The edges are taken to act "
+            "alike out there, which the data cannot confirm and the intervals do not allow for."
             + " A curve is only extended from its ends, so it says little there."
             * bool(len(fitted.terms.nonlinear))
         )

@@ -167,7 +167,7 @@ def test_a_unit_that_is_far_beyond_the_data_has_a_note(loop):
     estimator = GraphEM(penalty=None, noise="state").fit(
         (data := loop.table(300)) * [0.01, 1, 1, 1]
     )
-    expected = f"in standard deviations, z by {100 / data['z'].std(ddof=0):.0f})"
+    expected = f"z ({100 / data['z'].std(ddof=0):.0f} standard deviations)"
     assert any(expected in note for note in estimator.effects().attrs["notes"])
     assert not any("far beyond" in note for note in estimator.effects(sources="a").attrs["notes"])
 

@@ -72,7 +72,7 @@ def test_a_hold_beyond_the_data_has_a_note(loop_fit, bent_fit):
     a = loop_fit[0]["a"]
     assert not far(loop_fit, a.quantile(0.99))
     assert far(loop_fit, 1.05 * a.abs().max())
-    assert "in standard deviations, a by 10" in (note := far(loop_fit, a.mean() - 10 * a.std()))
+    assert "a (10 standard deviations)" in (note := far(loop_fit, a.mean() - 10 * a.std()))
     assert "curve" not in note
     assert "curve" in far(bent_fit, 20)
 
