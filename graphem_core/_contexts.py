@@ -168,18 +168,19 @@ def _statistics(
     estep: EStep,
     inputs: Sequence[Array] | None,
 ) -> list[Statistics]:
-    parts: list[list[Statistics]] = [[] for _ in models]
     if not any(np.ptp(each) for each in labels):
-        for c, model in enumerate(models):
-            places = [i for i, each in enumerate(labels) if each[0] == c]
+        firsts, found = np.array([each[0] for each in labels]), []
+        groups = np.split(np.argsort(firsts, kind="stable"), np.bincount(firsts).cumsum()[:-1])
+        for model, places in zip(models, groups, strict=True):
             y, u = [sequences[i] for i in places], inputs and [inputs[i] for i in places]
-            parts[c].append(e_step(model, y, estep, inputs=u, keep_means=True, n_jobs=1))
-        return [total(each) for each in parts]
+            found.append(e_step(model, y, estep, inputs=u, keep_means=True, n_jobs=1))
+        return found
     if estep.approximate:
         raise RefusalError(
             f"estep {type(estep).__name__} is approximate, and cannot follow a context that "
             "changes within a sequence; cut the sequences at the changes, or use estep='auto'."
         )
+    parts: list[list[Statistics]] = [[] for _ in models]
     for i, (y_i, own) in enumerate(zip(sequences, labels, strict=True)):
         plain.require_room(models[0], len(y_i))
         spans = list(_stretches(own))

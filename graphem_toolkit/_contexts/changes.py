@@ -5,19 +5,18 @@ each with the chance that the term does not change, and multiplying, gives Xie a
 mixture statistic, which finds a change in a few terms among many.
 """
 
+import itertools
 from typing import Self
 
 import attrs
 import numpy as np
 from scipy.special import expit, logsumexp, softmax
 
-from graphem_core._checks import Array
-from graphem_toolkit._contexts.scores import SLAB, Scores, Sums, log_factor, sparse_evidence
-from graphem_toolkit._contexts.structural import rows_of
+from graphem_core._checks import Array, Mask
+from graphem_toolkit._contexts.scores import DOUBT, SLAB, Scores, Sums, log_factor, sparse_evidence
+from graphem_toolkit._contexts.study import FEWEST_ROWS
 from graphem_toolkit._terms.table import Indices
 
-# The log prior odds against a change at an unknown time, or against runs that differ.
-DOUBT = 4.0
 # So many terms are expected to take part in a change.
 _CHANGED_TERMS = 3
 # Times are tried at the ends of at most so many blocks, each of at least so many rows.
@@ -97,23 +96,27 @@ class Scan:
 
 
 def locate(
-    scores: Scores,
-    positions: Indices,
-    window: tuple[int, int],
-    departures: tuple[Array, Array],
-    dispersion: float,
-) -> tuple[int, int, int]:
-    """The posterior median of a change inside a window, and the ends of its interval.
+    cuts: list[int], scores: Scores, positions: Indices, departures: Array, dispersion: float
+) -> Indices:
+    """(n, 3). The posterior median of each change's position, and the ends of its interval.
 
-    `departures` are the (N, J) weights before and after it, less the pooled ones. With d such a
+    `departures` are the (N, J) weights of each period, less the pooled ones. With d such a
     departure times a row's sources, and r its shock over its variance, the row's log-likelihood is
     ``r d - var(r) d^2 / 2``.
     """
-    first, last = window
-    rows = np.flatnonzero((first <= positions) & (positions < last))
-    r, z = scores.shocks[rows], scores.sources[rows]
-    before, after = ((r * (d := z @ D.T) - r.var(0) * d**2 / 2).sum(1) for D in departures)
-    gains = [(before - after)[each].sum() for each in rows_of(positions[rows] - first)]
-    chances = np.cumsum(softmax(np.cumsum(gains)[:-1] / dispersion))
-    median, low, high = first + 1 + chances.searchsorted([0.5, (1 - LEVEL) / 2, (1 + LEVEL) / 2])
-    return int(median), int(low), int(high)
+    # Each change stays on its side of the middles between them, so that none passes another.
+    ends = [0, *((a + b) // 2 for a, b in itertools.pairwise(cuts)), positions.max() + 1]
+    levels, dates = [0.5, (1 - LEVEL) / 2, (1 + LEVEL) / 2], []
+    for k, (first, last) in enumerate(itertools.pairwise(ends)):
+        rows = (first <= positions) & (positions < last)
+        r, d = scores.shocks[rows], scores.sources[rows] @ departures[k : k + 2].mT
+        before, after = np.sum(r * d - r.var(0) * d**2 / 2, -1)
+        gains = np.cumsum(np.bincount(positions[rows] - first, before - after))[:-1]
+        dates.append(first + 1 + np.cumsum(softmax(gains / dispersion)).searchsorted(levels))
+    return np.array(dates)
+
+
+def apart(cuts: Indices, n_positions: int) -> Mask:
+    """The changes that leave no period too short to have weights. Few waves may each be one."""
+    least = min(FEWEST_ROWS, n_positions // FEWEST_ROWS)
+    return (np.diff(cuts, prepend=0) >= least) & (cuts <= n_positions - least)

@@ -16,7 +16,7 @@ from graphem_toolkit._runs.panel import Run
 from graphem_toolkit._terms.fitted import PLACE
 from graphem_toolkit._terms.table import Indices
 
-TIME, GROUP, RUN = KINDS = ("time", "group", "run")
+TIME, GROUP, RUN = "time", "group", "run"
 CHANGES = ["time", "earliest", "latest", "probability"]
 DIFFERENCES = ["kind", "context", *PLACE, "difference", "z", "probability"]
 
@@ -69,6 +69,8 @@ class Contexts:
     differences : DataFrame
         The columns `DIFFERENCES`, between standardised series. The context is the position of a
         change, of a group, or of a run.
+    remarks : list of str
+        Sentences on what only looks like a change of the graph, or may.
     """
 
     roster: Roster
@@ -84,11 +86,12 @@ class Contexts:
     departures: Graphs | None = None
     spreads: Array | None = None
     differences: pd.DataFrame = attrs.Factory(lambda: pd.DataFrame(columns=DIFFERENCES))
+    remarks: list[str] = attrs.Factory(list)
 
     @classmethod
     def of_positions(cls, n_runs: int) -> Self:
         """Those of a fit that kept none: runs with no names, and nothing that differs."""
-        roster = Roster(list(range(n_runs)), [], np.zeros((n_runs, 0)))
+        roster = Roster(list(range(n_runs)), [], np.zeros((n_runs, 0, 0)))
         return cls(roster=roster, membership=np.zeros(n_runs, np.intp), span=pd.RangeIndex(2))
 
     def named(self, run: Any = None, group: Any = None, time: Any = None) -> Place:
@@ -124,7 +127,7 @@ class Contexts:
             known = {cell: position(self.labels, cell) for cell in cells.unique()}
             groups = np.array([-1 if known[cell] is None else known[cell] for cell in cells])
         times = times_of(run) if self.timed else None
-        if not self.timed and self.roster.starting_like(run) is not None:
+        if not self.timed and i is not None and self.roster.starting_like(run) == i:
             times = pd.RangeIndex(K)
         periods = np.full(K, len(self.changes))
         if times is not None and len(self.changes) and _comparable(times, self.span):

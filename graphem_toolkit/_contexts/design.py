@@ -62,12 +62,19 @@ class Design:
         """(C, U). 1 where a unit belongs to a context."""
         return np.eye(len(self.shares))[:, self.contexts[self.firsts]]
 
-    @functools.cached_property
-    def by_run(self) -> Array:
-        """(n_runs, U). The share of each run's rows that each unit holds."""
+    def context_sums(self, array: Array) -> Array:
+        """(U, ...). For each unit, the sum of an array over the units of its context."""
+        return np.tensordot(self.membership, array, 1)[self.contexts[self.firsts]]
+
+    def run_sums(self, array: Array) -> Array:
+        """(n_runs, ...). The sum of an array over each run's units, which follow each other."""
         assert self.runs is not None
-        rows = np.eye(self.runs.max() + 1)[:, self.runs[self.firsts]] * np.bincount(self.units)
-        return np.asarray(rows / rows.sum(1, keepdims=True))
+        return np.add.reduceat(array, np.unique(self.runs[self.firsts], return_index=True)[1])
+
+    def run_means(self, array: Array) -> Array:
+        """(n_runs, ...). The same as a mean, weighted by the units' rows."""
+        sizes = np.bincount(self.units).reshape(-1, *[1] * (array.ndim - 1))
+        return self.run_sums(sizes * array) / self.run_sums(1.0 * sizes)
 
     @property
     def subsets(self) -> Array:

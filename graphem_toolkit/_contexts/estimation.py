@@ -1,5 +1,6 @@
 """The fit of a design, by Fisher scoring on the posterior of the units' quadratics."""
 
+import functools
 from typing import Self
 
 import attrs
@@ -23,6 +24,7 @@ from graphem_toolkit._contexts.quadratics import Quadratics, Slots, expand, log_
 from graphem_toolkit._contexts.random_effects import Variation, departures, integrated
 from graphem_toolkit._contexts.reweighting import with_shocks
 from graphem_toolkit._contexts.structural import Structural
+from graphem_toolkit._contexts.study import Comparisons
 from graphem_toolkit._selection import Choice
 
 # Scoring stops once a step moves the weights by less than this many standard errors, typically.
@@ -31,8 +33,8 @@ _SETTLED, _UNSETTLED = 0.15, 0.4
 _MOST_STEPS = 6
 # After this many, a step is a thousandth of what it was.
 _MOST_HALVINGS = 10
-# A log variance moves by at most the first in a step, and stays within the second of zero.
-_REACH, _BOUND = 1.5, 6.0
+# A series that stands still has no least variance, so its logarithm stays within this of zero.
+_BOUND = 6.0
 # On one quadratic, the patterns and the random effects are updated in turn this many times.
 _ROUNDS = 3
 # What a pair must explain of its target where the model fits, as in the pooled fit.
@@ -41,13 +43,13 @@ _USUAL_SHARE = 0.01
 _NOISY, _FIRST_NOISE, _MOST_STATES = "state+measurement", 0.15, 60
 
 
-@attrs.frozen(eq=False, kw_only=True)
+@attrs.frozen(eq=False, kw_only=True, slots=False)
 class Estimate:
     """The posterior of a design, on the quadratics of its units.
 
     Attributes
     ----------
-    design, slots, beliefs, units, variation, posterior, log_likelihood, settled
+    design, slots, beliefs, variation, posterior, log_likelihood, settled
     values : (U, N, c)
         The posterior means of the units' parameters.
     levels : (U, N)
@@ -61,7 +63,6 @@ class Estimate:
     design: Design
     slots: Slots
     beliefs: Beliefs
-    units: Quadratics
     variation: Variation
     posterior: Posterior
     values: Array
@@ -76,11 +77,7 @@ class Estimate:
         cls, design: Design, slots: Slots, beliefs: Beliefs, units: Quadratics, old: Self | None
     ) -> Self:
         """Start from an estimate of the same design, if there is one."""
-        variation = (
-            old.variation
-            if old
-            else Variation.none(units.score.shape, of_runs=design.runs is not None)
-        )
+        variation = old.variation if old else Variation.none(units.score.shape, design)
         patterns, chosen = Patterns.of(design), old.posterior.chosen if old else None
         for k in reversed(range(1 if design.runs is None else _ROUNDS + 1 + _ROUNDS * (not old))):
             variances = variation.variances
@@ -92,7 +89,7 @@ class Estimate:
                 contexts, patterns, _as_pooled(beliefs) if first else beliefs, chosen
             )
             chosen = posterior.chosen
-            means = np.moveaxis(posterior.moments()[0] @ design.membership, -1, 0)
+            means = np.moveaxis(posterior.means @ design.membership, -1, 0)
             single = departures(marginal, variances, means)
             if k:
                 common = beliefs.between & (posterior.kinds != ABSENT)
@@ -104,7 +101,6 @@ class Estimate:
             design=design,
             slots=slots,
             beliefs=beliefs,
-            units=units,
             variation=variation,
             posterior=posterior,
             values=means + variances * (marginal.score - np.matvec(marginal.information, means)),
@@ -112,39 +108,59 @@ class Estimate:
             departures=single,
         )
 
-    @property
+    @functools.cached_property
     def differing(self) -> Mask:
         """(G - 1 + P - 1, N, c). The terms in which each contrast of the design is probable."""
         values, _, chances = self.posterior.combined(self.design.contrasts)
         return np.asarray((values != 0) & (chances > 0.5))
 
+    @property
+    def period_departures(self) -> Array:
+        """(P, N, J). The weights of each period less the pooled ones, over the scores' terms."""
+        slots, (G, P) = self.slots, self.design.shape
+        means = self.posterior.means.reshape(*slots.used.shape, G, P)
+        means = np.moveaxis(self.design.shares.reshape(G, P).sum(1) @ means, -1, 0)
+        departures = np.zeros((P, *slots.scores.free.shape))
+        np.put_along_axis(departures, slots.places[None], (means - slots.pooled)[..., :-2], 2)
+        return departures
+
 
 @attrs.frozen(eq=False)
 class Estimator:
-    """Fits designs to one table. `min_share` is the user's, if one was given."""
+    """Fits designs to one table.
+
+    Where no runs show how much weights vary without cause, the log-likelihood is divided by the
+    `dispersion` of the scores, as in a quasi-likelihood.
+    """
 
     system: Structural
     choice: Choice
     slots: Slots
-    min_share: float | None
+    options: Comparisons
+    dispersion: float
 
-    def fit(self, design: Design, dispersion: float, start: Estimate | None = None) -> Estimate:
-        """Fit a design, from the pooled fit or from that of another design.
+    def fit(
+        self, design: Design, start: Estimate | None = None, n_steps: int = _MOST_STEPS
+    ) -> Estimate:
+        """Fit a design, from the pooled fit or from that of a design with the same units.
 
-        The log-likelihood is divided by the `dispersion`, as in a quasi-likelihood.
+        The first step from the pooled fit takes its smoothed rows as they are.
         """
-        values = np.repeat(self.slots.pooled(self.system)[None], len(design.members), 0)
+        dispersion = self.dispersion if design.runs is None else 1.0
+        system, slots = self.system, self.slots
+        values = np.repeat(slots.pooled[None], len(design.members), 0)
         levels: Array = np.zeros(values.shape[:2])
         if start:
-            middles = [rows[len(rows) // 2] for rows in design.members]
-            values, levels = (x[start.design.units[middles]] for x in (start.values, start.levels))
+            values, levels = start.values, start.levels
         found, fits, last, taken = None, [], 0 * values, 0 * values
-        for k in range(_MOST_STEPS):
-            units, log_likelihood, shocks, sources = expand(
-                self.system, self.slots, design, values, levels
-            )
-            fits.append(log_likelihood)
-            if log_likelihood < fits[0] - values.size:  # more than any shrinkage could cost
+        for k in range(n_steps):
+            if k or start:
+                rows = system.smooth(design.units, list(map(slots.parameters, values, levels)))
+                fits.append(sum(own.log_likelihood for own in rows))
+            else:
+                rows = list(map(system.smoothed.among, design.members))
+            units, shocks, sources = expand(system, slots, design, values, rows)
+            if fits and fits[-1] < fits[0] - values.size:  # more than any shrinkage could cost
                 raise NumericalError(
                     "The weights of the parts do not settle, as when a series stands still in some."
                 )
@@ -153,14 +169,12 @@ class Estimator:
             found = Estimate.of(design, self.slots, beliefs, tempered, found)
             if not np.isfinite(step := found.values - values).all():
                 raise NumericalError("The weights of the parts overflow.")
-            # The quadratic holds only nearby, and a series that stands still has no least variance.
-            step /= np.maximum(np.abs(step[..., -2:]).max(-1, keepdims=True) / _REACH, 1)
             step[..., -2:] = np.clip((values + step)[..., -2:], -_BOUND, _BOUND) - values[..., -2:]
             taken = step / _overshoot(last - step, taken, units.information) if k else step
-            last, taken = step, self._without_explosions(values, taken)
+            last, taken = step, self._without_explosions(design, values, taken)
             values, levels = values + taken, levels + shocks - np.vecdot(taken[..., :-2], sources)
             size = np.sqrt(np.vdot(taken, np.matvec(tempered.information, taken)) / taken.size)
-            if size < _SETTLED:
+            if size < _SETTLED and fits:
                 break
         assert found
         return attrs.evolve(
@@ -168,21 +182,21 @@ class Estimator:
             held_back=(found.values - values).mean(0),
             values=values,
             levels=levels,
-            log_likelihood=fits[-1] / dispersion,
+            log_likelihood=fits[-1] / dispersion if fits else np.nan,
             settled=size < _UNSETTLED,
         )
 
-    def _without_explosions(self, values: Array, step: Array) -> Array:
-        """Halve a unit's step until its model is stable, since it would overflow in a gap."""
-        step, system = step.copy(), self.system
-        for unit, own in zip(values, step, strict=True) if system.has_gaps else ():
+    def _without_explosions(self, design: Design, values: Array, step: Array) -> Array:
+        """Halve a unit's step while its model explodes, since the smoother would overflow."""
+        step = step.copy()
+        for rows, unit, own in zip(design.members, values, step, strict=True):
             for _ in range(_MOST_HALVINGS):
-                if system.is_stable(self.slots.parameters(unit + own, np.zeros(0), system)):
+                if not self.system.explodes(self.slots.parameters(unit + own).weights, len(rows)):
                     break
                 own[:, :-2] /= 2
         return step
 
-    def with_noise(self, found: Estimate, dispersion: float) -> tuple[Self, Estimate]:
+    def with_noise(self, found: Estimate) -> tuple[Self, Estimate]:
         """Try measurement noise again, if the pooled fit has none, and keep it if it fits better.
 
         What a change leaves in the pooled errors can hide the noise, and then every difference
@@ -190,9 +204,8 @@ class Estimator:
         """
         system, choice, N = self.system, self.choice, len(self.slots.used)
         offered = _NOISY in (noise.name for noise in system.task.noises) and choice.noise == "state"
-        if not (
-            offered and system.seen_exactly and choice.model.transition.shape[1] <= _MOST_STATES
-        ):
+        quick = choice.model.transition.shape[1] <= _MOST_STATES
+        if not (offered and quick and system.seen_exactly and found.settled):
             return self, found
         R = np.diag(_FIRST_NOISE * np.diagonal(system.shock_covariance))
         note = "Once the differences are allowed for, the series show measurement noise."
@@ -203,22 +216,19 @@ class Estimator:
             notes=[*choice.notes, note],
         )
         used = np.c_[self.slots.used[:, :-1], self.slots.used[:, -2]]
-        other = attrs.evolve(
-            self,
-            system=attrs.evolve(system, model=choice.model),
-            slots=attrs.evolve(self.slots, used=used),
+        slots, system = (
+            attrs.evolve(self.slots, used=used),
+            attrs.evolve(system, model=choice.model),
         )
-        noisy = other.fit(found.design, dispersion, found)
+        other = attrs.evolve(self, system=system, slots=slots)
+        noisy = other.fit(found.design, found)
         if 2 * (noisy.log_likelihood - found.log_likelihood) <= N:
             return self, found
         values = noisy.values.copy()
-        values[..., -2:] -= (
-            mean := np.average(values[..., -2:], 0, np.bincount(found.design.units))
-        )
-        other = attrs.evolve(
-            other, choice=with_shocks(choice, np.exp(log_variances(mean)), np.zeros(N))
-        )
-        return other, attrs.evolve(noisy, values=values)
+        mean = np.average(values[..., -2:], 0, np.bincount(found.design.units))
+        values[..., -2:] -= mean
+        choice = with_shocks(choice, np.exp(log_variances(mean)), np.zeros(N))
+        return attrs.evolve(other, choice=choice), attrs.evolve(noisy, values=values)
 
     def _beliefs(self, design: Design, units: Quadratics) -> Beliefs:
         system, slots, terms = self.system, self.slots, self.choice.terms
@@ -243,7 +253,7 @@ class Estimator:
             own_noise = slots.used[:, -1] & (len(design.shares) > 1)
             kinds[:, -1] = np.eye(4, dtype=bool)[np.where(own_noise, UNEQUAL, ABSENT)]
             # What raised the pooled floor was the runs' own weights, which are now in the model.
-            share = min(share, _USUAL_SHARE) if self.min_share is None else share
+            share = min(share, _USUAL_SHARE) if self.options.min_share is None else share
         # A weight w explains w^2 i / (1 + w^2 i) of its target, where i is the information a row.
         total = units.information.sum(0)[:, :-2, :-2]
         variances = np.linalg.inv(total + np.eye(total.shape[-1])).diagonal(0, -2, -1) * task.n_rows
@@ -276,5 +286,4 @@ def _overshoot(change: Array, taken: Array, information: Array) -> Array:
 
 
 def _as_pooled(beliefs: Beliefs) -> Beliefs:
-    present = beliefs.held | ~beliefs.kinds[..., ABSENT]
-    return attrs.evolve(beliefs, kinds=np.eye(4, dtype=bool)[present.astype(int)])
+    return attrs.evolve(beliefs, kinds=np.eye(4, dtype=bool)[beliefs.expected.astype(int)])

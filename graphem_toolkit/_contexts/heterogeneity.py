@@ -4,8 +4,7 @@ import numpy as np
 from scipy.special import entr, logsumexp
 
 from graphem_core._checks import Array, Mask
-from graphem_toolkit._contexts.changes import DOUBT
-from graphem_toolkit._contexts.scores import SLAB, Scores, Sums, log_factor, sparse_evidence
+from graphem_toolkit._contexts.scores import DOUBT, SLAB, Scores, Sums, log_factor, sparse_evidence
 from graphem_toolkit._terms.table import Indices
 
 # Beforehand, this share of the runs' terms are edges of their own, or this share of the terms vary
@@ -72,7 +71,9 @@ def _split(scores: Array, information: Array, fewest: int) -> Mask | None:
     excess = np.minimum(z**2, np.sort(z**2, 0)[-fewest]).mean(0) - 1
     if not (varying := excess > 3 * np.sqrt(2 / n)).any():
         return None
-    z = z[:, varying] * (excess / (1 + excess))[varying]
+    # These are the posterior means of the departures, so long and short runs of one kind lie near.
+    excess, relative = excess[varying], (information / information.mean(0))[:, varying]
+    z = z[:, varying] * np.sqrt(relative) * excess / (1 + excess * relative)
     component = np.linalg.svd(z - z.mean(0), full_matrices=False)[0][:, 0]
     order, places = np.argsort(component), np.arange(fewest, n - fewest + 1, 1 + n // _MOST_PLACES)
     first, second = np.meshgrid(places, np.r_[places, n])

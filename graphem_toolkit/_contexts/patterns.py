@@ -6,7 +6,8 @@ other terms, the evidence for each pattern of one term has a closed form, as in 
 (2003). The best single change is made until none is left, and the rate of each kind is learned.
 """
 
-from typing import NamedTuple, Self
+import functools
+from typing import Any, NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -21,7 +22,8 @@ from graphem_toolkit._terms.table import Indices
 ABSENT, CONSTANT, PARTIAL, UNEQUAL = range(4)
 # The terms of each kind that a learned rate counts beside the real ones.
 _IMAGINED = np.array([2, 2, 0.5, 0.25])
-_MOST_STEPS = 50
+# No target changes more of its patterns than this, and less probable patterns add to no error.
+_MOST_STEPS, _NEGLIGIBLE = 50, 1e-9
 # Once chosen, a weight is estimated under a slab this much wider, so that a large one stays large.
 _WIDER = 3
 
@@ -53,51 +55,74 @@ class Beliefs:
     common_floors: Array
 
     @property
+    def expected(self) -> Mask:
+        """The slots that the pooled graph has, or that cannot be absent."""
+        return self.held | ~self.kinds[..., ABSENT]
+
+    @property
     def scales(self) -> Array:
         """The standard deviation of each slab. A series' own lags and its noise have wider ones."""
         return np.where(self.between, SLAB, 1.0) * self.units
 
 
 class Patterns(NamedTuple):
-    """The n patterns of a design. The first two are the absent and the constant one."""
+    """The n patterns of a design. The first two are the absent and the constant one.
+
+    The covariance of each is its root times the transpose, for a slab of variance 1. A root has at
+    most two columns that are not zero, but for the last of more than two contexts, in which all of
+    them differ.
+    """
 
     kinds: Indices
-    roots: list[Array]  # (n - 1, C, 2), and (1, C, C) for the pattern in which all contexts differ
+    roots: Array  # (n, C, C)
 
     @classmethod
     def of(cls, design: Design) -> Self:
-        """The covariance of a pattern is its root times the transpose."""
-        subsets, ones = design.subsets, np.ones(C := len(design.shares))
+        """A term is on in a subset alone, or has one weight there and another elsewhere."""
+        subsets, C = design.subsets, len(design.shares)
         halves = subsets[subsets[:, 0] == 0] - 0.5
-        pairs = [(0 * ones, 0 * ones), (ones, 0 * ones), *((each, 0 * ones) for each in subsets)]
-        pairs += [(ones, each) for each in halves]
-        roots = [np.array(pairs).mT, np.linalg.cholesky(1 + np.eye(C) / 2)[None]][: 1 + (C > 2)]
         counts = [1, 1, len(subsets), len(halves) + (C > 2)]
-        return cls(np.repeat([ABSENT, CONSTANT, PARTIAL, UNEQUAL], counts), roots)
+        kinds = np.repeat([ABSENT, CONSTANT, PARTIAL, UNEQUAL], counts)
+        roots = np.zeros((len(kinds), C, C))
+        roots[1:, :, 0], roots[kinds == PARTIAL, :, 0] = 1, subsets
+        roots[2 + len(subsets) :][: len(halves), :, 1:2] = halves[..., None]
+        if C > 2:
+            roots[-1] = np.linalg.cholesky(1 + np.eye(C) / 2)
+        return cls(kinds, roots)
 
     @property
     def covariances(self) -> Array:
-        """(n, C, C), for a slab of variance 1."""
-        return np.concatenate([root @ root.mT for root in self.roots])
+        """(n, C, C)."""
+        return self.roots @ self.roots.mT
 
     def log_factors(self, score: Array, information: Array) -> Array:
-        """(..., n). Each pattern's evidence against the absent one, for a slab of variance 1.
-
-        The slab is Johnson and Rossell's (2010) moment prior, a Gaussian times the mean square of
-        its weights. It gives no credit for a weight that is all but zero.
-        """
-        parts = []
-        for root in self.roots:
-            inner = root.mT @ information[..., None, :, :] @ root + np.eye(root.shape[2])
-            covariance, b = np.linalg.inv(inner), np.vecmat(score[..., None, :], root)
-            mean, real = np.matvec(covariance, b), np.asarray(root.any(1))
-            squares = np.vecdot(mean**2 + covariance.diagonal(0, -2, -1), real)
-            squares = np.where(real.any(1), squares / real.sum(1).clip(1), 1)
-            parts.append((np.vecdot(b, mean) - np.linalg.slogdet(inner)[1]) / 2 + np.log(squares))
-        return np.concatenate(parts, -1)
+        """(..., n). Each pattern's evidence against the absent one, for a slab of variance 1."""
+        roots = self.roots
+        parts = [roots[:-1, :, :2], roots[-1:]] if roots.shape[1] > 2 else [roots]
+        return np.concatenate([_log_factors(part, score, information) for part in parts]).T
 
 
-@attrs.frozen(eq=False, kw_only=True)
+def _log_factors(roots: Array, score: Array, information: Array) -> Array:
+    """The slab is Johnson and Rossell's (2010) moment prior, which gives no credit near zero.
+
+    It is a Gaussian times the mean square of its weights. The matrices are tiny and many, so they
+    are inverted all at once, by the sweep operator.
+    """
+    r, real = roots.shape[2], np.asarray(roots.any(1)).T[..., None, None]
+    inner = np.tensordot(np.einsum("ngi,nhj->ijngh", roots, roots), information.T, 2)
+    inner[range(r), range(r)] += 1
+    b, log_determinant = np.tensordot(np.moveaxis(roots, 2, 0), score.T, 1), 0
+    for k in range(r):
+        pivot = inner[k, k].copy()
+        row, log_determinant = inner[k] / pivot, log_determinant + np.log(pivot)
+        inner -= inner[:, k, None] * row
+        inner[k], inner[:, k], inner[k, k] = row, row, -1 / pivot
+    mean = -np.sum(inner * b, 1)
+    squares = np.sum((mean**2 - inner[range(r), range(r)]) * real, 0) / real.sum(0).clip(1)
+    return np.asarray((np.sum(b * mean, 0) - log_determinant) / 2 + np.log(squares + ~real.any(0)))
+
+
+@attrs.frozen(eq=False, slots=False)
 class Posterior:
     """That of each slot's pattern and of its weights in the contexts, given those of the others.
 
@@ -123,13 +148,16 @@ class Posterior:
         """(N, c). The kind of each chosen pattern."""
         return self.patterns.kinds[self.chosen]
 
-    def moments(self, chosen: Indices | int | None = None) -> tuple[Array, Array]:
-        """The means (N, c, C) and the covariances of the weights, under the chosen patterns."""
-        prior = (
-            self.variances * self.patterns.covariances[self.chosen if chosen is None else chosen]
-        )
-        covariance = np.linalg.solve(np.eye(prior.shape[-1]) + prior @ self.information, prior)
-        return np.matvec(covariance, self.score), covariance
+    @functools.cached_property
+    def means(self) -> Array:
+        """(N, c, C). Those of the weights, under the chosen patterns."""
+        return self._moments(..., self.chosen)[0]
+
+    def _moments(self, slots: Any, patterns: Indices | int) -> tuple[Array, Array]:
+        prior = self.variances[slots] * self.patterns.covariances[patterns]
+        spread = np.eye(prior.shape[-1]) + prior @ self.information[slots]
+        covariance = np.linalg.solve(spread, prior)
+        return np.matvec(covariance, self.score[slots]), covariance
 
     def combined(self, combinations: Array) -> tuple[Array, Array, Array]:
         """For (m, C) sums of the contexts' weights, (m, N, c): value, error, and P(not zero).
@@ -138,15 +166,21 @@ class Posterior:
         show that a given two do, so under the last pattern a contrast starts from even odds, and
         has Savage and Dickey's Bayes factor: its prior density at zero over its posterior one.
         """
-        values, squares = self.moments()[0] @ combinations.T, np.zeros(1)
-        for k in range(len(self.patterns.kinds)):
-            mean, covariance = self.moments(k)
-            mean, spread = mean @ combinations.T, np.vecdot(combinations @ covariance, combinations)
-            squares = squares + self.chances[..., k, None] * (spread + (mean - values) ** 2)
+
+        def moments(slots: Any, patterns: Indices | int) -> tuple[Array, Array]:
+            mean, covariance = self._moments(slots, patterns)
+            return mean @ combinations.T, np.vecdot(combinations @ covariance, combinations)
+
+        values = self.means @ combinations.T
+        target, slot, pattern = at = np.nonzero(self.chances > _NEGLIGIBLE)
+        (mean, spread), squares = moments((target, slot), pattern), np.zeros(values.shape)
+        spread += (mean - values[target, slot]) ** 2
+        np.add.at(squares, (target, slot), self.chances[at][:, None] * spread)
         priors = np.vecdot(combinations @ self.patterns.covariances, combinations)
         possible = priors > 1e-12
         chances = self.chances @ possible
-        if len(self.patterns.roots) > 1:
+        if self.score.shape[-1] > 2:
+            mean, spread = moments(..., -1)
             spread, prior = spread + 1e-100, self.variances[..., 0] * priors[-1] + 1e-100
             alike = expit(np.log(prior / spread) / 2 - mean**2 / spread / 2)
             chances -= self.chances[..., -1:] * alike * (possible[-1] & ~possible[CONSTANT])
@@ -159,63 +193,55 @@ def select(
     contexts: Quadratics, patterns: Patterns, beliefs: Beliefs, start: Indices | None = None
 ) -> Posterior:
     """Search on the contexts' quadratics, from these patterns or from the pooled graph."""
-    (C, N, c), targets = contexts.score.shape, np.arange(len(beliefs.held))
-    chosen = (beliefs.held | ~beliefs.kinds[..., ABSENT]).astype(np.intp)
-    chosen = chosen if start is None else start.copy()
-    information = np.einsum("gnab,gh->nagbh", contexts.information, np.eye(C)).reshape(N, c * C, -1)
-    both = np.concatenate([information, np.moveaxis(contexts.score, 0, -1).reshape(N, -1, 1)], 2)
-    variances, covariances = beliefs.scales[..., None, None] ** 2, patterns.covariances
-    chances, active = np.eye(len(patterns.kinds))[chosen], targets
-    score: Array = np.zeros((N, c, C))
-    own: Array = np.zeros((N, c, C, C))
+    score, information = (np.moveaxis(part, 0, 1) for part in contexts)
+    (N, C, _), scales = score.shape, beliefs.scales[..., None, None]
+    chosen = beliefs.expected.astype(np.intp) if start is None else start.copy()
+    chances, active = np.eye(len(patterns.kinds))[chosen], np.arange(N)
     evidence = np.zeros(chances.shape)
     for _ in range(_MOST_STEPS):
-        prior = (variances * covariances[chosen])[active]
-        score[active], own[active] = _cavities(both[active], prior)
-        scaled = (score * beliefs.scales[..., None])[active], (own * variances)[active]
-        evidence[active] = patterns.log_factors(*scaled)
-        allowed = _allowed(score, own, patterns, beliefs)
+        size = scales[active]
+        b, F = _cavities(score[active], information[active], size * patterns.roots[chosen[active]])
+        # A difference must reach the floor.
+        free = np.linalg.solve(F + np.eye(C) / SLAB**2, b[..., None])[..., 0]
+        kinds = beliefs.kinds[active]
+        kinds[..., PARTIAL:] &= (np.ptp(free, axis=-1) >= beliefs.floors[active])[..., None]
+        factors = patterns.log_factors(b * size[..., 0], F * size**2)
+        evidence[active] = np.where(kinds[..., patterns.kinds], factors, -np.inf)
         for _ in range(3):
-            odds = evidence + _log_prior(chances, patterns, beliefs, allowed)
+            odds = evidence + _log_prior(chances, patterns, beliefs)
             chances = softmax(odds, -1)
         gains = odds.max(-1) - np.take_along_axis(odds, chosen[..., None], -1)[..., 0]
-        if not len(active := targets[gains.max(1) > 1e-6]):
+        if not len(active := np.flatnonzero(gains.max(1) > 1e-6)):
             break
         slot = gains.argmax(1)[active]
         chosen[active, slot] = odds[active, slot].argmax(-1)
-    variances = variances * np.where(beliefs.between, _WIDER**2, 1)[..., None, None]
-    score, own = _cavities(both, variances * covariances[chosen])
-    return Posterior(
-        patterns=patterns,
-        chosen=chosen,
-        chances=chances,
-        score=score,
-        information=own,
-        variances=variances,
-    )
+    scales = scales * np.where(beliefs.between, _WIDER, 1)[..., None, None]
+    cavities = _cavities(score, information, scales * patterns.roots[chosen])
+    return Posterior(patterns, chosen, chances, *cavities, scales**2)
 
 
-def _cavities(both: Array, prior: Array) -> tuple[Array, Array]:
-    """Each slot's quadratic. `both` is [information, score], and `prior` is (N, c, C, C)."""
-    N, c, C, _ = prior.shape
-    spread = (both[..., :-1].reshape(N, c * C, c, C).swapaxes(1, 2) @ prior).swapaxes(1, 2)
-    given_all = np.linalg.solve(np.eye(c * C) + spread.reshape(N, c * C, -1), both)
-    own = np.einsum("nagah->nagh", given_all[..., :-1].reshape(N, c, C, c, C))
-    parts = np.concatenate([own, given_all[..., -1].reshape(N, c, C, 1)], -1)
-    parts = np.linalg.solve(np.eye(C) - own @ prior, parts)
-    return parts[..., -1], (parts[..., :-1] + parts[..., :-1].mT) / 2
+def _cavities(score: Array, information: Array, roots: Array) -> tuple[Array, Array]:
+    """Each slot's quadratic, from the contexts', (N, C, c), and the priors' roots, (N, c, C, C).
+
+    Few columns of the roots L are not zero, so all slots are integrated out by Woodbury's identity,
+    ``F - F L (I + L' F L)^-1 L' F``. Each slot's own prior is then taken out again.
+    """
+    (N, C, c), target = score.shape, np.arange(len(score))[:, None]
+    real = roots.any(2).reshape(N, -1)
+    slot, column = np.divmod(np.argsort(~real, kind="stable")[:, : real.sum(1).max()], C)
+    L = roots[target, slot, :, column]  # (N, m, C)
+    LF = L[..., None] * information[target, :, slot]  # (N, m, C, c)
+    inner = np.vecdot(LF[target, :, :, slot], L[:, :, None]) + np.eye(L.shape[1])
+    whitening = np.linalg.inv(np.linalg.cholesky(inner))
+    W = (whitening @ LF.reshape(N, -1, C * c)).reshape(LF.shape).transpose(0, 3, 2, 1)
+    b = score.mT - np.matvec(W, np.matvec(whitening, np.vecdot(L, score[target, :, slot]))[:, None])
+    F = information.diagonal(0, 2, 3).mT[..., None] * np.eye(C) - W @ W.mT
+    both = np.concatenate([F, b[..., None]], -1)
+    both = np.linalg.solve(np.eye(C) - F @ roots @ roots.mT, both)
+    return both[..., -1], (both[..., :-1] + both[..., :-1].mT) / 2
 
 
-def _allowed(score: Array, information: Array, patterns: Patterns, beliefs: Beliefs) -> Mask:
-    """(N, c, n). A difference must reach the floor."""
-    ridge = np.eye(score.shape[-1]) / SLAB**2
-    free = np.linalg.solve(information + ridge, score[..., None])[..., 0]
-    kinds = beliefs.kinds.copy()
-    kinds[..., PARTIAL:] &= (np.ptp(free, axis=-1) >= beliefs.floors)[..., None]
-    return kinds[..., patterns.kinds]
-
-
-def _log_prior(chances: Array, patterns: Patterns, beliefs: Beliefs, allowed: Mask) -> Array:
+def _log_prior(chances: Array, patterns: Patterns, beliefs: Beliefs) -> Array:
     """Terms between series have one set of rates, and a series' own lags have another."""
     of_kind = np.eye(4)[patterns.kinds]
     own = beliefs.held & ~beliefs.between
@@ -224,5 +250,4 @@ def _log_prior(chances: Array, patterns: Patterns, beliefs: Beliefs, allowed: Ma
     believed = np.clip(beliefs.chances, 1e-9, 1 - 1e-9)
     absent = rates[..., CONSTANT:].sum(-1) * (1 - believed) / believed
     rates[..., ABSENT] = np.where(np.isnan(believed), rates[..., ABSENT], absent)
-    each = rates[..., patterns.kinds] / of_kind.sum(0)[patterns.kinds]
-    return np.where(allowed, np.log(each), -np.inf)
+    return np.take(np.log(rates / of_kind.sum(0).clip(1)), patterns.kinds, -1)

@@ -9,6 +9,7 @@ from graphem_core._checks import Array, Mask
 from graphem_toolkit._contexts.design import Design
 from graphem_toolkit._contexts.scores import Scores
 from graphem_toolkit._contexts.structural import Parameters, Smoothed, Structural
+from graphem_toolkit._selection.information import lag_window
 from graphem_toolkit._terms.table import Indices
 
 # Beside its terms in the pooled graph, a target may gain any of this many others.
@@ -23,9 +24,10 @@ class Slots:
 
     The last two are logarithms of factors: on both of its variances, and on its noise's alone.
     The others are weights, at these `places` among the scores' columns. A slot that is not `used`
-    only fills the array.
+    only fills the array. `weights` are all those of the pooled fit.
     """
 
+    weights: Array
     scores: Scores
     places: Indices
     used: Mask
@@ -39,28 +41,34 @@ class Slots:
         n = min(scores.held.sum(1).max() + _CANDIDATES, scores.free.sum(1).max())
         places = np.argsort(-promise, axis=1, kind="stable")[:, :n]
         used = np.take_along_axis(scores.free, places, 1)
-        return cls(scores, places, np.c_[used, used.any(1), used.any(1) & system.noisy])
+        used = np.c_[used, used.any(1), used.any(1) & system.noisy]
+        return cls(system.pooled.weights, scores, places, used)
 
     @property
     def columns(self) -> Indices:
         """(N, c - 2). The weights' columns in the structural model."""
         return self.scores.columns[self.places]
 
+    @property
+    def sources(self) -> Indices:
+        """(N, c). The series that each weight starts from, and zeros for the variances."""
+        return np.pad(self.columns % len(self.weights), [(0, 0), (0, 2)])
+
     def among(self, terms: Any, elsewhere: Any = False) -> Any:
         """(N, c). From an array over the scores' terms, (N, J)."""
         weights = np.where(self.used[:, :-2], np.take_along_axis(terms, self.places, 1), elsewhere)
         return np.pad(weights, [(0, 0), (0, 2)], constant_values=elsewhere)
 
-    def pooled(self, system: Structural) -> Array:
+    @property
+    def pooled(self) -> Array:
         """(N, c). The pooled fit."""
-        weights = system.pooled.weights[: len(self.used), self.scores.columns]
-        return np.asarray(self.among(weights, 0.0))
+        return np.asarray(self.among(self.weights[: len(self.used), self.scores.columns], 0.0))
 
-    def parameters(self, values: Array, level: Array, system: Structural) -> Parameters:
+    def parameters(self, values: Array, level: Array | float = 0.0) -> Parameters:
         """The pooled parameters, with these (N, c) values in the slots."""
-        weights, (target, slot) = system.pooled.weights.copy(), np.nonzero(self.used[:, :-2])
+        weights, (target, slot) = self.weights.copy(), np.nonzero(self.used[:, :-2])
         weights[target, self.columns[target, slot]] = values[target, slot]
-        return Parameters(weights, np.exp(log_variances(values)), level)
+        return Parameters(weights, np.exp(log_variances(values)), level + np.zeros(len(values)))
 
 
 def log_variances(values: Array) -> Array:
@@ -75,27 +83,20 @@ class Quadratics(NamedTuple):
     information: Array  # (U, N, c, c)
 
 
-class Expansion(NamedTuple):
-    """What one E-step gives. The means are those over the rows of each unit's context."""
-
-    units: Quadratics
-    log_likelihood: float
-    shocks: Array  # (U, N), their means
-    sources: Array  # (U, N, c - 2), their means
-
-
 def expand(
-    system: Structural, slots: Slots, design: Design, values: Array, levels: Array
-) -> Expansion:
-    """Expand at the (U, N, c) values and (U, N) levels. Each context's level is profiled out."""
-    parameters = [slots.parameters(*each, system) for each in zip(values, levels, strict=True)]
-    units = system.smooth(design.units, parameters)
+    system: Structural, slots: Slots, design: Design, values: Array, units: list[Smoothed]
+) -> tuple[Quadratics, Array, Array]:
+    """Expand at the (U, N, c) values that the units were smoothed with.
+
+    Each context's level is profiled out. The means of its shocks, (U, N), and of its sources,
+    (U, N, c - 2), follow the quadratics.
+    """
     weights = [system.row_weights[rows] for rows in design.members]
     tables = [
         np.hstack([u.shock_scores, u.noise_scores, u.shocks, u.noise, u.states]) for u in units
     ]
     sums = np.array([np.r_[w.sum(), w @ table] for w, table in zip(weights, tables, strict=True)])
-    sums = design.membership.T @ (design.membership @ sums)
+    sums = design.context_sums(sums)
     means, N = sums[:, 1:] / sums[:, :1], len(slots.used)
     parts = [
         _quadratic((table - mean) * np.sqrt(w)[:, None], unit, slots, system)
@@ -110,13 +111,7 @@ def expand(
     chain[-1, -2] = 1
     information = chain.T @ information @ chain * both
     score = (gradient * slots.used) @ chain + np.matvec(information, values)
-    fit = sum(unit.log_likelihood for unit in units)
-    return Expansion(
-        Quadratics(score, information),
-        fit,
-        means[:, 2 * N : 3 * N],
-        means[:, 4 * N + slots.columns],
-    )
+    return Quadratics(score, information), means[:, 2 * N : 3 * N], means[:, 4 * N + slots.columns]
 
 
 def _quadratic(
@@ -134,7 +129,8 @@ def _quadratic(
     ratios = (np.sum(table[:, : 2 * N] * table[:, 2 * N : 4 * N], 0).clip(0) + 1) / freedom
     table[:, : 2 * N] /= ratios
     table[:, 2 * N : 4 * N] /= 2
-    gradient = table[:, :N].T @ table[:, 4 * N :] + unit.unseen / ratios[:N, None]
+    # What the covariances add is free of the variances' common scale, so it keeps its size.
+    gradient = table[:, :N].T @ table[:, 4 * N :] + unit.unseen
     gradient = np.take_along_axis(gradient, slots.columns, 1)
     gradient = np.c_[gradient, (freedom * np.log(ratios) / 2).reshape(2, N).T]
 
@@ -154,9 +150,7 @@ def _quadratic(
     def of(first: Indices, second: Indices) -> Array:
         return moments[:, first[:, :, None], second[:, None]]
 
-    # Bohman's window keeps the information positive.
-    t = shifts / _WINDOW
-    window = ((1 - t) * np.cos(np.pi * t) + np.sin(np.pi * t) / np.pi) * np.where(t, 1, 0.5) / n
+    window = lag_window(_WINDOW)[shifts] / (2 * n)
     half = np.tensordot(window, of(a, a) * of(b, b) + of(a, b) * of(b, a), 1)
     information = half + half.mT
     # Gaps make the formula too low for the variances, whose common factor has a known information.
@@ -171,5 +165,7 @@ def _quadratic(
         np.take_along_axis(w.T @ squares, sources, 1) for w in (shocks, 1.0 * unit.seen)
     )
     excess = 2 * known[:, None] * joint / (shocks.sum(0)[:, None] * alone + 1e-100)
-    excess = np.maximum((excess * used).sum(1) / used.sum(1).clip(1), 1)
+    # The mean over a target's terms counts less two standard errors, or chance would weaken them.
+    n_terms = used.sum(1).clip(1)
+    excess = np.maximum((excess * used).sum(1) / n_terms - np.sqrt(8 / (known * n_terms + 1)), 1)
     return gradient / excess[:, None], information / excess[:, None, None]

@@ -11,10 +11,10 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from graphem_core._checks import Array, Mask
-from graphem_toolkit._contexts.changes import DOUBT
 from graphem_toolkit._contexts.design import Design
 from graphem_toolkit._contexts.patterns import Beliefs
 from graphem_toolkit._contexts.quadratics import Quadratics
+from graphem_toolkit._contexts.scores import DOUBT
 
 _SPREADS = np.array([0, 0.03, 0.06, 0.09, 0.12, 0.16, 0.2, 0.27, 0.4])
 _RATES, _SIZES = np.array([0, 0.003, 0.01, 0.03, 0.06, 0.15]), np.array([0.25, 0.35, 0.5])
@@ -36,10 +36,10 @@ class Variation(NamedTuple):
     own: Mask  # (U, N, c)
 
     @classmethod
-    def none(cls, shape: tuple[int, ...], *, of_runs: bool) -> "Variation":
+    def none(cls, shape: tuple[int, ...], design: Design) -> "Variation":
         """Only the variances vary."""
         spreads = np.zeros(shape[1:])
-        spreads[:, -2:] = _SCALE_SPREAD, _NOISE_SPREAD if of_runs else _SCALE_SPREAD
+        spreads[:, -2:] = _SCALE_SPREAD, _SCALE_SPREAD if design.runs is None else _NOISE_SPREAD
         return cls(spreads, np.zeros(shape[1:]), np.zeros(shape), np.zeros(shape, bool))
 
     @property
@@ -79,12 +79,10 @@ def learn(
     estimates, errors = score / (information + 1e-6), 1 / (information + 1e-6)
     # Spreads are measured around each context's own mean, so that no difference passes for one.
     weights = 1 / (errors + old.variances)
-    together, units = design.membership.T @ design.membership, beliefs.units
-    totals = np.tensordot(together, weights, 1)
+    totals, units = design.context_sums(weights), beliefs.units
     left = 1 - weights / totals
-    residuals = (estimates - np.tensordot(together, weights * estimates, 1) / totals) / np.sqrt(
-        left + 1e-12
-    )
+    means = design.context_sums(weights * estimates) / totals
+    residuals = (estimates - means) / np.sqrt(left + 1e-12)
     spreads, sizes, rates = np.zeros((3, *units.shape))
     for k, kind in enumerate(classes):
         near = np.eye(len(_SPREADS)) if k == len(classes) - 1 else _NEAR

@@ -5,10 +5,13 @@ from typing import TypeVar
 import attrs
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
 from graphem_core import StateSpaceModel
 from graphem_core._checks import Array
+from graphem_toolkit._contexts.structural import scaled
 from graphem_toolkit._selection import Choice
+from graphem_toolkit._selection.posterior.structural import solved
 from graphem_toolkit._selection.stability import shrunk
 from graphem_toolkit._terms.fitted import (
     LINEAR,
@@ -48,14 +51,30 @@ def with_shocks(choice: AnyChoice, factors: Array, means: Array) -> AnyChoice:
 
     The shocks also gain these (N,) means.
     """
-    terms, (shocks, noise) = choice.terms, np.sqrt(factors)
-    shocks = np.r_[shocks, np.ones(len(terms.shock_covariance) - len(shocks))]
-    terms = attrs.evolve(terms, shock_covariance=terms.shock_covariance * np.outer(shocks, shocks))
-    R = choice.model.observation_covariance * np.outer(noise, noise)
-    model, states = _reduced(choice, terms), terms.states
-    equations = np.eye(len(states)) - terms.structure[states, 0][:, states]
-    offset = model.transition_offset + np.linalg.inv(equations)[:, : len(means)] @ means
-    model = model.replace(observation_covariance=R, transition_offset=offset)
+    terms, R = choice.terms, scaled(choice.model.observation_covariance, factors[1])
+    terms = attrs.evolve(terms, shock_covariance=scaled(terms.shock_covariance, factors[0]))
+    model = _reduced(choice, terms, means).replace(observation_covariance=R)
+    return attrs.evolve(choice, terms=terms, model=model)
+
+
+def with_lags(choice: AnyChoice, n_lags: int) -> AnyChoice:
+    """The same fit, with room in its state for at least so many lags."""
+    model, S = choice.model, choice.model.n_states
+    if (more := n_lags - model.n_lags) <= 0:
+        return choice
+
+    def wider(matrix: Array, n_blocks: int) -> Array:
+        return np.pad(matrix, [(0, 0), (0, more * matrix.shape[1] // n_blocks)])
+
+    oldest = model.initial_covariance[-S:, -S:]
+    model = model.replace(
+        transition=wider(model.transition, model.n_lags),
+        transition_input=wider(model.transition_input, model.n_lags + 1),
+        observation_input=wider(model.observation_input, model.n_lags + 1),
+        initial_mean=np.pad(model.initial_mean, (0, more * S)),
+        initial_covariance=block_diag(model.initial_covariance, *[oldest] * more),
+    )
+    terms = attrs.evolve(choice.terms, n_lags=max(choice.terms.n_lags, n_lags))
     return attrs.evolve(choice, terms=terms, model=model)
 
 
@@ -113,16 +132,18 @@ def _covariance(block: Array, old: Array, new: Array, errors: Array) -> Array:
     return np.asarray(correlations * np.outer(spread, spread))
 
 
-def _reduced(choice: Choice, terms: FittedTerms) -> StateSpaceModel:
+def _reduced(choice: Choice, terms: FittedTerms, means: Array | float = 0.0) -> StateSpaceModel:
     """The choice's model for other terms. Known effects spread through the new links."""
     model, states = choice.model, terms.states
     old, new = (each.structure[states][..., states] for each in (choice.terms, terms))
-    spread = np.linalg.inv(np.eye(len(states)) - new[:, 0])
-    Q = spread @ terms.shock_covariance[states][:, states] @ spread.T
-    respread = spread @ (np.eye(len(states)) - old[:, 0])
+    weights = new[:, : model.n_lags + 1].reshape(len(states), -1)
+    spread, A, Q = solved(weights, terms.shock_covariance[states][:, states])
+    equations = np.eye(len(states)) - old[:, 0]
+    offset = equations @ model.transition_offset
+    offset[: terms.n_series] += means
     return model.replace(
-        transition=spread @ new[:, 1 : model.n_lags + 1].reshape(len(states), -1),
-        transition_covariance=(Q + Q.T) / 2,
-        transition_input=respread @ model.transition_input,
-        transition_offset=respread @ model.transition_offset,
+        transition=A,
+        transition_covariance=Q,
+        transition_input=spread @ equations @ model.transition_input,
+        transition_offset=spread @ offset,
     )

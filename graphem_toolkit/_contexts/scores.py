@@ -13,6 +13,8 @@ from graphem_toolkit._terms.table import Indices
 
 # The standard deviation of a weight between standardised series, and of a difference in one.
 SLAB = 0.3
+# The log prior odds against a change at an unknown time, or against runs that differ.
+DOUBT = 4.0
 # Shocks and sources count for at most so many standard deviations, so that no row decides alone.
 _CLIP = 4.0
 
@@ -51,44 +53,37 @@ class Scores:
     sources: Array
 
     @classmethod
-    def of(cls, system: Structural, choice: Choice) -> Self:
-        """A term may join the graph at lag 1, or at any of the lags that were asked for."""
+    def of(cls, system: Structural, choice: Choice, further: Mask | None = None) -> Self:
+        """A term may join the graph at lag 1, or at any of the lags that were asked for.
+
+        So may the `further` terms, (N, p + 1, N), at other lags.
+        """
         task, (S, width), N = system.task, system.pooled.weights.shape, choice.terms.n_series
         edges = choice.terms.edges
         edges = edges[(edges["status"] == SHOWN) & (edges["lag"] <= choice.model.n_lags)]
         held, free = np.zeros((2, N, width // S, S), bool)
         held[edges["target"], edges["lag"], edges["source"]] = True
         free[:, 1 : task.start.n_lags + 1, :N] = task.allowed.reshape(N, -1, N)
+        if further is not None:
+            free[..., :N] |= further
         links, shared = held[:, 0, :N] | held[:, 0, :N].T, np.zeros_like(held)
         shared[:, 0, :N] = links & (links @ links)
         held = held.reshape(N, -1)
         free = held | (free.reshape(N, -1) & (system.pooled.weights[:N] == 0))
         columns = np.flatnonzero(free.any(0))
-        (smoothed,) = system.smooth(np.zeros(len(system.y), np.intp), [system.pooled])
-        both = np.hstack([smoothed.shock_scores, smoothed.states[:, columns]])
-        sizes = np.bincount(system.runs)[:, None]
-        both -= (np.add.reduceat(both, np.cumsum(sizes) - sizes[:, 0]) / sizes)[system.runs]
-        both *= np.sqrt(system.row_weights)[:, None]
-        limits = _CLIP * both.std(0)
-        both = np.clip(both, -limits, limits)
         return cls(
             columns=columns,
             held=held[:, columns],
             free=free[:, columns],
             between=(free & ~shared.reshape(N, -1))[:, columns]
             & (columns % S != np.arange(N)[:, None]),
-            shocks=both[:, :N],
-            sources=both[:, N:],
+            shocks=prepared(system, system.smoothed.shock_scores),
+            sources=prepared(system, system.smoothed.states[:, columns]),
         )
 
     def sums(self, labels: Indices) -> Sums:
-        """Those over the rows of each label, less their share of the sum over all rows."""
-        scores, variances = np.empty((2, labels.max() + 1, self.between.sum()))
-        for k, rows in enumerate(rows_of(labels)):
-            r, z = self.shocks[rows], self.sources[rows]
-            scores[k], variances[k] = (r.T @ z)[self.between], (r.T**2 @ z**2)[self.between]
-        shares = np.bincount(labels)[:, None] / len(labels)
-        return Sums(scores - shares * scores.sum(0), variances + 1e-12)
+        """Those of the terms between series, over the rows of each label."""
+        return summed(self.shocks, self.sources, labels, self.between)
 
     def dispersion(self, first: Sums, second: Sums) -> Array:
         """By how much more than chance the scores of neighbouring sets of rows differ.
@@ -103,6 +98,25 @@ class Scores:
             if n := squares[:, kind].size:
                 factors[kind] = max(squares[:, kind].mean() - np.sqrt(2 / n), 1)
         return factors
+
+
+def prepared(system: Structural, x: Array) -> Array:
+    """Shocks or sources, (K, n), centred in each run, weighted and clipped."""
+    sizes = np.bincount(system.runs)[:, None]
+    x = x - (np.add.reduceat(x, np.cumsum(sizes) - sizes[:, 0]) / sizes)[system.runs]
+    x *= np.sqrt(system.row_weights)[:, None]
+    limits = _CLIP * x.std(0)
+    return np.asarray(np.clip(x, -limits, limits))
+
+
+def summed(shocks: Array, sources: Array, labels: Indices, terms: Mask) -> Sums:
+    """Those over the rows of each label, less their share of the sum over all rows."""
+    scores, variances = np.empty((2, labels.max() + 1, terms.sum()))
+    for k, rows in enumerate(rows_of(labels)):
+        r, z = shocks[rows], sources[rows]
+        scores[k], variances[k] = (r.T @ z)[terms], (r.T**2 @ z**2)[terms]
+    shares = np.bincount(labels)[:, None] / len(labels)
+    return Sums(scores - shares * scores.sum(0), variances + 1e-12)
 
 
 def log_factor(score: Array, information: Array, variance: Array | float) -> Array:

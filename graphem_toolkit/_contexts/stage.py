@@ -1,25 +1,24 @@
 """From the pooled choice to its differences. The costly fits follow only on the cheap tests."""
 
 import functools
-import itertools
-from collections.abc import Hashable, Iterator
-from typing import Any
 
 import attrs
 import numpy as np
 import pandas as pd
 
 from graphem_core import NumericalError
-from graphem_core._checks import blas_threads
+from graphem_core._checks import Mask, blas_threads
 from graphem_toolkit._common.progress import Progress
 from graphem_toolkit._common.words import some
 from graphem_toolkit._contexts import changes, heterogeneity
 from graphem_toolkit._contexts.contexts import CHANGES, Contexts
 from graphem_toolkit._contexts.design import Design
 from graphem_toolkit._contexts.estimation import Estimate, Estimator
+from graphem_toolkit._contexts.further_lags import further_terms
 from graphem_toolkit._contexts.quadratics import Slots
+from graphem_toolkit._contexts.reweighting import with_lags
 from graphem_toolkit._contexts.scores import Scores
-from graphem_toolkit._contexts.structural import Structural, rows_of
+from graphem_toolkit._contexts.structural import Structural
 from graphem_toolkit._contexts.study import MOST_CONTEXTS, Study
 from graphem_toolkit._contexts.summary import summarise
 from graphem_toolkit._selection import Choice
@@ -29,8 +28,11 @@ from graphem_toolkit._terms.table import Indices
 
 # A typical run must have so many rows of values to be a unit with weights of its own.
 _RUN_ROWS = 25
-# So many of the columns that were set aside are tried as groups.
-_MOST_TRAITS = 5
+_TOO_SHORT = (
+    f"per_run is True, but it takes several runs of {_RUN_ROWS} rows or more to tell their graphs "
+    "apart, so all share one."
+)
+_UNSETTLED = "The differences had not settled when their fit stopped, so they are rough."
 
 
 def find_contexts(
@@ -57,7 +59,7 @@ def find_contexts(
             warning = (
                 f"The graph may differ between parts of the data, but all were given one. {error}"
             )
-            return attrs.evolve(choice, warnings=[*choice.warnings, warning]), nothing
+            return _warned(choice, [warning]), nothing
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -67,62 +69,46 @@ class _Search:
     study: Study
     progress: Progress
 
-    def run(self, nothing: Contexts) -> tuple[Choice, Contexts]:
-        study, options, choice = self.study, self.study.options, self.choice
-        if options.per_run is True and not self.long_runs:
-            warning = (
-                f"per_run is True, but it takes several runs of {_RUN_ROWS} rows or more to tell "
-                "their graphs apart, so all share one."
-            )
-            choice = attrs.evolve(choice, warnings=[*choice.warnings, warning])
+    def run(self, contexts: Contexts) -> tuple[Choice, Contexts]:
+        """Fill in the contexts, which come with no differences."""
+        study, options = self.study, self.study.options
+        warnings = [_TOO_SHORT] if options.per_run is True and not self.long_runs else []
         if not self.scores.between.any():
-            return choice, nothing
-        cuts = study.given
+            return _warned(self.choice, warnings), contexts
+        warnings += [
+            f"The graph differs between the groups in the column {name!r}, which was set aside; "
+            f"by={name!r} compares them."
+            for name, codes in study.traits.items()
+            if options.per_run and heterogeneity.groups_differ(self.scores, self.system.runs, codes)
+        ]
+        suspected = study.given
         if is_auto(options.changes):
-            cuts = self.scan.search(MOST_CONTEXTS // len(nothing.shares) - 1)
+            suspected = self.scan.search(MOST_CONTEXTS // len(contexts.shares) - 1)
         per_run = bool(options.per_run and self.runs_differ)
-        if options.per_run and not per_run:
-            hints = [
-                _hint(name)
-                for name, codes in self.traits
-                if heterogeneity.groups_differ(self.scores, self.system.runs, codes)
-            ]
-            choice = attrs.evolve(choice, warnings=[*choice.warnings, *hints])
-        if not (cuts or study.labels or per_run):
-            return choice, nothing
+        if not (suspected or study.labels or per_run):
+            return _warned(self.choice, warnings), contexts
 
         self.progress("Looking for differences", 0, 1)
-        design = self._design(study.groups, cuts)
-        slots = Slots.of(self.scores, self.system, design)
-        estimator = Estimator(self.system, choice, slots, options.min_share)
-        suspected, (found, cuts, intervals) = cuts, self._with_changes(estimator, design, cuts)
-        if suspected and not cuts:
-            times = some(nothing.when(time) for time in study.axis[suspected])
-            note = (
-                f"The series behave differently from about {times} on, but no "
-                "edge clearly changes. Their level, their noise or a hidden driver may."
-            )
-            choice = attrs.evolve(choice, notes=[*choice.notes, note])
-            estimator = attrs.evolve(estimator, choice=choice)
-        if not (cuts or study.labels or per_run):
-            return choice, nothing
-        fields: dict[str, Any] = {"changes": self._table(cuts, intervals)}
-        hints = []
+        estimator = self._estimator(self._design(study.groups, suspected))
+        found, table = self._with_changes(estimator, suspected, bool(study.labels or per_run))
+        cuts = table["time"].tolist()
+        contexts = attrs.evolve(contexts, remarks=self._remarks(contexts, found, suspected, cuts))
+        if found is None:
+            return _warned(self.choice, warnings), contexts
+        table = table.assign(**{key: study.axis[table[key]] for key in CHANGES[:3]})
         if per_run and options.by is None:
-            hints, subgroups = list(self._hints(found)), self._subgroups(found)
+            terms = found.slots.among(found.slots.scores.free)
+            sums = (found.design.run_sums(part[:, terms]) for part in found.departures)
+            subgroups = heterogeneity.subgroups(*sums)
             if 1 < (n := subgroups.max() + 1) <= MOST_CONTEXTS // (len(cuts) + 1):
-                found = self._fit(estimator, self._design(subgroups[self.system.runs], cuts), found)
-                fields |= {"labels": list(range(1, n + 1)), "membership": subgroups}
+                found = estimator.fit(self._design(subgroups[self.system.runs], cuts), found)
+                contexts = attrs.evolve(contexts, labels=[*range(1, n + 1)], membership=subgroups)
         if found.design.runs is None and found.differing.any():
-            estimator, found = estimator.with_noise(found, self.dispersion)
-        per_run &= found.design.runs is not None
-        common, summary = summarise(estimator, found, options, self.dispersion, per_run=per_run)
-        if not found.settled:
-            hints.append(
-                "The differences had not settled when their fit stopped, so they are rough."
-            )
-        common = attrs.evolve(common, warnings=[*common.warnings, *hints])
-        return common, attrs.evolve(nothing, **fields, **summary)
+            estimator, found = estimator.with_noise(found)
+        common, summary = summarise(estimator, found, per_run=per_run)
+        warnings += [] if found.settled else [_UNSETTLED]
+        contexts = attrs.evolve(contexts, changes=table.reset_index(drop=True), **summary)
+        return _warned(common, warnings), contexts
 
     @functools.cached_property
     def scores(self) -> Scores:
@@ -149,10 +135,6 @@ class _Search:
             forced or heterogeneity.runs_differ(self.scores, self.system.runs)
         )
 
-    @property
-    def traits(self) -> list[tuple[Hashable, Indices]]:
-        return list(self.study.traits.items())[:_MOST_TRAITS]
-
     def _design(self, groups: Indices, cuts: list[int]) -> Design:
         """The runs are the units if groups are compared, or if they differ from each other."""
         periods = np.searchsorted(cuts, self.study.positions, "right")
@@ -161,66 +143,73 @@ class _Search:
         wanted = replicated and (self.study.labels or self.runs_differ)
         return design if wanted else Design(groups, periods, None)
 
-    def _fit(self, estimator: Estimator, design: Design, start: Estimate | None) -> Estimate:
-        return estimator.fit(design, self.dispersion if design.runs is None else 1.0, start)
+    def _estimator(self, design: Design) -> Estimator:
+        """With room for the terms that differ between the contexts at further lags."""
+        system, choice, scores, options = self.system, self.choice, self.scores, self.study.options
+        if len(design.shares) > 1:
+            further = further_terms(
+                system, choice, scores, design.contexts, options, self.dispersion
+            )
+            choice = with_lags(choice, further.shape[1] - 1)
+            system = system if choice is self.choice else Structural.of(system.task, choice)
+            scores = Scores.of(system, choice, further)
+        return Estimator(system, choice, Slots.of(scores, system, design), options, self.dispersion)
 
     def _with_changes(
-        self, estimator: Estimator, design: Design, cuts: list[int]
-    ) -> tuple[Estimate, list[int], list[tuple[int, int]]]:
-        """Fit the periods. Move each change to its best row, or drop it if no edge shows it."""
-        found, intervals = self._fit(estimator, design, None), [(cut, cut) for cut in cuts]
-        moves = True
-        while cuts and not self.study.given:
-            real = [(each & found.beliefs.between).any() for each in found.differing[-len(cuts) :]]
-            located = list(itertools.compress(self._located(found, cuts), real))
-            intervals = [(low, high) for _, low, high in located]
-            new = [at for at, _, _ in located] if moves else list(itertools.compress(cuts, real))
-            if new == cuts:
-                break
-            cuts, moves, design = new, False, self._design(self.study.groups, new)
-            if cuts or self.study.labels or design.runs is not None:
-                found = self._fit(estimator, design, found)
-        return found, cuts, intervals
+        self, estimator: Estimator, cuts: list[int], wanted: bool
+    ) -> tuple[Estimate | None, pd.DataFrame]:
+        """Fit the periods. There is no fit if no change holds, unless one is `wanted` anyway.
 
-    def _located(self, found: Estimate, cuts: list[int]) -> Iterator[tuple[int, int, int]]:
+        The table of the changes has positions for times. One step from the pooled fit is enough to
+        move each to its best row, and to drop most of those that no edge shows.
+        """
+        study, times = self.study, CHANGES[:3]
+        table = pd.DataFrame(dict.fromkeys(times, np.array(cuts, np.intp)))
+        table["probability"] = self.scan.probabilities(cuts, given=bool(study.given))
+        if cuts and not study.given:
+            design = attrs.evolve(self._design(study.groups, cuts), runs=None)
+            trial = estimator.fit(design, n_steps=1)
+            sides = trial.slots.scores, study.positions, trial.period_departures
+            table[times] = changes.locate(cuts, *sides, self.dispersion)
+            table = table[self._changing(trial)]
+            table = table[changes.apart(table["time"].to_numpy(), len(study.axis))]
+        while len(table) or wanted:
+            found = estimator.fit(self._design(study.groups, table["time"].tolist()))
+            if study.given or all(real := self._changing(found)):
+                return found, table
+            table = table[real]
+        return None, table
+
+    def _changed(self, found: Estimate) -> tuple[Mask, Mask]:
+        """(P - 1, N, c). The edges that differ at each change, and the sources that shift."""
         design, slots = found.design, found.slots
-        means = found.posterior.moments()[0].reshape(*slots.used.shape, *design.shape)
-        means = design.shares.reshape(design.shape).sum(1) @ means
-        departures = np.zeros((design.shape[1], *self.scores.free.shape))
-        moved = np.moveaxis(means - slots.pooled(self.system)[..., None], -1, 0)[..., :-2]
-        np.put_along_axis(departures, slots.places[None], moved, 2)
-        # Each change stays on its side of the middles between them, so that none passes another.
-        ends = np.array([0, *cuts, len(self.study.axis)])
-        middles = np.r_[0, (ends[1:-2] + ends[2:-1]) // 2, ends[-1]].tolist()
-        for k in range(len(cuts)):
-            window, sides = (middles[k], middles[k + 1]), (departures[k], departures[k + 1])
-            yield changes.locate(self.scores, self.study.positions, window, sides, self.dispersion)
+        shifted = self.study.shifted(design.periods, self.system.task.names)
+        edges = found.differing[design.shape[0] - 1 :] & found.beliefs.between
+        return edges, shifted[:, slots.sources]
 
-    def _table(self, cuts: list[int], intervals: list[tuple[int, int]]) -> pd.DataFrame:
-        axis, given = self.study.axis, bool(self.study.given)
-        low, high = np.reshape(intervals, (-1, 2)).astype(int).T
-        chances = self.scan.probabilities(cuts, given=given) if cuts else np.zeros(0)
-        times = cuts, np.minimum(low, cuts).astype(int), np.maximum(high, cuts).astype(int)
-        return pd.DataFrame(dict(zip(CHANGES, [*map(axis.take, times), chances], strict=True)))
+    def _changing(self, found: Estimate) -> Mask:
+        """Whether an edge shows each change. A curve's slope also changes if its source shifts."""
+        (edges, shifted), terms = self._changed(found), self.choice.terms
+        curved = np.take_along_axis(terms.pairs(terms.bends), found.slots.sources, 1)
+        return np.asarray((edges & ~(curved & shifted)).any((1, 2)))
 
-    def _subgroups(self, found: Estimate) -> Indices:
-        terms = found.slots.among(self.scores.free)
-        units = rows_of(self.system.runs[found.design.firsts])
-        sums = ([part[own][:, terms].sum(0) for own in units] for part in found.departures)
-        return heterogeneity.subgroups(*map(np.array, sums))
-
-    def _hints(self, found: Estimate) -> Iterator[str]:
-        """Try each label that was set aside, on the quadratics that the runs already have."""
-        for name, codes in self.traits:
-            design = attrs.evolve(found.design, groups=codes[self.system.runs])
-            if len(design.shares) <= MOST_CONTEXTS:
-                tried = Estimate.of(design, found.slots, found.beliefs, found.units, None)
-                if (tried.differing & found.beliefs.between)[: design.shape[0] - 1].any():
-                    yield _hint(name)
+    def _remarks(
+        self, contexts: Contexts, found: Estimate | None, suspected: list[int], cuts: list[int]
+    ) -> list[str]:
+        if suspected and not cuts:
+            times = some(contexts.when(time) for time in self.study.axis[suspected])
+            return [
+                f"The series change their behaviour (around {times}), but no edge clearly changes. "
+                "Their level, their noise or a hidden driver may."
+            ]
+        assert found
+        return [
+            f"The edges that change at {contexts.when(self.study.axis[cut])} start from series "
+            "whose level shifts there. A curved edge that never changes would look the same."
+            for cut, edges, shifted in zip(cuts, *self._changed(found), strict=True)
+            if edges.any() and shifted[edges].all()
+        ]
 
 
-def _hint(name: Hashable) -> str:
-    return (
-        f"The graph differs between the groups in the column {name!r}, which was set aside; "
-        f"by={name!r} compares them."
-    )
+def _warned(choice: Choice, warnings: list[str]) -> Choice:
+    return attrs.evolve(choice, warnings=[*choice.warnings, *warnings])

@@ -6,14 +6,16 @@ kept constant and known: the effects of inputs, of curves and of long delays.
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import attrs
 import numpy as np
 
 from graphem_core import StateSpaceModel, Statistics, context_statistics
 from graphem_core._checks import Array, Mask
-from graphem_toolkit._selection import Choice, with_history
+from graphem_toolkit._selection import Choice
+from graphem_toolkit._selection.information import lagged
+from graphem_toolkit._selection.posterior.structural import solved
 from graphem_toolkit._task.task import Task
 from graphem_toolkit._terms.table import Indices
 
@@ -21,6 +23,8 @@ from graphem_toolkit._terms.table import Indices
 # many rows on average, since each piece loses only what its first rows would have told.
 # With more states than the last figure it is slower still, and shorter pieces must do.
 _LONG_PIECE, _SHORT_PIECE, _FEW_STATES = 20, 4, 30
+# No data keep a unit to weights under which a shock would grow by more than this over its rows.
+_MOST_GROWTH = 1e3
 
 
 class Parameters(NamedTuple):
@@ -43,6 +47,13 @@ class Smoothed(NamedTuple):
     freedom: Array  # (2, N), the expected sums of shocks, and of noise, times their scores
     seen: Mask  # (n, N)
     log_likelihood: float
+
+    def among(self, rows: Indices) -> "Smoothed":
+        """Some of the rows, with a share of each sum that follows their share of the values."""
+        share = self.seen[rows].sum(0) / self.seen.sum(0).clip(1)
+        sums = self.unseen * share[:, None], self.freedom * share
+        parts: list[Any] = [*(part[rows] for part in self[:5]), *sums, self.seen[rows], np.nan]
+        return Smoothed(*parts)
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -102,23 +113,25 @@ class Structural:
     def seen_exactly(self) -> bool:
         """Whether the states are the readings, so that the model is a plain regression."""
         plain = self.model.n_states == self.model.n_obs and not self.task.estep.approximate
-        return bool(plain and not self.has_gaps and not self.noisy.any())
+        gaps = np.delete(np.isnan(self.y), self.task.aside, 1).any()
+        return bool(plain and not gaps and not self.noisy.any())
 
     @functools.cached_property
-    def has_gaps(self) -> bool:
-        """Whether any series that is used lacks a value."""
-        return bool(np.delete(np.isnan(self.y), self.task.aside, 1).any())
+    def smoothed(self) -> Smoothed:
+        """All rows under the pooled fit. It serves the tests, and each fit's first step."""
+        return self.smooth(np.zeros(len(self.y), np.intp), [self.pooled])[0]
 
-    def is_stable(self, parameters: Parameters) -> bool:
-        """Whether these weights let no shock grow, or none faster than the pooled ones do."""
+    def explodes(self, weights: Array, n_rows: int) -> bool:
+        """Whether a shock would grow too much in so many rows, and more than in the pooled fit."""
         S, size = self.model.transition.shape
         companion = np.eye(size, k=-S)
-        companion[:S] = _spreading(parameters.weights) @ parameters.weights[:, S:]
-        return bool(np.abs(np.linalg.eigvals(companion)).max() <= self._largest_radius)
+        companion[:S] = solved(weights, self.shock_covariance)[1]
+        radius = np.abs(np.linalg.eigvals(companion)).max()
+        return bool(radius > _MOST_GROWTH ** (1 / n_rows) and radius > self._radius)
 
     @functools.cached_property
-    def _largest_radius(self) -> float:
-        return max(self.model.spectral_radius, 1.0)
+    def _radius(self) -> float:
+        return self.model.spectral_radius
 
     def smooth(self, units: Indices, parameters: Sequence[Parameters]) -> list[Smoothed]:
         """One E-step, in which each row follows the parameters of its unit.
@@ -126,41 +139,35 @@ class Structural:
         While row weights change slowly the smoothed means do not depend on them, so only the means'
         share of each sum is weighted.
         """
-        members = rows_of(units)
-        noises = [self._covariances(own) for own in parameters]
         starts = np.diff(self.runs) != 0
         switches = starts | (np.diff(units) != 0)
         few = self.model.transition.shape[1] <= _FEW_STATES
         short = (_LONG_PIECE if few else _SHORT_PIECE) * (switches.sum() + 1) > len(units)
         cuts = 1 + np.flatnonzero(starts if short and not self.task.estep.approximate else switches)
         found = context_statistics(
-            [self._reduced(own, *noise) for own, noise in zip(parameters, noises, strict=True)],
+            [self._reduced(own) for own in parameters],
             np.split(self.y, cuts),
             np.split(units, cuts),
             self.task.estep,
             inputs=np.split(self.offsets, cuts) if self._driven else None,
         )
-        return [
-            self._smoothed(stats, rows, own, *noise)
-            for stats, rows, own, noise in zip(found, members, parameters, noises, strict=True)
-        ]
+        return list(map(self._smoothed, found, rows_of(units), parameters))
 
     @functools.cached_property
     def _driven(self) -> bool:
         return bool(self.offsets.any())
 
     def _covariances(self, parameters: Parameters) -> tuple[Array, Array]:
-        shocks, noise = np.sqrt(parameters.variances)
-        shocks = np.r_[shocks, np.ones(self.model.n_states - len(shocks))]
-        R = self.model.observation_covariance
-        return self.shock_covariance * np.outer(shocks, shocks), R * np.outer(noise, noise)
+        pooled = self.shock_covariance, self.model.observation_covariance
+        Q, R = map(scaled, pooled, parameters.variances)
+        return Q, R
 
-    def _reduced(self, parameters: Parameters, Q: Array, R: Array) -> StateSpaceModel:
-        spread = _spreading(parameters.weights)
-        Q = spread @ Q @ spread.T
+    def _reduced(self, parameters: Parameters) -> StateSpaceModel:
+        Q, R = self._covariances(parameters)
+        spread, A, Q = solved(parameters.weights, Q)
         return StateSpaceModel(
-            transition=spread @ parameters.weights[:, len(Q) :],
-            transition_covariance=(Q + Q.T) / 2,
+            transition=A,
+            transition_covariance=Q,
             transition_input=spread if self._driven else None,
             transition_offset=spread[:, : len(R)] @ parameters.level,
             observation=self.model.observation,
@@ -168,22 +175,20 @@ class Structural:
             initial_covariance=self.model.initial_covariance,
         )
 
-    def _smoothed(
-        self, stats: Statistics, rows: Indices, own: Parameters, Q: Array, R: Array
-    ) -> Smoothed:
+    def _smoothed(self, stats: Statistics, rows: Indices, own: Parameters) -> Smoothed:
         assert stats.means is not None
+        Q, R = self._covariances(own)
         S, N, p, weights = len(Q), len(R), self.model.n_lags, own.weights
         starts = stats.initial_means or [np.zeros(S * p)] * len(stats.means)
         states = np.concatenate(
             [
-                with_history(np.vstack([start.reshape(p, S)[::-1], x]), p)[p:]
+                lagged(np.vstack([start.reshape(p, S)[::-1], x]), 0, p)
                 for start, x in zip(starts, stats.means, strict=True)
             ]
         )
-        driven = states.copy()
-        driven[:, :S] -= (self.offsets[rows] + np.pad(own.level, (0, S - N))) @ _spreading(
-            weights
-        ).T
+        driven, offsets = states.copy(), self.offsets[rows]
+        offsets[:, :N] += own.level
+        driven[:, :S] -= offsets @ solved(weights, Q)[0].T
         covariance = np.block([[stats.psi, stats.delta], [stats.delta.T, stats.phi]])
         covariance -= driven.T @ driven
         equations, precision = np.eye(*weights.shape) - weights, np.linalg.inv(Q)[:N]
@@ -198,9 +203,10 @@ class Structural:
         return Smoothed(states, *errors, unseen, freedom, ~np.isnan(self.y[rows]), log_likelihood)
 
 
-def _spreading(weights: Array) -> Array:
-    """``(I - B)^-1``."""
-    return np.asarray(np.linalg.inv(np.eye(len(weights)) - weights[:, : len(weights)]))
+def scaled(covariance: Array, factors: Array) -> Array:
+    """The same correlations, with the first variances multiplied by these factors."""
+    roots = np.r_[np.sqrt(factors), np.ones(len(covariance) - len(factors))]
+    return np.asarray(covariance * np.outer(roots, roots))
 
 
 def rows_of(labels: Indices) -> list[Indices]:

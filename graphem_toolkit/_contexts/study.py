@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from graphem_core import InputError
-from graphem_core._checks import Array
+from graphem_core._checks import Array, Mask
 from graphem_toolkit._common.words import listed
 from graphem_toolkit._reading._tags import Tags
 from graphem_toolkit._runs.panel import Panel, Run
@@ -19,6 +19,12 @@ from graphem_toolkit._terms.table import Indices
 MOST_CONTEXTS = 24
 # A period or a group must have so many rows for its weights to be told at all.
 FEWEST_ROWS = 10
+# So many of the columns that were set aside are tried as groups.
+_MOST_TRAITS = 5
+# A level that moves by so many standard deviations takes a source to another part of a curve.
+_SHIFT = 0.5
+# A run is known by so many of its first rows. On a scale of a few points, one row often recurs.
+_OPENING_ROWS = 10
 
 
 @attrs.frozen
@@ -44,7 +50,7 @@ class Roster:
     """The runs of a fit, and how to know them again.
 
     `names` come from the `columns` that label the runs, or are their positions. `openings` is
-    (n_runs, N), each run's first row with any value, and zeros in its gaps.
+    (n_runs, n, N), each run's first n rows from its first value on, with zeros in the gaps.
     """
 
     names: list[Hashable]
@@ -58,18 +64,21 @@ class Roster:
         names = [tags_of(run).name or _label(run, columns) for run in panel.runs]
         if None in names or len(set(names)) < len(names):
             names, columns = list(range(len(names))), []
-        return cls(names, columns, np.array([_opening(run) for run in panel.runs]))
+        openings = [_opening(run) for run in panel.runs]
+        n = min(map(len, openings))
+        return cls(names, columns, np.nan_to_num([each[:n] for each in openings]))
 
     def starting_like(self, run: Run) -> int | None:
         """The run that begins with the same values, if just one does."""
-        alike = np.isclose(self.openings, _opening(run), rtol=1e-6, atol=0).all(1)
+        own = _opening(run)[: self.openings.shape[1]]
+        same = np.isclose(self.openings[:, : len(own)], own, rtol=1e-6, atol=0) | np.isnan(own)
+        alike = same.all((1, 2))
         return int(alike.argmax()) if alike.sum() == 1 else None
 
     def find(self, run: Run) -> int | None:
-        """Know a run by its labels, or else by its first values."""
+        """Know a run by its label, or by its first values if it has none."""
         label = _label(run, self.columns)
-        known = None if label is None else position(self.names, label)
-        return self.starting_like(run) if known is None else known
+        return self.starting_like(run) if label is None else position(self.names, label)
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -89,6 +98,8 @@ class Study:
         False if the times are only the numbers of the rows in each run.
     given : list of int
         The positions of the changes that the user gave.
+    readings : DataFrame
+        The series before any adjustment.
     """
 
     options: Comparisons
@@ -100,6 +111,7 @@ class Study:
     positions: Indices
     timed: bool
     given: list[int]
+    readings: pd.DataFrame
 
     @classmethod
     def of(cls, panel: Panel, options: Comparisons) -> Self:
@@ -129,7 +141,14 @@ class Study:
             positions=positions,
             timed=timed,
             given=given,
+            readings=pd.DataFrame(np.concatenate(panel.values), columns=list(panel.names)),
         )
+
+    def shifted(self, periods: Indices, names: Sequence[Hashable]) -> Mask:
+        """(P - 1, N). The series whose level moves from each period to the next."""
+        parts = self.readings.reindex(columns=list(names)).groupby(periods)
+        steps = parts.mean().diff().abs() / np.sqrt(parts.var().mean())
+        return np.asarray(steps[1:] > _SHIFT)
 
 
 def tags_of(run: Run) -> Tags:
@@ -204,12 +223,17 @@ def _label(run: Run, columns: list[Hashable]) -> Hashable | None:
 
 
 def _opening(run: Run) -> Array:
-    return np.asarray(np.nan_to_num(run.values[np.isnan(run.values).all(1).argmin()]))
+    return run.values[np.isnan(run.values).all(1).argmin() :][:_OPENING_ROWS]
 
 
-def _sorted_codes(cells: Any) -> tuple[list[Hashable], Indices]:
+def _sorted_codes(
+    cells: Any, categories: Sequence[Hashable] = ()
+) -> tuple[list[Hashable], Indices]:
+    """The labels are in the order of any categories, or else sorted."""
     codes, labels = pd.factorize(pd.Series(cells, dtype=object), sort=True)
-    return labels.tolist(), codes
+    places = [position(categories, label) for label in labels]
+    order = np.argsort([len(categories) if k is None else k for k in places], kind="stable")
+    return labels[order].tolist(), np.argsort(order)[codes]
 
 
 def _groups(panel: Panel, roster: Roster, by: Hashable | None) -> tuple[list[Hashable], Indices]:
@@ -224,7 +248,7 @@ def _groups(panel: Panel, roster: Roster, by: Hashable | None) -> tuple[list[Has
         )
     if lacking:
         raise InputError(f"by is {by!r}, but run {lacking[0]!r} has no label there; give it one.")
-    labels, groups = _sorted_codes(pd.concat(cells))
+    labels, groups = _sorted_codes(pd.concat(cells), tags_of(panel.runs[0]).categories)
     if not 1 < len(labels) <= MOST_CONTEXTS:
         raise InputError(
             f"by is {by!r}, which holds {listed(labels)}; name a column with 2 to {MOST_CONTEXTS} "
@@ -246,7 +270,7 @@ def _traits(panel: Panel) -> dict[Hashable, Indices]:
             labels, codes = _sorted_codes([own[name] for own in tags])
             if 1 < len(labels) <= MOST_CONTEXTS and np.bincount(codes).min() > 1:
                 found[name] = codes
-    return found
+    return dict(list(found.items())[:_MOST_TRAITS])
 
 
 def _given(times: list[Any], axis: pd.Index, positions: Indices) -> list[int]:

@@ -14,14 +14,14 @@ from graphem_toolkit._contexts.patterns import ABSENT
 from graphem_toolkit._contexts.quadratics import Slots, log_variances
 from graphem_toolkit._contexts.reweighting import reweighted
 from graphem_toolkit._contexts.structural import Structural
-from graphem_toolkit._contexts.study import Comparisons
 from graphem_toolkit._selection import Choice, with_history
+from graphem_toolkit._selection.residuals import under_misfit
 from graphem_toolkit._task.task import is_edge
 from graphem_toolkit._terms.fitted import PLACE
 
 # The least weight that still counts as an edge.
 _TRACE = 1e-6
-# Once an edge has joined the common graph, a run differs in it only by so many standard errors.
+# A run differs in an edge of the common graph only by so many standard errors.
 _CLEAR = 3
 
 
@@ -35,20 +35,15 @@ class _Common(NamedTuple):
 
 
 def summarise(
-    estimator: Estimator, found: Estimate, options: Comparisons, dispersion: float, *, per_run: bool
+    estimator: Estimator, found: Estimate, *, per_run: bool
 ) -> tuple[Choice, dict[str, Any]]:
-    """The common graph, with each term's mean weight over the rows, and fields of `Contexts`.
-
-    The part of the scores' `dispersion` that is not chance gives the odds that the model is wrong,
-    under which an edge that rests on a difference is a toss-up.
-    """
-    odds = 1 - 1 / dispersion
-    ceiling = (1 + odds / 2) / (1 + odds)
+    """The common graph, with each term's mean weight over the rows, and fields of `Contexts`."""
     system, choice, design = estimator.system, estimator.choice, found.design
+    options, per_run = estimator.options, per_run and design.runs is not None
     graphs = _graphs(system, found)
     _, (error,), (chance,) = found.posterior.combined(design.shares[None])
     if options.fdr is not None:
-        graphs = _within_rate(estimator, found, graphs, chance, options.fdr, ceiling)
+        graphs = _within_rate(estimator, found, graphs, chance)
     mean, present = np.tensordot(design.shares, graphs.weights, 1), graphs.weights.any(0)
     # Weights that cancel exactly would leave a term out of the graph, though contexts have it.
     mean = np.where(present & ~is_edge(mean), _TRACE, mean)
@@ -66,12 +61,12 @@ def summarise(
         shown |= own.any(0)
         usual = (2 * own.sum(0) >= len(own)) & ~present
         departures = _promoted(departures, usual, common, graphs)
-        own &= ~usual | (np.abs(departures.weights) > _CLEAR * departures.errors)
+        own &= ~(usual | present) | (np.abs(departures.weights) > _CLEAR * departures.errors)
         differences.append(([(RUN, i) for i in range(len(own))], own, *departures[:3]))
 
     places = _places(estimator, shown)
     table = places.assign(**{name: part[shown] for name, part in common._asdict().items()})
-    table["probability"] = _probabilities(choice, table, found.differing[:, shown].any(0), ceiling)
+    table["probability"] = _probabilities(estimator, table, found.differing[:, shown])
     fields = {
         "shares": design.shares.reshape(G, P),
         "places": places.to_numpy(),
@@ -91,23 +86,18 @@ def _places(estimator: Estimator, shown: Mask) -> pd.DataFrame:
     return pd.DataFrame(np.c_[target, lag, source], columns=PLACE)
 
 
-def _within_rate(
-    estimator: Estimator,
-    found: Estimate,
-    graphs: Graphs,
-    chances: Array,
-    fdr: float,
-    ceiling: float,
-) -> Graphs:
+def _within_rate(estimator: Estimator, found: Estimate, graphs: Graphs, chances: Array) -> Graphs:
     """Drop the least probable pairs, until the expected share of false ones is within the rate."""
     shown = graphs.weights.any(0) & found.beliefs.between
     table = _places(estimator, shown).assign(weight=1.0, probability=chances[shown])
-    revised = _probabilities(estimator.choice, table, found.differing[:, shown].any(0), ceiling)
+    revised = _probabilities(estimator, table, found.differing[:, shown])
     table["doubt"] = np.nan_to_num(1 - revised)
     table["optional"] = found.beliefs.kinds[shown, ABSENT]
     pairs = table.groupby(["target", "source"])[["optional", "doubt"]].min()
     pairs = pairs.sort_values(["optional", "doubt"])
-    beyond = pairs.index[pairs["optional"] & (pairs["doubt"].expanding().mean() > fdr)]
+    beyond = pairs.index[
+        pairs["optional"] & (pairs["doubt"].expanding().mean() > estimator.options.fdr)
+    ]
     kept = np.ones(shown.shape, bool)
     kept[shown] = ~table.set_index(["target", "source"]).index.isin(beyond)
     return graphs._replace(weights=graphs.weights * kept)
@@ -143,15 +133,18 @@ def _promoted(departures: Graphs, usual: Mask, common: _Common, graphs: Graphs) 
     return departures._replace(weights=departures.weights - common.weight * usual)
 
 
-def _probabilities(choice: Choice, common: pd.DataFrame, differing: Any, ceiling: float) -> Array:
-    """A difference may raise a pair's pooled probability, and variation between runs lower it."""
+def _probabilities(estimator: Estimator, common: pd.DataFrame, differing: Mask) -> Array:
+    """A difference may raise a pair's pooled probability, and variation between runs lower it.
+
+    The part of the scores' dispersion that is not chance gives the odds that the model is wrong.
+    """
+    choice, odds = estimator.choice, 1 - 1 / estimator.dispersion
     assert choice.terms.probabilities is not None
     pair, chances = (common["target"], common["source"]), common["probability"]
     pooled, kept = choice.terms.probabilities[pair], common["weight"] != 0
-    new = ~choice.terms.pairs(choice.terms.edges)[pair] | differing
-    revised = np.where(
-        new & kept, np.maximum(pooled, np.minimum(chances, ceiling)), np.minimum(pooled, chances)
-    )
+    new = ~choice.terms.pairs(choice.terms.edges)[pair] | differing.any(0)
+    raised = np.maximum(pooled, under_misfit(chances.to_numpy(), odds))
+    revised = np.where(new & kept, raised, np.minimum(pooled, chances))
     # Terms that were held constant, such as a long delay, keep their pair in the graph.
     others = choice.terms.edges.merge(common[PLACE], "left", indicator=True)
     others = choice.terms.pairs(others[others["_merge"] == "left_only"])[pair]
@@ -161,17 +154,15 @@ def _probabilities(choice: Choice, common: pd.DataFrame, differing: Any, ceiling
 def _departures(system: Structural, found: Estimate, graphs: Graphs) -> Graphs:
     """Each run's weights less those of its contexts. It has the common edges and its own."""
     design, variation, (_, information) = found.design, found.variation, found.departures
-    base = np.tensordot(design.by_run @ design.membership.T, graphs.weights, 1)
+    contexts = design.contexts[design.firsts]
+    base = design.run_means(graphs.weights[contexts])
     # An own edge that the fit has not taken up has no weight to show.
-    chances = np.minimum(variation.chances, np.where(variation.own, 1, 0.5))
-    variances = variation.variances / (1 + variation.variances * information)
-    weights, variances, chances = (
-        np.tensordot(design.by_run, part, 1) for part in (found.values, variances, chances)
-    )
-    weights *= (chances > 0.5) | (base != 0)
-    weights = _within_priors(system, found.slots, weights)
-    noise = design.by_run @ _log_variances(found)
-    levels = design.by_run @ (found.levels - design.membership.T @ graphs.levels)
+    chances: Array = np.minimum(variation.chances, np.where(variation.own, 1, 0.5))
+    left = variation.variances / (1 + variation.variances * information)
+    weights, variances, chances = map(design.run_means, (found.values, left, chances))
+    weights = _within_priors(system, found.slots, weights * ((chances > 0.5) | (base != 0)))
+    noise = design.run_means(_log_variances(found))
+    levels = design.run_means(found.levels - graphs.levels[contexts])
     return Graphs(weights - base, np.sqrt(variances) + 1e-12, chances, noise, levels)
 
 
@@ -190,7 +181,7 @@ def _within_priors(system: Structural, slots: Slots, values: Array) -> Array:
     bounds, values = Entrywise.merge(task.priors)[0] or Entrywise(), values.copy()
     lower, upper = (np.broadcast_to(x, (N, N * p))[:, :N] for x in (bounds.lower, bounds.upper))
     for own in values:
-        weights = slots.parameters(own, np.zeros(N), system).weights.reshape(S, p + 1, S)
+        weights = slots.parameters(own).weights.reshape(S, p + 1, S)
         A = weights[:N, 1:, :N].reshape(N, -1)
         model = StateSpaceModel(transition=A, transition_covariance=Q, observation_covariance=Q)
         stats = Statistics(delta=A @ phi, phi=phi, log_likelihood=0, **sums)

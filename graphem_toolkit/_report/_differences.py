@@ -32,14 +32,9 @@ from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.network import PAIR
 from graphem_toolkit._terms.fitted import PLACE
 
-_MOST_GRAPHS, _MOST_ARROWS, _MOST_NODES, _MOST_COURSES, _MOST_SPREADS, _MOST_ROWS = (
-    8,
-    40,
-    24,
-    8,
-    20,
-    200,
-)
+# What a page can show and stay readable. The files hold everything.
+_MOST_GRAPHS, _MOST_ARROWS, _MOST_NODES = 8, 40, 24
+_MOST_COURSES, _MOST_SPREADS, _MOST_ROWS = 8, 20, 200
 _COURSE = (305, 70)
 _GROUPS = [
     Line(colour=colour, width=0, marker=marker, size=3.5, opacity=0.55)  # type: ignore[arg-type]
@@ -61,7 +56,7 @@ def section(fitted: Fitted) -> dict[str, Any] | None:
     members = pd.Series(contexts.roster.names, dtype=object).groupby(contexts.membership).agg(list)
     own = table["kind"] == RUN
     return {
-        "sentences": said,
+        "sentences": _drawn(said),
         "first_group": where[GROUP][:1],
         "graphs": _side_by_side(fitted, contexts),
         "courses": _courses(fitted, contexts),
@@ -70,6 +65,11 @@ def section(fitted: Fitted) -> dict[str, Any] | None:
         "shared": _listed(table[~own]),
         "own": _listed(table[own].sort_values("z", key=abs, ascending=False)),
     }
+
+
+def _drawn(texts: list[str]) -> list[str]:
+    """With arrows of one character, which the end of a line cannot break."""
+    return [text.replace(" -> ", " → ").replace(" -- ", " — ") for text in texts]
 
 
 def _listed(table: pd.DataFrame) -> dict[str, Any]:
@@ -165,7 +165,7 @@ def _courses(fitted: Fitted, contexts: Contexts) -> list[str]:
         for ends in zip(lows, highs, strict=True)
     ]
     zero, pictures = Line(x[[0, -1]], [0, 0], GREY, 0.6, DASHED), []
-    for t, name in zip(terms.index, differences.edge_names(fitted, terms, "→"), strict=True):
+    for t, name in zip(terms.index, _drawn(differences.edge_names(fitted, terms)), strict=True):
         w, margin = weights[:, t], margins[:, t]
         marks: list[Mark] = [*spans, zero, Band(x, w - margin, w + margin), Line(x, w, BLUE, 1.6)]
         pictures.append(svg(Picture(marks, (axis, Axis()), shorten(name, 50)), _COURSE))
@@ -191,7 +191,7 @@ def _spread(fitted: Fitted, contexts: Contexts) -> str:
     names = [
         f"{shorten(name, 36)}  ±{spread:.2f}"
         for name, spread in zip(
-            differences.edge_names(fitted, rows, "→"), rows["spread"], strict=True
+            _drawn(differences.edge_names(fitted, rows)), rows["spread"], strict=True
         )
     ]
     axes = Axis("strength"), Axis("", (len(rows) - 0.4, -0.6), names=names)

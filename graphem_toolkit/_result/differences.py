@@ -80,12 +80,13 @@ def group_name(contexts: Contexts, g: int) -> str:
     return f"{'subgroup' if contexts.by is None else contexts.by} {contexts.labels[g]}"
 
 
-def edge_names(fitted: Fitted, rows: pd.DataFrame, arrow: str = "->") -> list[str]:
+def edge_names(fitted: Fitted, rows: pd.DataFrame) -> list[str]:
     """Rows that hold positions, each with its lag unless that is 1."""
-    names = fitted.names
+    names, undirected = fitted.names, fitted.terms.undirected
     return [
-        f"{names[row.source]} {arrow} {names[row.target]}" + f" (lag {row.lag})" * (row.lag != 1)
-        for row in rows.itertuples()
+        f"{names[source]} {'->' if lag or not undirected[target, source] else '--'} {names[target]}"
+        + f" (lag {lag})" * (lag != 1)
+        for target, lag, source in rows[PLACE].itertuples(index=False)
     ]
 
 
@@ -93,7 +94,8 @@ def sentences(fitted: Fitted) -> list[str]:
     """What differs. Where nothing does, only a comparison that was asked for is mentioned."""
     if (contexts := fitted.contexts) is None:
         return []
-    return [*_over_time(fitted, contexts), *_groups(fitted, contexts), *_runs(fitted, contexts)]
+    over_time = [*_over_time(fitted, contexts), *contexts.remarks]
+    return [*over_time, *_groups(fitted, contexts), *_runs(fitted, contexts)]
 
 
 def _labels(contexts: Contexts) -> dict[str, list[Hashable]]:
@@ -144,15 +146,19 @@ def _groups(fitted: Fitted, contexts: Contexts) -> list[str]:
 def _runs(fitted: Fitted, contexts: Contexts) -> list[str]:
     said, n, rows = [], len(contexts.roster.names), contexts.differences
     if len(varying := spread_table(fitted)):
+        n_own = int(np.sum(varying["source"] == varying["target"]))
+        kinds = {"edge": len(varying) - n_own, "self-link": n_own}
         said.append(
-            f"The weights of {count(len(varying), 'edge')} vary between the {n:,} runs, most of "
-            f"all {some(edge_names(fitted, varying.head(_MOST_NAMED)))}. The probabilities of the "
+            f"The weights of {' and '.join(count(k, kind) for kind, k in kinds.items() if k)} vary "
+            f"between the {n:,} runs, most of all "
+            f"{some(edge_names(fitted, varying.head(_MOST_NAMED)))}. The probabilities of the "
             "edges allow for that."
         )
     if len(own := rows[rows["kind"] == RUN]):
         having = own["context"].nunique()
         said.append(
-            f"Of the {n:,} runs, {having:,} {'has' if having == 1 else 'have'} edges that the "
-            f"common graph lacks, or weights far from it: {len(own):,} in all."
+            f"Of the {n:,} runs, {having:,} {'stands' if having == 1 else 'stand'} out, with "
+            f"{count(len(own), 'weight')} far from the common graph; the table of differences "
+            "lists them."
         )
     return said

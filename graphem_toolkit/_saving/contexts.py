@@ -9,20 +9,20 @@ import pandas as pd
 from graphem_core import InputError
 from graphem_toolkit._common.arrays import shortened
 from graphem_toolkit._common.node import Node
-from graphem_toolkit._contexts.contexts import CHANGES, GROUP, KINDS, RUN, TIME, Contexts, Graphs
+from graphem_toolkit._contexts.contexts import (
+    CHANGES,
+    DIFFERENCES,
+    GROUP,
+    RUN,
+    TIME,
+    Contexts,
+    Graphs,
+)
 from graphem_toolkit._contexts.study import Roster
 from graphem_toolkit._saving.times import decode_times, encode_times
 from graphem_toolkit._terms.fitted import PLACE, FittedTerms
 
-_GRAPHS = ("weights", "errors", "probabilities", "log_variances", "levels")
-_DIFFERENCES: dict[str, Any] = {
-    "kind": str,
-    "context": int,
-    "target": int,
-    "lag": int,
-    "source": int,
-}
-_DIFFERENCES |= dict.fromkeys(["difference", "z", "probability"], float)
+_DIFFERENCES: dict[str, Any] = dict(zip(DIFFERENCES, [str, *[int] * 4, *[float] * 3], strict=True))
 
 
 def plain_label(label: Any) -> Any:
@@ -41,7 +41,7 @@ def encode_contexts(contexts: Contexts | None) -> dict[str, Any]:
     roster, changes = contexts.roster, contexts.changes
 
     def graphs(own: Graphs | None) -> dict[str, Any] | None:
-        return own and {key: shortened(getattr(own, key)) for key in _GRAPHS}
+        return own and {key: shortened(part) for key, part in own._asdict().items()}
 
     saved = {
         "runs": plain_label(roster.names),
@@ -60,6 +60,7 @@ def encode_contexts(contexts: Contexts | None) -> dict[str, Any]:
         "departures": graphs(contexts.departures),
         "spreads": contexts.spreads,
         "differences": {key: contexts.differences[key].tolist() for key in _DIFFERENCES},
+        "remarks": contexts.remarks,
     }
     return {"contexts": saved}
 
@@ -70,11 +71,8 @@ def decode_contexts(root: Node, terms: FittedTerms, n_lags: int, n_runs: int) ->
         return None
     node, N = root["contexts"], terms.n_series
     names, labels = (node[key].read([Hashable]) for key in ("runs", "groups"))
-    membership, changes = (
-        np.array(node["membership"].read([int]), np.intp),
-        _changes(node["changes"]),
-    )
-    span = pd.Index(decode_times(node["span"]))
+    membership = np.array(node["membership"].read([int]), np.intp)
+    changes, span = _changes(node["changes"]), pd.Index(decode_times(node["span"]))
     shape = max(len(labels), 1), len(changes) + 1
     places = node["places"].read([[int]])
     whole = len(names) == len(membership) == n_runs and len(span) == 2
@@ -96,9 +94,10 @@ def decode_contexts(root: Node, terms: FittedTerms, n_lags: int, n_runs: int) ->
         departures=_graphs(node["departures"], n_runs, len(places), N),
         spreads=None if node["spreads"].value is None else node["spreads"].amounts(len(places)),
         differences=_differences(node["differences"], places, shape, n_runs),
+        remarks=node["remarks"].read([str]),
     )
-    lacking = contexts.graphs is None or terms.probabilities is None
-    if (lacking and places) or len(contexts.roster.openings) != n_runs or contexts.shares.min() < 0:
+    lacking = places and (contexts.graphs is None or terms.probabilities is None)
+    if lacking or contexts.roster.openings.shape[:-2] != (n_runs,) or contexts.shares.min() < 0:
         raise InputError(f"{node.place} is not what a fit could have found")
     return contexts
 
@@ -112,7 +111,7 @@ def _changes(node: Node) -> pd.DataFrame:
 def _graphs(node: Node, n: int, n_terms: int, N: int) -> Graphs | None:
     if node.value is None:
         return None
-    widths = zip(_GRAPHS, [n_terms] * 3 + [2 * N, N], strict=True)
+    widths = zip(Graphs._fields, [n_terms] * 3 + [2 * N, N], strict=True)
     graphs = Graphs(*(node[key].array((n, width)) for key, width in widths))
     chances = graphs.probabilities
     if (graphs.errors <= 0).any() or (chances < 0).any() or (chances > 1 + 1e-9).any():
@@ -126,7 +125,7 @@ def _differences(node: Node, places: list[list[int]], shape: Any, n_runs: int) -
     )
     limits, known = {TIME: shape[1] - 1, GROUP: shape[0], RUN: n_runs}, set(map(tuple, places))
     for kind, k, *place in table[["kind", "context", *PLACE]].itertuples(index=False):
-        if kind not in KINDS or not 0 <= k < limits[kind] or tuple(place) not in known:
+        if not 0 <= k < limits.get(kind, 0) or tuple(place) not in known:
             raise InputError(f"{node.place} names a context or a term that the model lacks")
     return table
 

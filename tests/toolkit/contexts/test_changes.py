@@ -5,6 +5,8 @@ import pytest
 from graphem_core import GraphEMWarning, InputError
 from graphem_priors import Range
 from graphem_toolkit import GraphEM
+from graphem_toolkit._contexts import study
+from graphem_toolkit.plots import html_report
 
 
 def fit(data, **options):
@@ -169,3 +171,31 @@ def test_an_edge_that_rests_on_a_change_is_not_sure_where_the_scores_are_overdis
     doubted = GraphEM(changes="auto", noise="state").fit(flipping)
     assert flipped.edge_probabilities_[1, 0] > 0.9
     assert doubted.edge_probabilities_[1, 0] == pytest.approx((1 + 1 / 4) / (1 + 1 / 2))
+
+
+@pytest.mark.parametrize(
+    ("lag", "options"), [(0, {"same_step": True}), (2, {"lags": "auto", "inputs": ["u"]})]
+)
+def test_a_flip_is_shown_at_its_own_lag(weights, draw, lag, options):
+    table = draw([weights(aa=0.6, bb=0)] * 600).assign(u=np.cos(np.arange(600) ** 2))
+    table["b"] += np.repeat([0.7, -0.7], 300) * table["a"].shift(lag, fill_value=0)
+    table["c"] += table["u"]
+    found = fit(table, **options)
+    (row,) = found.differences_.itertuples()
+    assert (row.source, row.target, row.lag) == ("a", "b", lag)
+    assert row.difference == pytest.approx(-1.4, abs=0.2)
+    assert found.edges_.query("source == 'a' and target == 'b'")["lag"].tolist() == [lag]
+    constant = GraphEM(noise="state", penalty="spike-slab", **options).fit(table)
+    assert found.score(table[320:]) > constant.score(table[320:]) + 0.03
+
+
+@pytest.mark.filterwarnings("ignore::graphem_core.GraphEMWarning")
+def test_a_curve_whose_source_shifts_its_level_is_no_change(weights, draw, monkeypatch):
+    table = draw([weights(bb=0)] * 600)
+    table.loc[300:, "a"] += 2
+    table["b"] += 0.4 * table["a"].shift(fill_value=0) ** 2
+    options = {"terms": ["curve"], "baseline": "auto"}
+    assert fit(table, **options).changes_.empty
+    assert "A curved edge that never changes" in html_report(fit(table, baseline="auto"), table)
+    monkeypatch.setattr(study, "_SHIFT", np.inf)
+    assert len(fit(table, **options).changes_) == 1

@@ -64,3 +64,16 @@ def test_a_large_difference_is_not_shrunk(monkeypatch, weights, draw):
     wide = difference()
     monkeypatch.setattr(patterns, "_WIDER", 1)
     assert abs(wide + 4) < abs(difference() + 4) - 0.1
+
+
+def test_a_change_leaves_no_period_of_a_few_rows_but_a_wave_may_be_one():
+    assert changes.apart(np.array([1, 200, 203, 999]), 1000).tolist() == [False, True, False, False]
+    assert changes.apart(np.array([1, 8]), 9).all()
+
+
+def test_long_and_short_runs_of_one_kind_are_in_one_subgroup():
+    kinds, information = np.arange(40) % 2, np.repeat([100.0, 1600.0], 20)[:, None] * np.ones(12)
+    weights = np.outer(kinds, np.arange(12) < 3) * 0.6
+    noise = np.sqrt(information) * np.random.default_rng(0).standard_normal(weights.shape)
+    found = heterogeneity.subgroups(information * weights + noise, information)
+    assert found.tolist() == kinds.tolist()

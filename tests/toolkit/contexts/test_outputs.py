@@ -46,7 +46,7 @@ def test_a_saved_model_keeps_its_contexts(request, tmp_path, fit, data, context)
 
 def test_the_report_draws_each_period(flipping, flipped):
     section = html_report(flipped, flipping).partition('id="differences"')[2].partition("<h2")[0]
-    assert "in 1 edge (a -&gt; b)" in section
+    assert "in 1 edge (a → b)" in section
     assert "<h3>before 2024-01-13" in section
     assert section.count("<svg") == 3
 

@@ -141,7 +141,7 @@ def test_three_subgroups_in_a_row_are_told_apart(weights, persons):
 @pytest.mark.filterwarnings("ignore::graphem_core.GraphEMWarning")
 def test_no_run_is_smoothed_with_own_weights_that_explode_in_a_gap(weights, draw, monkeypatch):
     tables = [draw([weights(aa=0.9, ab=0.5)] * 60, i, 0).assign(person=i) for i in range(8)]
-    tables[0]["a"] = 1.12 ** np.arange(60) / 100
+    tables[0]["a"] = 1.2 ** (np.arange(60) - 48.0)
     tables[0].loc[20:35, "a"] = np.nan
     smooth, memories = Structural.smooth, []
 
@@ -153,7 +153,7 @@ def test_no_run_is_smoothed_with_own_weights_that_explode_in_a_gap(weights, draw
     for halvings, explodes in [(estimation._MOST_HALVINGS, False), (0, True)]:
         monkeypatch.setattr(estimation, "_MOST_HALVINGS", halvings)
         GraphEM(per_run=True, noise="state").fit(pd.concat(tables, ignore_index=True))
-        assert (max(memories) > 1.001) == explodes
+        assert (max(memories) ** 60 > 1000) == explodes
 
 
 def test_a_label_is_named_even_if_the_runs_are_too_short_for_own_graphs(weights, persons):
@@ -162,3 +162,23 @@ def test_a_label_is_named_even_if_the_runs_are_too_short_for_own_graphs(weights,
     with pytest.warns(GraphEMWarning, match="by='arm' compares them") as caught:
         GraphEM(per_run="auto", noise="state").fit(table.assign(**labels))
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize("runs", [["person"], []])
+def test_the_first_category_is_the_group_that_others_are_compared_with(study, runs):
+    two = study[:200][[*"abcd", "arm", *runs]]
+    arm = pd.Categorical(two["arm"], ["treated", "unused", "control"], ordered=True)
+    found = GraphEM(by="arm", noise="state").fit(two.assign(arm=arm))
+    assert rows(found) == [["group", "control", "a", "b"]]
+    assert found.differences_["difference"].item() < 0
+
+
+def test_a_new_run_is_not_mistaken_for_one_that_starts_alike(study, compared):
+    def ahead(run, **labels):
+        return compared.forecast(run.assign(**labels)).mean.to_numpy()
+
+    known, other = (study[study["person"] == name].drop(columns="person") for name in ("p3", "p5"))
+    assert ahead(known) == pytest.approx(ahead(known, person="p3"))
+    assert ahead(known, person="new") == pytest.approx(ahead(known[20:], person="new"))
+    alike = pd.concat([known[:1], other[1:]])
+    assert ahead(alike) == pytest.approx(ahead(alike, person="new"))
