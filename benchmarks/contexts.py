@@ -1,6 +1,7 @@
 """Differences over time, between groups and between persons, on simulated tables.
 
-    python benchmarks/contexts.py [changes] [traits] [persons] [peer] [--seeds N] [--first SEED]
+    python benchmarks/contexts.py [changes] [traits] [persons] [own] [peer]
+                                  [--seeds N] [--first SEED]
 
 The method was tuned on the seeds below 300. `peer` needs tigramite and ortools.
 """
@@ -92,9 +93,14 @@ def persons(seed: int) -> Figures:
 
     table, _, _ = data.persons(seed, spread=0.15)
     yield "false differences if persons vary", len(AutoGraphEM(by="group").fit(table).differences_)
-    found = AutoGraphEM().fit(table.drop(columns="group")).subgroups_
-    yield "one subgroup if persons vary", found.nunique() == 1
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield "one subgroup if persons vary", AutoGraphEM().fit(table).subgroups_.nunique() == 1
+    yield "their label is falsely named", any("by='group'" in str(each.message) for each in caught)
 
+
+def own_edges(seed: int) -> Figures:
+    """Forty persons of 120 steps, each with three edges that the others lack."""
     table, groups, own = data.persons(seed, n_own=3)
     rows = AutoGraphEM().fit(table.drop(columns="group")).differences_
     found = [pairs(rows[(rows["kind"] == "run") & (rows["context"] == i)]) for i in range(len(own))]
@@ -145,6 +151,7 @@ PARTS = {
     "changes": (changes, 10),
     "traits": (no_change, 1),
     "persons": (persons, 2),
+    "own": (own_edges, 8),
     "peer": (peer, 1),
 }
 
@@ -152,7 +159,7 @@ PARTS = {
 def main() -> None:
     """Print a table for each part."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["changes", "traits", "persons"])
+    parser.add_argument("parts", nargs="*", default=["changes", "traits", "persons", "own"])
     parser.add_argument("--seeds", type=int)
     parser.add_argument("--first", type=int, default=300)
     arguments = parser.parse_args()
