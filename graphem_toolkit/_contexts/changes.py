@@ -27,7 +27,8 @@ _STRETCH = 3
 _MOST_SUMS = 10**7
 # A graph that changes more often than this rather drifts, and each further period costs much.
 _MOST_CHANGES = 6
-LEVEL = 0.9
+# The interval of a change holds its time with this probability.
+_LEVEL = 0.9
 
 
 @attrs.frozen(eq=False)
@@ -106,7 +107,7 @@ def locate(
     """
     # Each change stays on its side of the middles between them, so that none passes another.
     ends = [0, *((a + b) // 2 for a, b in itertools.pairwise(cuts)), positions.max() + 1]
-    levels, dates = [0.5, (1 - LEVEL) / 2, (1 + LEVEL) / 2], []
+    levels, dates = [0.5, (1 - _LEVEL) / 2, (1 + _LEVEL) / 2], []
     for k, (first, last) in enumerate(itertools.pairwise(ends)):
         rows = (first <= positions) & (positions < last)
         r, d = scores.shocks[rows], scores.sources[rows] @ departures[k : k + 2].mT

@@ -1,5 +1,6 @@
 """The graph of each group, period and run, as a result keeps it."""
 
+import contextlib
 from collections.abc import Hashable
 from typing import Any, NamedTuple, Self
 
@@ -130,8 +131,9 @@ class Contexts:
         if not self.timed and i is not None and self.roster.starting_like(run) == i:
             times = pd.RangeIndex(K)
         periods = np.full(K, len(self.changes))
-        if times is not None and len(self.changes) and _comparable(times, self.span):
-            periods = np.sum([times >= time for time in self.changes["time"]], 0)
+        if times is not None and len(self.changes):
+            with contextlib.suppress(TypeError, ValueError):  # times of another kind are unknown
+                periods = np.sum([times >= time for time in self.changes["time"]], 0)
         pairs, which = np.unique(np.c_[groups, periods], axis=0, return_inverse=True)
         return [Place(i, None if g < 0 else g, period) for g, period in pairs.tolist()], which
 
@@ -188,11 +190,3 @@ class Contexts:
         if place.run is not None and self.departures:
             differs |= self.departures.probabilities[place.run] > 0.5
         return differs
-
-
-def _comparable(times: pd.Index, span: pd.Index) -> bool:
-    try:
-        times[:1] >= span[0]  # noqa: B015
-    except (TypeError, ValueError):
-        return False
-    return True

@@ -76,7 +76,7 @@ class Estimate:
     def of(
         cls, design: Design, slots: Slots, beliefs: Beliefs, units: Quadratics, old: Self | None
     ) -> Self:
-        """Start from an estimate of the same design, if there is one."""
+        """Start from an estimate of the same design, or else take more rounds."""
         variation = old.variation if old else Variation.none(units.score.shape, design)
         patterns, chosen = Patterns.of(design), old.posterior.chosen if old else None
         for k in reversed(range(1 if design.runs is None else _ROUNDS + 1 + _ROUNDS * (not old))):
@@ -85,9 +85,7 @@ class Estimate:
             contexts = Quadratics(*(np.tensordot(design.membership, part, 1) for part in marginal))
             # Before the spreads are known, what varies between runs would pass for a difference.
             first = chosen is None and k > 0
-            posterior = select(
-                contexts, patterns, _as_pooled(beliefs) if first else beliefs, chosen
-            )
+            posterior = select(contexts, patterns, beliefs.as_pooled if first else beliefs, chosen)
             chosen = posterior.chosen
             means = np.moveaxis(posterior.means @ design.membership, -1, 0)
             single = departures(marginal, variances, means)
@@ -148,10 +146,8 @@ class Estimator:
         """
         dispersion = self.dispersion if design.runs is None else 1.0
         system, slots = self.system, self.slots
-        values = np.repeat(slots.pooled[None], len(design.members), 0)
-        levels: Array = np.zeros(values.shape[:2])
-        if start:
-            values, levels = start.values, start.levels
+        values = start.values if start else np.repeat(slots.pooled[None], len(design.members), 0)
+        levels = start.levels if start else np.zeros(values.shape[:2])
         found, fits, last, taken = None, [], 0 * values, 0 * values
         for k in range(n_steps):
             if k or start:
@@ -213,14 +209,12 @@ class Estimator:
             choice,
             model=choice.model.replace(observation_covariance=R),
             noise=_NOISY,
+            suspected_noise=None,
             notes=[*choice.notes, note],
         )
         used = np.c_[self.slots.used[:, :-1], self.slots.used[:, -2]]
-        slots, system = (
-            attrs.evolve(self.slots, used=used),
-            attrs.evolve(system, model=choice.model),
-        )
-        other = attrs.evolve(self, system=system, slots=slots)
+        system = attrs.evolve(system, model=choice.model)
+        other = attrs.evolve(self, system=system, slots=attrs.evolve(self.slots, used=used))
         noisy = other.fit(found.design, found)
         if 2 * (noisy.log_likelihood - found.log_likelihood) <= N:
             return self, found
@@ -283,7 +277,3 @@ def _overshoot(change: Array, taken: Array, information: Array) -> Array:
     pull = np.matvec(information, taken)
     made, meant = (np.vecdot(each, pull)[..., None] for each in (change, taken))
     return np.asarray(np.maximum((made + made.mean(0)) / (meant + meant.mean(0) + 1e-12), 1))
-
-
-def _as_pooled(beliefs: Beliefs) -> Beliefs:
-    return attrs.evolve(beliefs, kinds=np.eye(4, dtype=bool)[beliefs.expected.astype(int)])

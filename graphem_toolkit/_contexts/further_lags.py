@@ -5,6 +5,7 @@ contexts are known, a score test of each pair at each lag finds it.
 """
 
 import numpy as np
+from scipy.sparse.csgraph import breadth_first_order
 
 from graphem_core._checks import Mask
 from graphem_toolkit._contexts.scores import DOUBT, SLAB, Scores, log_factor, prepared, summed
@@ -47,10 +48,7 @@ def further_terms(
     found[range(N), :, range(N)] = False
     # The likelihood holds only while the links inside a step form no cycle. The clearest go first.
     links = system.pooled.weights[:N, :N] != 0
-    for target, source in sorted(
-        np.argwhere(found[:, 0]), key=lambda at: -evidence[at[0], 0, at[1]]
-    ):
-        paths = np.linalg.matrix_power(links | np.eye(N, dtype=bool), N)
-        found[target, 0, source] = not paths[source, target]
+    for target, source in np.argwhere(found[:, 0])[np.argsort(-evidence[:, 0][found[:, 0]])]:
+        found[target, 0, source] = target not in breadth_first_order(links, source)[0]
         links[target, source] |= found[target, 0, source]
     return np.asarray(found[:, : max([p, *np.nonzero(found)[1]]) + 1])

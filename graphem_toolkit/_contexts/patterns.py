@@ -55,9 +55,10 @@ class Beliefs:
     common_floors: Array
 
     @property
-    def expected(self) -> Mask:
-        """The slots that the pooled graph has, or that cannot be absent."""
-        return self.held | ~self.kinds[..., ABSENT]
+    def as_pooled(self) -> Self:
+        """The same with one kind for each slot: constant if it is held or required, else absent."""
+        present = self.held | ~self.kinds[..., ABSENT]
+        return attrs.evolve(self, kinds=np.eye(4, dtype=bool)[present.astype(int)])
 
     @property
     def scales(self) -> Array:
@@ -195,7 +196,7 @@ def select(
     """Search on the contexts' quadratics, from these patterns or from the pooled graph."""
     score, information = (np.moveaxis(part, 0, 1) for part in contexts)
     (N, C, _), scales = score.shape, beliefs.scales[..., None, None]
-    chosen = beliefs.expected.astype(np.intp) if start is None else start.copy()
+    chosen = beliefs.as_pooled.kinds.argmax(-1) if start is None else start.copy()
     chances, active = np.eye(len(patterns.kinds))[chosen], np.arange(N)
     evidence = np.zeros(chances.shape)
     for _ in range(_MOST_STEPS):

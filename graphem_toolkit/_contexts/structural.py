@@ -5,7 +5,7 @@ kept constant and known: the effects of inputs, of curves and of long delays.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import attrs
@@ -157,10 +157,9 @@ class Structural:
     def _driven(self) -> bool:
         return bool(self.offsets.any())
 
-    def _covariances(self, parameters: Parameters) -> tuple[Array, Array]:
+    def _covariances(self, parameters: Parameters) -> Iterator[Array]:
         pooled = self.shock_covariance, self.model.observation_covariance
-        Q, R = map(scaled, pooled, parameters.variances)
-        return Q, R
+        return map(scaled, pooled, parameters.variances)
 
     def _reduced(self, parameters: Parameters) -> StateSpaceModel:
         Q, R = self._covariances(parameters)

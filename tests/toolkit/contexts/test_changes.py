@@ -4,7 +4,7 @@ import pytest
 
 from graphem_core import GraphEMWarning, InputError
 from graphem_priors import Range
-from graphem_toolkit import GraphEM
+from graphem_toolkit import GraphEM, load_model, save_model
 from graphem_toolkit._contexts import study
 from graphem_toolkit.plots import html_report
 
@@ -176,7 +176,7 @@ def test_an_edge_that_rests_on_a_change_is_not_sure_where_the_scores_are_overdis
 @pytest.mark.parametrize(
     ("lag", "options"), [(0, {"same_step": True}), (2, {"lags": "auto", "inputs": ["u"]})]
 )
-def test_a_flip_is_shown_at_its_own_lag(weights, draw, lag, options):
+def test_a_flip_is_shown_at_its_own_lag(weights, draw, tmp_path, lag, options):
     table = draw([weights(aa=0.6, bb=0)] * 600).assign(u=np.cos(np.arange(600) ** 2))
     table["b"] += np.repeat([0.7, -0.7], 300) * table["a"].shift(lag, fill_value=0)
     table["c"] += table["u"]
@@ -186,7 +186,8 @@ def test_a_flip_is_shown_at_its_own_lag(weights, draw, lag, options):
     assert row.difference == pytest.approx(-1.4, abs=0.2)
     assert found.edges_.query("source == 'a' and target == 'b'")["lag"].tolist() == [lag]
     constant = GraphEM(noise="state", penalty="spike-slab", **options).fit(table)
-    assert found.score(table[320:]) > constant.score(table[320:]) + 0.03
+    save_model(found, path := tmp_path / "model.json")
+    assert load_model(path).score(table[320:]) > constant.score(table[320:]) + 0.03
 
 
 @pytest.mark.filterwarnings("ignore::graphem_core.GraphEMWarning")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from graphem_toolkit import GraphEM
-from graphem_toolkit._contexts import changes, heterogeneity, patterns, scores
+from graphem_toolkit._contexts import changes, heterogeneity, patterns, random_effects, scores
 
 
 def n_subgroups(n_runs, n_apart):
@@ -77,3 +77,34 @@ def test_long_and_short_runs_of_one_kind_are_in_one_subgroup():
     noise = np.sqrt(information) * np.random.default_rng(0).standard_normal(weights.shape)
     found = heterogeneity.subgroups(information * weights + noise, information)
     assert found.tolist() == kinds.tolist()
+
+
+def test_a_change_in_a_few_terms_is_found_among_many(monkeypatch):
+    z = np.random.default_rng(0).standard_normal((48, 900))
+    z[:, :3] += np.repeat([-0.8, 0.8], 24)[:, None]
+
+    def found():
+        sums = scores.Sums(5 * z, np.full(z.shape, 25.0))
+        return changes.Scan(np.arange(48), sums, np.ones(900)).search(23)
+
+    assert found() == pytest.approx([24], abs=1)
+    monkeypatch.setattr(changes, "_CHANGED_TERMS", 900)
+    assert not found()
+
+
+def variation(departures, near):
+    errors = np.full(departures.shape, 0.03**2)
+    return random_effects._fitted(departures, errors, errors > 0, near=near)
+
+
+def test_the_tail_of_a_wide_variation_holds_no_own_edges(monkeypatch):
+    departures = np.random.default_rng(0).laplace(0, 0.25, (200, 10))
+    assert variation(departures, np.eye(9))[1] == 0
+    monkeypatch.setattr(random_effects, "_APART", 0)
+    assert variation(departures, np.eye(9))[1] > 0
+
+
+def test_one_term_may_vary_more_than_the_others_of_its_class():
+    departures = np.random.default_rng(0).normal(0, [0.2] + [0.06] * 9, (100, 10))
+    assert variation(departures, random_effects._NEAR)[0][0] == pytest.approx(0.2, abs=0.05)
+    assert variation(departures, np.eye(9))[0][0] < 0.15
