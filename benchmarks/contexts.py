@@ -151,7 +151,7 @@ PARTS = {
     "changes": (changes, 10),
     "traits": (no_change, 1),
     "persons": (persons, 2),
-    "own": (own_edges, 8),
+    "own": (own_edges, 12),
     "peer": (peer, 1),
 }
 
@@ -161,7 +161,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["changes", "traits", "persons", "own"])
     parser.add_argument("--seeds", type=int)
-    parser.add_argument("--first", type=int, default=300)
+    parser.add_argument("--first", type=int, default=400)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     for name in arguments.parts:
