@@ -199,8 +199,8 @@ class _Search:
         if suspected and not cuts:
             times = some(contexts.when(time) for time in self.study.axis[suspected])
             return [
-                f"The series change their behaviour (around {times}), but no edge clearly changes. "
-                "Their level, their noise or a hidden driver may."
+                f"The series change their behaviour over time (around {times}), but no edge "
+                "clearly changes. Their level, their noise or a hidden driver may."
             ]
         assert found
         return [
