@@ -1,5 +1,6 @@
 """What every adjustment has to beat: a series that follows its own past."""
 
+from collections.abc import Iterator
 from typing import Self
 
 import attrs
@@ -67,8 +68,12 @@ class Autoregression:
     def whiten(self, x: Array, seen: Mask, rows: Rows) -> Array:
         """The shocks of (N, m, T) values, as if they had the series' gaps and dynamics."""
         x, shrink = _bridge(x, seen, self.memory, rows)
-        predicted = np.einsum("nl,lnmt->nmt", self.coefficients, past(x, rows))
-        return np.asarray((x - predicted) * shrink)
+        shocks = x.copy()
+        for coefficient, term in zip(self.coefficients.T, _past(x, rows), strict=True):
+            term *= coefficient[:, None, None]
+            shocks -= term
+        shocks *= shrink
+        return shocks
 
     def shocks_of(self, u: Array, rows: Rows) -> Array:
         """The shocks of the same series with other gaps."""
@@ -91,11 +96,19 @@ def _fit(u: Array, weights: Array, rows: Rows) -> tuple[Array, Array, Array, Arr
 
 def past(x: Array, rows: Rows) -> Array:
     """What x is predicted from, along a new first axis."""
+    return np.array([*_past(x, rows)])
+
+
+def _past(x: Array, rows: Rows) -> Iterator[Array]:
+    for lag in _LAGS:
+        term = rows.lagged(x, lag)
+        term[..., rows.starts] = 0
+        yield term
     totals = running(x)
-    means = (rows.sums(totals, -width, -1) / np.clip(rows.position, 1, width) for width in _WINDOWS)
-    out = np.array([*(rows.lagged(x, lag) for lag in _LAGS), *means])
-    out[..., rows.starts] = 0
-    return out
+    for width in _WINDOWS:
+        term = rows.sums(totals, -width, -1)
+        term /= np.clip(rows.position, 1, width)
+        yield term
 
 
 def filled(u: Array, memory: Array, rows: Rows) -> Array:
@@ -110,10 +123,11 @@ def _bridge(x: Array, seen: Mask, memory: Array, rows: Rows) -> tuple[Array, Arr
     """
     faded: Array = np.ones(seen.shape)
     if not seen.all():
-        now = np.arange(seen.shape[1])
-        last = np.maximum.accumulate(np.where(seen, now, -1), axis=1)
-        faded = np.where(last >= rows.first, memory ** (now - last), 0)
-        x = np.take_along_axis(x, np.maximum(last, 0)[:, None], 2) * faded[:, None]
+        gaps = series, now = np.nonzero(~seen)
+        last = np.maximum.accumulate(np.where(seen, np.arange(seen.shape[1]), -1), axis=1)[gaps]
+        faded[gaps] = np.where(last >= rows.first[now], memory[series, 0] ** (now - last), 0)
+        x = x.copy()
+        x[series, :, now] = x[series, :, np.maximum(last, 0)] * faded[gaps][:, None]
     known = np.roll(faded, 1, axis=1)
     known[:, rows.starts] = 0
     shrink = np.sqrt((1 - memory**2) / (1 - (memory * known) ** 2)) * seen

@@ -124,7 +124,28 @@ class Rows:
 
     def lagged(self, x: NDArray[Any], lag: int) -> NDArray[Any]:
         """x so many rows earlier. A run's first value stands in for what came before it."""
-        return np.take(x, np.maximum(np.arange(x.shape[-1]) - lag, self.first), axis=-1)
+        return self._shifted(x, -lag, last=False)
+
+    def _shifted(self, x: NDArray[Any], shift: int, *, last: bool) -> NDArray[Any]:
+        """For each row t, x at t + shift, or at the nearer end of the run if that is outside it.
+
+        With `last`, x has one more entry than there are rows. A slice is far quicker than a gather.
+        """
+        T = len(self.clock)
+        low, high = np.clip([-shift, x.shape[-1] - shift], 0, T)
+        shifted = np.empty((*x.shape[:-1], T), x.dtype)
+        shifted[..., low:high] = x[..., low + shift : high + shift]
+        if (shift, last) not in self._ends:
+            places = np.clip(np.arange(T) + shift, self.first, self.end - (not last))
+            outside = np.flatnonzero(places != np.arange(T) + shift)
+            self._ends[shift, last] = outside, places[outside]
+        outside, places = self._ends[shift, last]
+        shifted[..., outside] = x[..., places]
+        return shifted
+
+    @functools.cached_property
+    def _ends(self) -> dict[tuple[int, bool], tuple[Indices, Indices]]:
+        return {}
 
     def changes(self, x: Array) -> Array:
         """x less the row before. The first row of a run becomes a gap."""
@@ -162,9 +183,9 @@ class Rows:
 
     def sums(self, totals: Array, low: int, high: int) -> Array:
         """The sums over rows t + low to t + high of the same run, from `running` totals."""
-        now = np.arange(len(self.clock))
-        upper, lower = (np.clip(now + k, self.first, self.end) for k in (high + 1, low))
-        return np.asarray(np.take(totals, upper, axis=-1) - np.take(totals, lower, axis=-1))
+        sums = self._shifted(totals, high + 1, last=True)
+        sums -= self._shifted(totals, low, last=True)
+        return sums
 
     def means(self, x: Array, weights: Array | Mask) -> Array:
         """Each run's weighted mean, (..., R). It is zero where there is no weight."""
