@@ -17,6 +17,8 @@ from graphem_core._statistics import Statistics
 _PLAIN_ROWS = 4000
 # In microseconds, like the rough times below: loading numba, and the Python around one call.
 _LOADING, _CALL = 5e5, 200
+# With fewer values than this for each state, a batch costs less than the algebra around it.
+_SHORT = 1000
 
 
 def kernel_pays(model: StateSpaceModel, n_rows: int) -> bool:
@@ -67,12 +69,18 @@ class SteadyStateEStep(CompiledEStep):
                 for i in places:
                     del left[i]
 
-        def closed(places: Iterable[int]) -> None:
-            for i in places:
-                if direct.applies(model):
-                    keep([i], direct.statistics(model, left[i], request.means))
-                else:
+        def closed(places: list[int]) -> None:
+            if not direct.applies(model):
+                for i in places:
                     keep([i], steady().statistics(left[i], request.means))
+                return
+            # Short batches cost less together. A long one has its digest.
+            n_lags, n = model.n_lags, model.transition.shape[1]
+            short = [
+                i for i in places if n_lags <= left[i].y.shape[1] and left[i].y.size < _SHORT * n
+            ]
+            for some in filter(None, [short, *([i] for i in places if i not in short)]):
+                keep(some, direct.statistics(model, [left[i] for i in some], request.means))
 
         def compiles(places: Iterable[int]) -> bool:
             n_rows = sum(left[i].y[..., 0].size for i in places)

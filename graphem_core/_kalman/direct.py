@@ -1,5 +1,7 @@
 """The E-step for complete data with H = I and R = 0. The states are the data, all but z_0."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from graphem_core._checks import Array, is_diagonal, times
@@ -24,15 +26,18 @@ def _root(covariance: Array) -> Array:
     return np.sqrt(covariance) if is_diagonal(covariance) else square_root(covariance)
 
 
-def statistics(model: StateSpaceModel, batch: Batch, keep_means: bool) -> Statistics:
-    """Sum over a batch, through its digest where that is shorter."""
-    (S, K, N), p = batch.y.shape, model.n_lags
-    if not (4 * p < K and N * p < S * K and digest.possible(model, batch)):
-        return _in_full(model, batch)
+def statistics(model: StateSpaceModel, batches: Sequence[Batch], keep_means: bool) -> Statistics:
+    """Sum over one batch, through its digest where that is shorter, or over several.
+
+    Several must all have at least p rows, so that their runs say as much about their z_0.
+    """
+    (S, K, N), p = (batch := batches[0]).y.shape, model.n_lags
+    if len(batches) > 1 or not (4 * p < K and N * p < S * K and digest.possible(model, batch)):
+        return _in_full(model, batches)
     precision, log_det = precision_of(model.transition_covariance)
     if (brief := digest.digest(batch, p, precision.diagonal())) is None:
-        return _in_full(model, batch)
-    ends, C, rest = _in_full(model, brief.ends), brief.products, S * (K - 2 * p)
+        return _in_full(model, batches)
+    ends, C, rest = _in_full(model, [brief.ends]), brief.products, S * (K - 2 * p)
     lags = np.concatenate([*C[:0:-1].mT, *C], axis=1)  # the sums of y_k y_{k-lag}' from lag -p on
     phi = np.concatenate([lags[:, (p - i) * N : (2 * p - i) * N] for i in range(p)])
     psi, delta, A = C[0], lags[:, (p + 1) * N :], model.transition
@@ -49,13 +54,13 @@ def statistics(model: StateSpaceModel, batch: Batch, keep_means: bool) -> Statis
     )
 
 
-def _in_full(model: StateSpaceModel, batch: Batch) -> Statistics:
+def _in_full(model: StateSpaceModel, batches: Sequence[Batch]) -> Statistics:
     """Regress z_0 on the shocks of the first p rows, and sum the products of the data."""
-    A, (S, K, N), n = model.transition, batch.y.shape, model.transition.shape[1]
-    paths, head = Paths(model, [batch]), min(K, model.n_lags)
+    A, (N, n), paths = model.transition, model.transition.shape, Paths(model, batches)
+    S, K, head = len(paths.starts), paths.n_steps, min(batches[0].y.shape[1], model.n_lags)
     noise, prior = _root(model.transition_covariance), _root(model.initial_covariance)
     whiten = np.diag(1 / noise.diagonal()) if is_diagonal(noise) else inverse_upper(noise.T)
-    white = times(paths.shocks(), whiten).reshape(S, -1, N)[:, model.n_lags :]
+    white, first = times(paths.shocks(), whiten), paths.starts[:, None] + np.arange(head)
 
     # With z_0 = m_0 + prior u, the first rows' white shocks are W u plus standard noise.
     blocks, effects = np.zeros((head, N, n)), times(whiten.T, A)
@@ -66,12 +71,12 @@ def _in_full(model: StateSpaceModel, batch: Batch) -> Statistics:
     if curvature.max() < _VAGUE:
         upper = np.linalg.cholesky(curvature).T
         root = inverse_upper(upper)
-        u = white[:, :head].reshape(S, -1) @ W @ root @ root.T
+        u = white[first].reshape(S, -1) @ W @ root @ root.T
     else:
         basis, upper = np.linalg.qr(np.concatenate([W, np.eye(n)]))
         root = basis[-n:]
-        u = white[:, :head].reshape(S, -1) @ basis[:-n] @ root.T
-    white[:, :head] -= (u @ W.T).reshape(S, head, N)
+        u = white[first].reshape(S, -1) @ basis[:-n] @ root.T
+    white[first] -= (u @ W.T).reshape(S, head, N)
     paths.x[paths.before] += (u @ prior.T).reshape(S, -1, N)
 
     psi, delta, phi = paths.sums()
@@ -79,16 +84,16 @@ def _in_full(model: StateSpaceModel, batch: Batch) -> Statistics:
     spread = S * gram(root, root)
     for k in range(0, head * N, N):
         phi[k:, k:] += spread[: n - k, : n - k]
-    log_det = np.log(noise.diagonal()).sum() * K + np.log(np.abs(upper.diagonal())).sum()
+    log_det = K * np.log(noise.diagonal()).sum() + S * np.log(np.abs(upper.diagonal())).sum()
     squares = np.vdot(white, white) + np.vdot(u, u)
     return Statistics(
         psi=psi,
         delta=delta,
         phi=phi,
         omega=np.zeros((N, N)),
-        n_observed=np.full(N, float(S * K)),
-        n_steps=S * K,
-        log_likelihood=-0.5 * (S * K * N * LOG_2PI + squares) - S * log_det,
+        n_observed=np.full(N, float(K)),
+        n_steps=K,
+        log_likelihood=-0.5 * (K * N * LOG_2PI + squares) - log_det,
         noise_state=np.zeros((N, N)),
         **paths.means(),
     )
