@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy import fft
 
 from graphem_core import StateSpaceModel
 from graphem_core._checks import Array, times
@@ -81,8 +82,16 @@ def autocovariances(
     remaining = np.cumsum((window * np.sqrt(np.maximum(beyond_chance, 0)))[::-1])
     quick = z.size * z.shape[1] < _WORTH_CUTTING
     shifts = range(_WINDOW if quick else max(int(np.sum(remaining > _NEGLIGIBLE)), 1))
-    past, pulls = (np.array([x[s:].T @ x[: K - s] for s in shifts]) for x in (z, r))
+    pulls = np.array([r[s:].T @ r[: K - s] for s in shifts])
     # Each weight and variance that was fitted has used up a row.
     spent = np.count_nonzero(model.transition) / r.shape[1] + 2
     window = window[: len(shifts), None, None] / max(n_rows - spent, n_rows / 2)
-    return (past + past.mT) / 2, (pulls + pulls.mT) / 2 * window
+    pulls = (pulls + pulls.mT) / 2 * window
+    if quick or len(shifts) <= 2:
+        past = np.array([z[s:].T @ z[: K - s] for s in shifts])
+        return (past + past.mT) / 2, pulls
+    # The same sum over bands of frequency costs one product of z with itself, and not one a shift.
+    cosines = fft.dct(z.T, n=fft.next_fast_len(K, real=True), norm="ortho")
+    past = np.array([band @ band.T for band in np.array_split(cosines, _WINDOW, axis=1)])
+    waves = np.cos(np.pi * np.outer(np.arange(_WINDOW) + 0.5, shifts) / _WINDOW)
+    return past, np.tensordot(waves, pulls, 1)

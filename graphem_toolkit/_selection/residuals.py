@@ -53,19 +53,20 @@ def _condemning_share(patterns: Array, task: Task) -> float:
     return n_failed / n_used if 3 * n_failed >= n_used else 0.0
 
 
-def discounted(probabilities: Array, patterns: Array, task: Task) -> Array:
-    """Allow for the chance that no candidate is right, under which an edge is a toss-up.
+def misfit_odds(patterns: Array, task: Task) -> Array:
+    """(N, 1). The odds that no candidate is right for a target: the pattern in its errors.
 
-    The odds of that are the pattern in the errors of the edge's target. In a graph that is
-    condemned they are at least the share of the series that failed, so that none of its edges is
-    sure. A pair that was more likely than not stays so.
+    In a graph that is condemned they are at least the share of the series that failed, so that
+    none of its edges is sure.
     """
-    odds = np.maximum(patterns, _condemning_share(patterns, task))[:, None]
-    return under_misfit(probabilities, odds * ~task.required[:, : len(patterns)])
+    return np.asarray(np.maximum(patterns, _condemning_share(patterns, task))[:, None])
 
 
 def under_misfit(probabilities: Array, odds: Array | float) -> Array:
-    """Mix the probabilities with a toss-up, at these odds that the model is wrong."""
+    """Mix the probabilities with a toss-up, at these odds that the model is wrong.
+
+    A pair that was more likely than not stays so.
+    """
     return np.asarray((probabilities + odds * np.minimum(probabilities, 0.5)) / (1 + odds))
 
 

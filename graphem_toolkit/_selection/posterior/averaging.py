@@ -19,16 +19,25 @@ from graphem_toolkit._common.words import count
 from graphem_toolkit._common.workers import parallel_map
 from graphem_toolkit._selection.choice import Rival
 from graphem_toolkit._selection.posterior.candidate import Candidate
+from graphem_toolkit._selection.posterior.criterion import temperature
 from graphem_toolkit._selection.posterior.marginals import Marginals
 from graphem_toolkit._selection.posterior.options import SelectionOptions
-from graphem_toolkit._selection.posterior.pruning import FLOOR, overdispersion, prune, raised_floor
+from graphem_toolkit._selection.posterior.pruning import (
+    FLOOR,
+    misfit,
+    overdispersion,
+    prune,
+    raised_floor,
+)
 from graphem_toolkit._selection.posterior.search import Search
-from graphem_toolkit._selection.posterior.sketch import TO_JUDGE, sketch
+from graphem_toolkit._selection.posterior.sketch import to_judge
 from graphem_toolkit._selection.posterior.spike_slab import inclusion
+from graphem_toolkit._selection.posterior.static import static_log_odds
 from graphem_toolkit._task.task import Task
 
-# Each stretch holds this share of the rows, and they start at equal distances.
-_N_STRETCHES, _STRETCH = 6, 2 / 3
+# Each stretch holds this share of the rows, and they start at equal distances. An estimate varies
+# among halves of a table as much as among resamples of it, or among new tables.
+_N_STRETCHES, _STRETCH = 6, 1 / 2
 # In a shorter table one fit turns more easily on a few values, so twice as many are averaged.
 _SHORT = 300
 # A lighter rival is left out, and one below the second weight is fitted to the whole table alone.
@@ -37,8 +46,9 @@ _NEGLIGIBLE, _MINOR = 0.03, 0.2
 _MOST_SERIES, _FEWEST_ROWS = 50, 30
 # With fewer values than this a fit is mostly Python, which threads cannot share.
 _WORTH_THREADS = 10_000
-# The widths of the beam while the prior is learned.
-_WIDTHS = [1, 4, 16]
+# The widths of the beam while the prior is learned. The last one finds terms that only pay
+# together, and is widened for as long as the beams of all series hold no more than so many sets.
+_WIDTHS, _MOST_SETS = [1, 4, 8], 160
 
 
 class Average(NamedTuple):
@@ -64,24 +74,30 @@ def average(search: Search, candidates: Sequence[Candidate], task: Task) -> Aver
         floor = max(raised, FLOOR)
     settled = options.average is None and _agree(rivals) and _plainly_fits(search, typical)
     if settled or options.average is False:
-        typical = search.refit_to(typical, task, floor)
+        if (adapted := search.adapt(typical, task, floor)) is not typical:
+            typical = search.settle(adapted, floor=floor)
         return Average(marginals(search, typical, raised), typical, floor, [])
 
-    if task.n_rows > (judged := typical.spec.task).n_rows:
-        judged = sketch(task, options, TO_JUDGE).with_features(judged.features)
+    judged = to_judge(task, options).with_features(typical.spec.task.features)
     parts = _over_stretches(search, rivals, judged, weights >= _MINOR, raised, floor)
     told = [
         Rival(words, weight, _kept(part, options.least_share))
         for words, weight, part in zip(_descriptions(rivals), weights.tolist(), parts, strict=True)
     ]
-    return Average(Marginals.mean(parts, weights), typical, floor, told if len(told) > 1 else [])
+    mean = Marginals.mean(parts, weights)
+    wrong = float(weights @ [misfit(search.quadratic(rival), rival.support) for rival in rivals])
+    opinion = static_log_odds(judged, mean.edges.probabilities, floor, wrong)
+    # The graph is fitted with the typical drivers, so the rivals that have those choose its lags.
+    alike = Marginals.mean(parts, weights * np.where(n_hidden == median, 1, _NEGLIGIBLE))
+    mean = attrs.evolve(mean, edges=mean.edges.tilted(opinion), terms=alike.terms)
+    return Average(mean, typical, floor, told if len(told) > 1 else [])
 
 
 def _over_stretches(
     search: Search, rivals: list[Candidate], task: Task, cut: Mask, raised: float, floor: float
 ) -> list[Marginals]:
     """Each rival's mean over the stretches, or if it has none, its marginals for all rows."""
-    parts = [list[Marginals]() for _ in rivals]
+    parts = [list[tuple[Marginals, Array]]() for _ in rivals]
     n = _N_STRETCHES * (2 if task.n_rows < _SHORT else 1)
     # A known model holds its own start and times.
     cut = cut & (
@@ -100,8 +116,9 @@ def _over_stretches(
         parts[i] += part
     for rival, own_parts in zip(rivals, parts, strict=True):
         if not own_parts:
-            own_parts.append(marginals(search, search.refit_to(rival, task, floor), raised))
-    return [Marginals.mean(each, np.ones(len(each))) for each in parts]
+            whole = marginals(search, search.adapt(rival, task, floor), raised)
+            own_parts.append((whole, _say(task)))
+    return [Marginals.mean([x for x, _ in each], np.array([w for _, w in each])) for each in parts]
 
 
 def _on_stretch(
@@ -110,7 +127,7 @@ def _on_stretch(
     raised: float,
     floor: float,
     job: tuple[Candidate, float],
-) -> tuple[list[Marginals], Search]:
+) -> tuple[list[tuple[Marginals, Array]], Search]:
     """The marginals of a rival on the stretch with this start, unless it fails, and its record."""
     (rival, start), search, found = job, Search(options, silent), []
     stretch = whole.within(start, _STRETCH)
@@ -119,32 +136,52 @@ def _on_stretch(
             search.optional("A stretch of the data was"),
             blas_threads(rival.spec.task.units.shape[1]),
         ):
-            fit = search.refit_to(rival, stretch, floor, brief=True)
-            found.append(marginals(search, fit, raised, whole.n_rows / stretch.n_rows))
-    return found, attrs.evolve(search, expanded=None)
+            fit = search.adapt(rival, stretch, floor)
+            power = whole.n_rows / stretch.n_rows
+            found.append((marginals(search, fit, raised, power), _say(stretch)))
+    return found, search
+
+
+def _say(stretch: Task) -> Array:
+    """(N, N). A stretch counts for a pair by the new values of the series that has fewer there.
+
+    One in which a series is missing or stands still would otherwise vote against all its edges.
+    """
+    values = np.concatenate(stretch.runs).T
+    n_new = np.array([1 + np.count_nonzero(np.diff(x[~np.isnan(x)])) for x in values])
+    return np.asarray(np.minimum.outer(n_new, n_new), float)
 
 
 def marginals(search: Search, fit: Candidate, raised: float, power: float = 1) -> Marginals:
     """The likelihood of a stretch is raised to a `power`, to count as much as the whole table."""
     quadratic = search.quadratic(fit)
-    temperature = overdispersion(quadratic, fit.support) / power
-    return Marginals.of(
-        fit, quadratic, inclusion(quadratic, fit.support, _WIDTHS, temperature), raised
-    )
+    dispersion = overdispersion(quadratic, fit.support) / power
+    widths = [*_WIDTHS[:-1], max(_WIDTHS[-1], _MOST_SETS // fit.spec.n_series)]
+    posterior = inclusion(quadratic, fit.support, widths, dispersion)
+    return Marginals.of(fit, quadratic, posterior, raised, power)
 
 
 def _rivals(search: Search, candidates: Sequence[Candidate]) -> tuple[list[Candidate], Array]:
-    """The best candidate for each explanation that has any weight, heaviest first.
+    """The best candidates for each explanation that have any weight, heaviest first.
 
-    One that looks back further than it must is another explanation than one that does not.
+    An explanation's weight is shared between its best fit with the fewest lags and its best with
+    more. One of those holds the other, so no error of the model can favour the first.
     """
-    best: dict[tuple[str, str, bool], Candidate] = {}
+    groups: dict[tuple[str, str], dict[bool, Candidate]] = {}
     fewest = min(each.spec.lags for each in candidates)
     for each in sorted(candidates, key=search.standing):
-        best.setdefault((each.spec.noise.name, _description(each), each.spec.lags > fewest), each)
-    weights = softmax([-search.standing(each) / search.temperature for each in best.values()])
-    n = int(np.sum(weights >= _NEGLIGIBLE))
-    return list(best.values())[:n], weights[:n] / weights[:n].sum()
+        group = groups.setdefault((each.spec.noise.name, _description(each)), {})
+        group.setdefault(each.spec.lags > fewest, each)
+    standings = [np.array([*map(search.standing, group.values())]) for group in groups.values()]
+    totals = softmax([-each.min() / search.temperature for each in standings])
+    most = max(each.spec.lags for each in candidates)
+    nested = temperature(candidates[0].spec.task.n_rows, most, nested=True)
+    weights = np.concatenate(
+        [total * softmax(-each / nested) for total, each in zip(totals, standings, strict=True)]
+    )
+    fits = [fit for group in groups.values() for fit in group.values()]
+    order = np.argsort(-weights, kind="stable")[: max(np.sum(weights >= _NEGLIGIBLE), 1)]
+    return [fits[i] for i in order], weights[order] / weights[order].sum()
 
 
 def _raised_floor(search: Search, rival: Candidate) -> float:
@@ -164,7 +201,7 @@ def _plainly_fits(search: Search, fit: Candidate) -> bool:
     N = fit.spec.n_series
     if fit.support[:N, 0, :N].any() or fit.spec.task.row_weights is not None:
         return False
-    return overdispersion(search.quadratic(fit), fit.support) == 1
+    return misfit(search.quadratic(fit), fit.support) == 0
 
 
 def _kept(part: Marginals, floor: float) -> Mask:

@@ -7,7 +7,7 @@ All rows are searched together. The moves are those of the shotgun stochastic se
 and West (2007), and averaging over the best sets is Madigan and Raftery's Occam's window (1994).
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,8 @@ from graphem_core._checks import Array, Mask
 _BATCH_FLOATS = 2**21
 # A row is finished when a move raises the logarithm of its beam's mass by less than this.
 _SETTLED = 0.02
+# A squared z-score counts as no more than this where its square must fit in single precision.
+_SURE = 1e12
 
 
 class Rows(NamedTuple):
@@ -141,30 +143,36 @@ def _moves(rows: Rows, beam: Mask, spare: Mask) -> _Moves:
         room[:, :, None] + leverage * slopes,
         rows.precision[:, None, None],
         rows.order[:, None, None],
+        np.float32,
     )
     swaps += rows.opening[:, None, None] * (counts[:, :, None] == together[row, members])
     swaps += closed[:, :, None] + drops[..., None]
 
-    slab = np.log(precision) / 2 + _tilt(weights**2 / variances, variances * precision, order)
+    slab = np.log(precision) / 2 + order * np.log(variances * precision)
+    slab += _tilt(weights**2 / variances, order)
     log_posteriors = np.sum(real * (score * weights / 2 + slab + odds + opening / peers), axis=2)
     log_posteriors -= np.linalg.slogdet(inner)[1] / 2
     np.put_along_axis(adds, members, np.where(real, drops, np.take_along_axis(adds, members, 2)), 2)
     return _Moves(np.where(spare, -np.inf, log_posteriors), adds, swaps, members, counts)
 
 
-def log_factor(score: Array, curvature: Array, precision: Array, order: Array) -> Array:
+def log_factor(
+    score: Array, curvature: Array, precision: Array, order: Array, precise: Any = np.float64
+) -> Array:
     """The log Bayes factor of the slab against zero for one weight. `curvature` has the prior's.
 
-    For a normal slab it is ``(score^2 / curvature + log(precision / curvature)) / 2``.
+    For a normal slab it is ``(score^2 / curvature + log(precision / curvature)) / 2``. The
+    logarithms take most of a search's time, and are thrice as fast if only as `precise` as float32.
     """
     evidence, narrowing = score**2 / curvature, precision / curvature
-    return np.asarray((evidence + np.log(narrowing)) / 2 + _tilt(evidence, narrowing, order))
+    tilt = _tilt(evidence, order, precise)
+    return np.asarray(evidence / 2 + (order + 0.5) * np.log(narrowing, dtype=precise) + tilt)
 
 
-def _tilt(evidence: Array, narrowing: Array, order: Array) -> Array:
-    """The log of w^(2 order) in the normal posterior over that in the normal prior, on average."""
-    moment = 1 + order * evidence * (1 + (order - 1) / 6 * evidence)
-    return np.asarray(order * np.log(narrowing) + np.log(moment))
+def _tilt(evidence: Array, order: Array, precise: Any = np.float64) -> Array:
+    """The log mean of w^(2 order) for a normal w with this squared z-score, over that for none."""
+    moment = 1 + evidence * (order + order * (order - 1) / 6 * np.minimum(evidence, _SURE))
+    return np.asarray(np.log(moment, dtype=precise))
 
 
 def _next(beam: Mask, moves: _Moves) -> tuple[Mask, Mask]:

@@ -11,7 +11,8 @@ from graphem_toolkit._terms.table import CROSS, EXOGENOUS, OWN
 _MISFIT = 0.03
 # The difference between two wrong models also varies by chance with the root of the rows (Vuong,
 # 1989), and more so the more lags they fit. In a short table this many times that root counts more.
-_CHANCE = 0.5
+# Whether the data ask for these many lags or yet more is itself a matter of chance.
+_CHANCE, _MANY_LAGS = 0.5, 4
 # Before the data, one hidden driver is expected among this many series.
 _SERIES_A_DRIVER = 50
 # A driver that acts at many lags can mimic any graph of smooth series, as that many factors could.
@@ -79,9 +80,11 @@ def log_prior_of_drivers(candidate: Candidate) -> float:
     return float(n_hidden * np.log(N / (N + _SERIES_A_DRIVER)) + n_lags * np.log(_FURTHER_LAG))
 
 
-def temperature(n_rows: int, n_lags: int) -> float:
-    """What is worth odds of e in the criterion: ``2 + max(0.03 K, sqrt(K p) / 2)``.
+def temperature(n_rows: int, n_lags: int, *, nested: bool = False) -> float:
+    """What is worth odds of e in the criterion: ``2 + max(0.03 K, sqrt(K min(p, 4)) / 2)``.
 
-    That makes the rivals' weights a coarsened posterior (Miller and Dunson, 2019).
+    That makes the rivals' weights a coarsened posterior (Miller and Dunson, 2019). Between
+    `nested` models only chance counts.
     """
-    return float(2 + max(_MISFIT * n_rows, _CHANCE * np.sqrt(n_rows * n_lags)))
+    chance = _CHANCE * np.sqrt(n_rows * min(n_lags, _MANY_LAGS))
+    return float(2 + max(0 if nested else _MISFIT * n_rows, chance))

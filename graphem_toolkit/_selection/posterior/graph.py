@@ -1,5 +1,6 @@
 """From the averaged posterior to one model that holds the graph."""
 
+from collections import deque
 from typing import Any, NamedTuple
 
 import attrs
@@ -14,6 +15,7 @@ from graphem_toolkit._selection.posterior.marginals import ARROW, Marginals, pro
 from graphem_toolkit._selection.posterior.options import SelectionOptions
 from graphem_toolkit._selection.posterior.ordering import order_holding
 from graphem_toolkit._selection.posterior.penalised import permitted_reverse
+from graphem_toolkit._selection.posterior.pruning import prune
 from graphem_toolkit._selection.posterior.quadratic import expand
 from graphem_toolkit._selection.posterior.specification import Ordering
 from graphem_toolkit._selection.stability import shrunk
@@ -70,9 +72,23 @@ def fit_graph(
     return Graph(fit, edges, either_way | either_way.T, echoes, probabilities * ~overruled)
 
 
+def needless_odds(fit: Candidate) -> Array:
+    """(N, N). The likelihood ratio of the fit without each of its pairs, ``exp(-Wald / 2)``.
+
+    Rivals may each link two series for a reason of their own. The pair is then likely on average,
+    but must not be called sure if the model that is shown can do without it.
+    """
+    N, quadratic = fit.spec.n_series, expand(fit).by_features()
+    shares = prune(quadratic, fit.support, 0.0).shares[:N, :N]
+    # A link without direction is fitted one way, and speaks for the other way too.
+    wald = quadratic.n_rows * shares / (1 - shares) + (quadratic.z**2 * fit.support)[:N, 0, :N].T
+    judged = (wald > 0) & np.isnan(quadratic.terms.prior_log_odds[:N, :N])
+    return np.asarray(judged * np.exp(-wald / 2))
+
+
 def _converged(start: Candidate) -> Candidate:
     """Run EM to its end. If it heads for a model that explodes in a gap, stop before that."""
-    steps: list[FitResult] = []
+    steps: deque[FitResult] = deque(maxlen=1)
     try:
         return start.refitted(callback=steps.append)
     except NumericalError as error:

@@ -5,13 +5,14 @@ from typing import NamedTuple, Self
 
 import attrs
 import numpy as np
+from scipy.special import expit, logit
 
 from graphem_core._checks import Array, Mask
 from graphem_toolkit._selection.posterior.candidate import Candidate
 from graphem_toolkit._selection.posterior.pruning import prune
 from graphem_toolkit._selection.posterior.quadratic import Quadratic
 from graphem_toolkit._selection.posterior.spike_slab import Posterior
-from graphem_toolkit._terms.table import CROSS
+from graphem_toolkit._terms.table import CROSS, Indices
 
 # A link is shown with an arrow if its direction has more than this probability.
 ARROW = 0.8
@@ -46,6 +47,11 @@ class Pairs(NamedTuple):
         credit = np.where(d > ARROW, d, np.minimum(d / (1 - ARROW) / 2, 1))
         return np.asarray(np.clip(self.lagged + (self.joined - self.lagged) * credit, 0, 1))
 
+    def tilted(self, log_odds: Array) -> "Pairs":
+        """Add to the log odds that two series are linked at all. Each way keeps its share."""
+        either, factors = np.maximum(self.joined, self.joined.T), np.exp(log_odds)
+        return Pairs(*(each * factors / (1 + either * (factors - 1)) for each in self))
+
 
 @attrs.frozen(eq=False, kw_only=True)
 class Marginals:
@@ -64,6 +70,8 @@ class Marginals:
         The inclusion probabilities. A link inside a step has its own both ways.
     moments : (3, N, p + 1, M)
         The powers 0, 1 and 2 of each term's estimate, in the fits that allow that term.
+    sources : (M,)
+        The source of each node.
     """
 
     linked: Pairs
@@ -72,12 +80,18 @@ class Marginals:
     explained: Array
     terms: Array
     moments: Array
+    sources: Indices
 
     @classmethod
     def of(
-        cls, candidate: Candidate, quadratic: Quadratic, posterior: Posterior, raised_floor: float
+        cls,
+        candidate: Candidate,
+        quadratic: Quadratic,
+        posterior: Posterior,
+        raised_floor: float,
+        power: float = 1,
     ) -> Self:
-        """Those of one fit."""
+        """Those of one fit. The odds of each link's direction are raised to the `power`."""
         spec, table, N = candidate.spec, candidate.spec.terms, candidate.spec.n_series
         part, squares = np.s_[:N, :, : spec.hidden.start], table.by_pair(quadratic.z**2)
         pruned = prune(quadratic, posterior.best | (posterior.terms > 0.5), raised_floor)
@@ -86,7 +100,7 @@ class Marginals:
         required = table.by_pair(table.required)[:N, :N]
         pairs, links = np.where(required, 1, posterior.pairs[:N, :N]), terms[:, 0, :N].copy()
         lagged = table.by_pair(posterior.terms[:, 1:].sum(1, keepdims=True))[:N, :N]
-        confidence = spec.ordering.confidence if spec.ordering else 0.5
+        confidence = expit(power * logit(spec.ordering.confidence if spec.ordering else 0.5))
 
         def scaled(by: Array) -> Pairs:
             forward = by * links * confidence + (by * links * (1 - confidence)).T
@@ -104,21 +118,40 @@ class Marginals:
             explained=linked.joined * np.where(pairs < links.T, shares.T, shares),
             terms=np.where(table.required[part], 1, terms),
             moments=table.allowed[part] * np.stack([estimates**0, estimates, estimates**2]),
+            sources=table.sources[: spec.hidden.start],
         )
 
     @classmethod
     def mean(cls, parts: Sequence[Self], weights: Array) -> Self:
-        """The weighted mean of several, which may have different numbers of lags."""
-        L = max(part.terms.shape[1] for part in parts)
+        """The mean of several, which may have different numbers of lags.
 
-        def mean(name: str) -> Array:
-            arrays = [np.asarray(getattr(part, name)) for part in parts]
-            if name in ("terms", "moments"):
-                arrays = [np.insert(x, [x.shape[-2]] * (L - x.shape[-2]), 0, -2) for x in arrays]
-            return np.asarray(np.average(arrays, axis=0, weights=weights))
+        Each has one weight, or an (N, N) matrix with one for each pair.
+        """
+        N, L = len(parts[0].echoes), max(part.terms.shape[1] for part in parts)
+        weights = np.broadcast_to(weights.T, (N, N, len(parts))).T
+        weights = weights / weights.sum(0)
+        by_term = np.concatenate([weights, np.einsum("kii->ki", weights)[..., None]], 2)
+        by_term = by_term[:, :, None, np.minimum(parts[0].sources, N)]
 
-        others = {name: mean(name) for name in ("echoes", "explained", "terms", "moments")}
-        return cls(linked=Pairs(*mean("linked")), edges=Pairs(*mean("edges")), **others)
+        def of_pairs(name: str) -> Array:
+            return np.asarray(
+                sum(w * getattr(x, name) for w, x in zip(weights, parts, strict=True))
+            )
+
+        def of_terms(name: str) -> Array:
+            arrays = (getattr(part, name) for part in parts)
+            arrays = (np.insert(x, [x.shape[-2]] * (L - x.shape[-2]), 0, -2) for x in arrays)
+            return np.asarray(sum(w * x for w, x in zip(by_term, arrays, strict=True)))
+
+        return cls(
+            linked=Pairs(*of_pairs("linked")),
+            edges=Pairs(*of_pairs("edges")),
+            echoes=of_pairs("echoes"),
+            explained=of_pairs("explained"),
+            terms=of_terms("terms"),
+            moments=of_terms("moments"),
+            sources=parts[0].sources,
+        )
 
     @property
     def shares(self) -> Array:

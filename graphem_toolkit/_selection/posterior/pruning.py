@@ -68,14 +68,17 @@ def overdispersion(quadratic: Quadratic, support: Mask, n_errors: float = 2) -> 
     return float(max(variance - n_errors * np.sqrt(2 * np.vdot(weights, weights)) / total, 1))
 
 
+def misfit(quadratic: Quadratic, support: Mask, n_errors: float = 2) -> float:
+    """``1 - 1 / overdispersion``, the part of the z-scores' variance that is not chance."""
+    return 1 - 1 / overdispersion(quadratic, support, n_errors)
+
+
 def raised_floor(quadratic: Quadratic, pruned: Pruned) -> float:
     """The share at which a link stands out from the model's errors, which grow with true links.
 
-    It is ``(1 - 1 / overdispersion)``, the part of the z-scores' variance that is not chance, times
-    two thirds of the lower quartile of the series' largest shares.
+    It is the `misfit` times two thirds of the lower quartile of the series' largest shares.
     """
-    misfit = 1 - 1 / overdispersion(quadratic, pruned.support, n_errors=3)
     linked = quadratic.terms.by_pair(pruned.support & quadratic.terms.optional)
     strongest = (pruned.shares * linked).max(1)
     typical = np.quantile(strongest[strongest > 0], 1 / 4) if strongest.any() else 0.0
-    return float(misfit * _OF_STRONGEST * typical)
+    return float(misfit(quadratic, pruned.support, n_errors=3) * _OF_STRONGEST * typical)

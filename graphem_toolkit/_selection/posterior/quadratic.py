@@ -5,7 +5,7 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
-from graphem_core._checks import Array, is_diagonal, times
+from graphem_core._checks import Array, is_diagonal, remembered, times
 from graphem_toolkit._selection.information import autocovariances
 from graphem_toolkit._selection.posterior.candidate import Candidate
 from graphem_toolkit._terms.table import Indices, TermTable
@@ -100,6 +100,10 @@ def expand(candidate: Candidate, *, at_mode: bool = False) -> Quadratic:
     With `at_mode` the fitted weights are taken as the top of the quadratic. That adds the tangent
     of the user's priors to it, since at the fit their gradient cancels that of the likelihood.
     """
+    return remembered(candidate.memo, ("expanded", at_mode), lambda: _expand(candidate, at_mode))
+
+
+def _expand(candidate: Candidate, at_mode: bool) -> Quadratic:
     spec, terms = candidate.spec, candidate.spec.terms
     model, stats = candidate.fitted.model, candidate.fitted.statistics
     # Known nodes are no targets, and a feature acts at few lags, so the rest is left out.
@@ -135,7 +139,7 @@ def expand(candidate: Candidate, *, at_mode: bool = False) -> Quadratic:
         mine, shared = rows == i, np.einsum("ts,tsj->sj", shocks[:, i, rows], sources)
         inner = np.linalg.solve(covariance[mine][:, mine], covariance[mine])
         response = (covariance - covariance[:, mine] @ inner) @ shared  # of the others' weights
-        block = np.einsum("t,tsj->sj", shocks[:, i, i], past[:, own]) - shared[:, own].T @ response
+        block = np.tensordot(shocks[:, i, i], past[:, own], 1) - shared[:, own].T @ response
         score = gradient[i] - slopes @ response + A[i, own] @ block
         spread = np.linalg.inv(block[:, own] + np.diag(ridge[i, own]))
         kept = spread @ score[own]
@@ -148,7 +152,10 @@ def expand(candidate: Candidate, *, at_mode: bool = False) -> Quadratic:
         nearness = np.bincount(blocks, estimates[i] ** 2 / variances)[blocks]
         nearness = np.where(support[i], np.inf, nearness)
         chosen = np.argsort(np.where(allowed[i], -nearness, 1), kind="stable")[:c]
-        alone = np.einsum("t,tab->ab", shocks[:, i, i], past[:, chosen[:, None], chosen])
+        places_in_past = chosen[:, None] * len(used) + chosen
+        alone = np.tensordot(
+            shocks[:, i, i], past.reshape(len(past), -1).take(places_in_past, 1), 1
+        )
         curvature[targets[i]] = alone - shared[:, chosen].T @ response[:, chosen]
         columns[targets[i]], scores[targets[i]] = used[chosen], score[chosen]
 

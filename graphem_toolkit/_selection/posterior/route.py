@@ -16,11 +16,11 @@ from graphem_toolkit._selection.choice import Choice
 from graphem_toolkit._selection.lags import most_lags
 from graphem_toolkit._selection.posterior.averaging import average, marginals
 from graphem_toolkit._selection.posterior.candidate import Candidate
-from graphem_toolkit._selection.posterior.graph import fit_graph
+from graphem_toolkit._selection.posterior.graph import fit_graph, needless_odds
 from graphem_toolkit._selection.posterior.options import SelectionOptions
 from graphem_toolkit._selection.posterior.ordering import order_holding
 from graphem_toolkit._selection.posterior.search import Search
-from graphem_toolkit._selection.posterior.sketch import TO_COMPARE, sketch
+from graphem_toolkit._selection.posterior.sketch import to_compare
 from graphem_toolkit._selection.posterior.specification import Ordering, Specification
 from graphem_toolkit._selection.posterior.stepwise import longest_delay
 from graphem_toolkit._selection.posterior.summary import summarise
@@ -37,17 +37,18 @@ def select_by_posterior(task: Task, options: SelectionOptions, progress: Progres
     with blas_threads(task.units.shape[1]):
         spec, left_out = _plainest(task, options)
         task, search = spec.task, Search(options, progress, left_out)
-        spec = attrs.evolve(spec, task=sketch(task, options, TO_COMPARE))
+        spec = attrs.evolve(spec, task=to_compare(task, options))
         candidates = search.candidates(spec)
         search.notes += _scope(spec.task)
         averaged, typical, floor, rivals = average(search, candidates, task)
         progress("Fitting the graph", 0, 1)
         graph = fit_graph(typical, task, averaged, averaged.edges.probabilities, options)
         patterns = residuals.patterns(graph.fit.spec.task, graph.fit.reduced_form)
-        probabilities = residuals.discounted(graph.probabilities, patterns, task)
-        graph = graph._replace(probabilities=probabilities)
-        if options.fdr is not None and patterns.any():
-            graph = fit_graph(typical, task, averaged, probabilities, options)
+        odds = residuals.misfit_odds(patterns, task) + needless_odds(graph.fit) * bool(rivals)
+        odds = odds * ~task.required[:, : spec.n_series]
+        graph = graph._replace(probabilities=residuals.under_misfit(graph.probabilities, odds))
+        if options.fdr is not None and odds.any():
+            graph = fit_graph(typical, task, averaged, graph.probabilities, options)
         terms = summarise(graph, averaged, spec)
     fit = graph.fit
     model, spec = fit.reduced_form, fit.spec

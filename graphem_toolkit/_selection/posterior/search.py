@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from graphem_core import NumericalError, RefusalError, ShapeError
+from graphem_core._checks import remembered
 from graphem_toolkit._common.progress import Progress
 from graphem_toolkit._selection.lags import most_lags
 from graphem_toolkit._selection.posterior import scans
@@ -29,8 +30,8 @@ from graphem_toolkit._task.task import Task
 
 # Candidates only have to be told apart: by rough fits of this many iterations, in this many rounds.
 _ROUGH, _FIRST_STEPS, _STEPS, _ROUNDS = 1e-2, 8, 5, 4
-# The same three for a stretch of the rows, which starts from the fit to all of them.
-_BRIEF = 3, 3, 2
+# A fit to much the same rows is adapted by so many iterations. Its quadratic then does the rest.
+_ADAPTING = 2
 # A round that gains less deviance than this ends a candidate's fit.
 _SETTLED = 10.0
 # A score test must promise this much deviance beyond the penalties before a fit is spent on it.
@@ -53,10 +54,9 @@ class Search:
     left_out: list[str] = attrs.Factory(list)
     notes: list[str] = attrs.Factory(list)
     n_esteps: int = 0
-    temperature: float = 2.0  # for the most lags that any candidate has needed
+    temperature: float = 2.0  # for the most lags that any candidate has had
     _found: list[Candidate] = attrs.Factory(list)
     _n_fits: int = 0
-    _expanded: tuple[Candidate, Quadratic] | None = None
 
     @property
     def floor(self) -> float:
@@ -83,8 +83,9 @@ class Search:
             or scans.factor_gain(best) > _PROMISING
             or scans.factor_gain(plain) > penalty
         ):
-            structures += self._with_drivers(plain, linked)
-            structures += self._with_fewer_drivers(min(structures, key=self.criterion))
+            structures += self._with_drivers(plain, self._shortest(linked))
+            if (leader := min(structures, key=self.criterion)).spec.lags > linked.spec.lags:
+                structures += self._with_fewer_drivers(leader)
         structures = sorted(filter(self._admits, structures), key=self.standing)
         for noise in list(simple)[1:]:
             with self.optional(f"The noise model {noise.name!r} was"):
@@ -121,6 +122,15 @@ class Search:
         fits = (each for each in self._found if each.spec.noise is noise)
         return min(map(self.standing, fits), default=np.inf)
 
+    def _shortest(self, best: Candidate) -> Candidate:
+        """Of the like fits that are about as good as the best, the one with the fewest lags."""
+        close = self.criterion(best) + self.temperature
+        fits = [best, *(each for each in self._found if each.spec.noise is best.spec.noise)]
+        return min(
+            (each for each in fits if self.criterion(each) <= close),
+            key=lambda each: (each.spec.lags, self.criterion(each)),
+        )
+
     def _reach(self) -> float:
         """The criterion beyond which a candidate would have no weight."""
         found = (
@@ -140,25 +150,16 @@ class Search:
 
     def quadratic(self, candidate: Candidate) -> Quadratic:
         """That of a fitted candidate, under the user's priors."""
-        if self._expanded is None or self._expanded[0] is not candidate:
-            self._expanded = candidate, penalised_quadratic(candidate, self.fit)
-        return self._expanded[1]
+        return remembered(
+            candidate.memo, "quadratic", lambda: penalised_quadratic(candidate, self.fit)
+        )
 
     def settle(
-        self,
-        candidate: Candidate,
-        rival: float = np.inf,
-        floor: float | None = None,
-        *,
-        brief: bool = False,
+        self, candidate: Candidate, rival: float = np.inf, floor: float | None = None
     ) -> Candidate:
-        """Select and fit in turn, until little changes or the criterion `rival` is out of reach.
-
-        A start that was fitted to much the same rows needs only a `brief` search.
-        """
-        first_steps, steps, rounds = _BRIEF if brief else (_FIRST_STEPS, _STEPS, _ROUNDS)
-        candidate, floor = self.fit(candidate, first_steps), self.floor if floor is None else floor
-        for _ in range(rounds):
+        """Select and fit in turn, until little changes or the criterion `rival` is out of reach."""
+        candidate, floor = self.fit(candidate, _FIRST_STEPS), self.floor if floor is None else floor
+        for _ in range(_ROUNDS):
             quadratic = self.quadratic(candidate)
             best = inclusion(quadratic, candidate.support, [1, 1]).best
             moved = candidate.holding(*prune(quadratic, best, floor)[:2])
@@ -166,17 +167,15 @@ class Search:
                 break
             new = candidate
             with self.optional("A model with more edges was"):
-                new = self.fit(moved, steps)
+                new = self.fit(moved)
             gain = criterion(candidate, floor) - criterion(new, floor)
             candidate = new if gain > 0 else candidate
             if gain < _SETTLED or self.criterion(candidate) - 2 * gain > rival:
                 break
         return candidate
 
-    def refit_to(
-        self, candidate: Candidate, task: Task, floor: float, *, brief: bool = False
-    ) -> Candidate:
-        """Select again on other rows or at another floor, with the order sought anew."""
+    def adapt(self, candidate: Candidate, task: Task, floor: float) -> Candidate:
+        """Fit the same terms to other rows or for another floor, with the order sought anew."""
         spec = candidate.spec
         if task.runs is spec.task.runs and floor == self.floor:
             return candidate
@@ -184,10 +183,9 @@ class Search:
         candidate = candidate.respecified(task=task)
         if spec.ordering and not spec.ordering.from_forest:
             candidate = self.fit(candidate, 1)
-            candidate = candidate.respecified(
-                ordering=find_order(candidate, floor) or spec.ordering
-            )
-        return self.settle(candidate, floor=floor, brief=brief)
+            ordering = find_order(candidate, floor) or spec.ordering
+            candidate = candidate.respecified(ordering=ordering)
+        return self.fit(candidate, _ADAPTING)
 
     def _with_features(self, plain: Candidate) -> Candidate:
         """Add the features that the shocks ask for. All candidates then have the same ones."""
@@ -264,22 +262,20 @@ class Search:
             longer = best
             with self.optional(f"More lags than {best.spec.lags} were"):
                 (task := task.with_lags(lags)).check_priors()
-                longer = self.settle(best.respecified(task=task), self.criterion(best))
+                longer = self._record(self.settle(best.respecified(task=task), self._reach()))
             if self.criterion(longer) >= self.criterion(best):
                 return best
-            best = self._record(longer)
+            best = longer
 
     def _with_drivers(self, unlinked: Candidate, last: Candidate) -> list[Candidate]:
         """Add one driver at a time, each with its own links, for as long as that helps."""
         forced, chain, best = self.options.hidden is not None, [], np.inf
         while self._wants_driver(unlinked):
-            fewer, best = unlinked, min(best, self.criterion(last))
+            fewer, best = last, min(best, self.criterion(last))
             with self.optional("Hidden drivers were", forced=forced):
-                unlinked = self._with_lags(self._record(self.settle(scans.with_driver(last))))
+                unlinked = self._record(self.settle(scans.with_driver(last), self._reach()))
                 chain.append(last := self._grown(unlinked))
-            # Links can make up for too few drivers, so the fits without them are compared too.
-            promise = 2 * self.criterion(unlinked) - self.criterion(fewer)
-            if unlinked is fewer or not (forced or min(promise, self.criterion(last)) < best):
+            if last is fewer or not (forced or self.criterion(last) < best + self.temperature):
                 break
         return chain
 

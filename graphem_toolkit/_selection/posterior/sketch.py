@@ -2,6 +2,7 @@
 
 import attrs
 import numpy as np
+from scipy.ndimage import binary_opening
 
 from graphem_core._checks import Array
 from graphem_toolkit._selection.posterior.options import SelectionOptions
@@ -9,14 +10,27 @@ from graphem_toolkit._task.task import Task
 
 # In these many rows, a link at the usual floor stands 7 and 14 standard errors from zero. The first
 # is enough to compare rival models, and the second to tell on which side of the floor a link is.
-TO_COMPARE, TO_JUDGE = 5_000, 20_000
+_TO_COMPARE, _TO_JUDGE = 5_000, 20_000
 # A long run is thinned in pieces of this many rows.
 _PIECE = 1_000
-# Gaps are filled if no series lacks more than this share of its values.
-_FEW_GAPS = 0.03
+# A line across a short gap fakes dynamics, so no series may lack more than this share in those.
+_FEW_GAPS = 0.05
+# A line across a gap of more rows than this only makes its series look calm, and does so alike for
+# all models. To compare them, a series may lack this further share in such gaps.
+_LONG_GAP, _IN_LONG_GAPS = 20, 1 / 3
 
 
-def sketch(task: Task, options: SelectionOptions, n_rows: int) -> Task:
+def to_compare(task: Task, options: SelectionOptions) -> Task:
+    """The task on which rival models are compared."""
+    return _sketch(task, options, _TO_COMPARE, _IN_LONG_GAPS)
+
+
+def to_judge(task: Task, options: SelectionOptions) -> Task:
+    """The task on which the edges' probabilities are found."""
+    return _sketch(task, options, _TO_JUDGE, _FEW_GAPS)
+
+
+def _sketch(task: Task, options: SelectionOptions, n_rows: int, in_long_gaps: float) -> Task:
     """The task on about `n_rows` rows if it has twice as many, and with a few gaps filled."""
     if task.known is not None or task.estep.approximate:
         return task
@@ -24,8 +38,11 @@ def sketch(task: Task, options: SelectionOptions, n_rows: int) -> Task:
         pieces = [(i, k) for i, run in enumerate(task.runs) for k in range(0, len(run), _PIECE)]
         pieces = pieces[:: round(task.n_rows / n_rows)]
         task = task.with_pieces([(i, slice(k, k + _PIECE)) for i, k in pieces])
-    gaps = np.delete(np.isnan(np.concatenate(task.runs)).mean(0), task.aside)
-    if task.complete or gaps.max() > _FEW_GAPS:
+    if task.complete:
+        return task
+    gaps = np.delete(np.isnan(np.concatenate(task.runs)), task.aside, axis=1)
+    long = binary_opening(gaps, np.ones((_LONG_GAP + 1, 1), bool))
+    if (gaps & ~long).mean(0).max() > _FEW_GAPS or long.mean(0).max() > in_long_gaps:
         return task
     return attrs.evolve(task, runs=[_filled(run) for run in task.runs])
 

@@ -19,7 +19,8 @@ _ORDERS, _SIZES = (grid.reshape(-1, 1) for grid in np.mgrid[:3, -10:7])
 _SIZES = 0.3 * 1.35**_SIZES
 # Their log prior, which decides while there are few edges.
 _PREFERENCE = (_ORDERS / 2 - np.log(_SIZES / 0.3) ** 2)[:, 0]
-_MOST_JUDGED = 20_000
+# The slabs are judged on so many of the likeliest terms, and on an ever thinner sample of the rest.
+_ALL_JUDGED = 100
 # A row's quadratic takes the other rows' graphs as known, so it overstates the evidence a little.
 _LEARNING_RATE = 0.85
 # The class of the terms of features, beside the kinds of the linear terms.
@@ -124,10 +125,14 @@ def _slabs(
     precisions = (2 * _ORDERS + 1) / _SIZES**2
     for some in (classes == each for each in range(classes.max() + 1)):
         # Taken in order of evidence, a sample does not depend on the order of the columns.
-        sample = np.argsort(-(score[some] ** 2) / information[some])
-        sample = sample[:: len(sample) // _MOST_JUDGED + 1]
+        ranked = np.argsort(-(score[some] ** 2) / information[some] / 2 - odds[some])
+        # The n-th in that order stands for about n / _ALL_JUDGED of those around it.
+        n = len(ranked)
+        ends = np.geomspace(1, n + 1, round(_ALL_JUDGED * np.log(n + 1)) + 1)
+        ends = np.unique(ends.round().astype(int)) - 1
+        sample = ranked[(ends[:-1] + ends[1:]) // 2]
         u, s, i, o = (each[some][sample] for each in (units, score, information, odds))
         factors = beam.log_factor(s / u, i / u**2 + precisions, precisions, _ORDERS)
-        best = np.argmax(np.logaddexp(0, factors + o).sum(1) + _PREFERENCE)
+        best = np.argmax(np.logaddexp(0, factors + o) @ np.diff(ends) + _PREFERENCE)
         precision[some], order[some] = precisions[best] * units[some] ** 2, _ORDERS[best]
     return precision, order

@@ -8,14 +8,15 @@ model the statistics.
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import attrs
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from graphem_core import EStep, NumericalError, StateSpaceModel, Statistics, e_step
 from graphem_core._checks import Array, Mask
 from graphem_toolkit._selection.information import with_history
+from graphem_toolkit._selection.posterior.products import SmoothedRows
 
 # The key of `Statistics.extra` that takes the smoothed means through `fit`.
 MEANS = "graphem.means"
@@ -88,6 +89,11 @@ class StructuralEStep(EStep):
         p, used = len(self.used) - 1, self.used.ravel()
         return [with_history(each, p)[:, used] for each in self.inputs] if self.inputs else None
 
+    @functools.cached_property
+    def _memos(self) -> tuple[dict[Any, Any], dict[Any, Any]]:
+        """For the weighted and the plain products. A specification's runs never change."""
+        return {}, {}
+
     @property
     def approximate(self) -> bool:
         return self.estep.approximate or self.weights is not None
@@ -130,18 +136,20 @@ class StructuralEStep(EStep):
         assert stats.means is not None
         (N, S), p, R = model.observation.shape, model.n_lags, model.observation_covariance
         starts = stats.initial_means or [np.zeros(S * p)] * len(runs)
-        past = [start.reshape(p, S)[::-1] for start in starts]
-        table = _Table(past, stats.means, np.concatenate(u) if u else None)
-        # The states less the inputs' effects, and the shocks, are linear in a row of the table.
-        driven = np.eye(len(joint), table.width)
-        driven[:S, len(joint) :] = -model.transition_input
-        products = np.zeros((table.width,) * 2)
+        # Where the series are seen whole and exactly, all but a few products stay as they are.
+        lasting = not (R.any() or self.estep.approximate or np.isnan(np.concatenate(runs)).any())
+        rows = SmoothedRows(
+            [start.reshape(p, S)[::-1] for start in starts],
+            stats.means,
+            np.concatenate(u) if u else None,
+            N * lasting,
+        )
+        n, B = len(joint), model.transition_input
+        products = np.zeros((rows.width,) * 2)
         if self.weights is not None:
-            extra, shocks = (
-                np.concatenate(self.weights) - 1,
-                driven[:S] - model.transition @ driven[S:],
-            )
-            products += table.products(extra)
+            extra = np.concatenate(self.weights) - 1
+            products += rows.products(extra, self._memos[0])
+            shocks = np.hstack([np.eye(S), -model.transition, -B])  # from a row of the table
             squares = np.vdot(
                 np.linalg.solve(model.transition_covariance, shocks), shocks @ products
             )
@@ -159,35 +167,14 @@ class StructuralEStep(EStep):
         def among(states: Array, inputs: Array) -> Array:
             return np.concatenate([states[..., :N], inputs, states[..., N:]], -1)
 
-        plain = table.products(np.ones(stats.n_steps))
+        plain = rows.products(np.ones(stats.n_steps), self._memos[1])
         products += plain
-        products[: len(joint), : len(joint)] += joint - driven @ plain @ driven.T
+        # `joint` is of the states less the inputs' effects. Its means' share is replaced.
+        plain[:S] -= B @ plain[n:]
+        plain[:, :S] -= plain[:, n:] @ B.T
+        products[:n, :n] += joint - plain[:n, :n]
         known = among(np.zeros((p + 1, S)), 1.0 + self.used).ravel()
         places = np.r_[np.flatnonzero(known == 0), np.flatnonzero(known == 2)]
         moments = np.diag(float(stats.n_steps) * (known == 1))
         moments[np.ix_(places, places)] = products
         return moments, attrs.evolve(stats, means=tuple(map(among, stats.means, self.inputs)))
-
-
-class _Table:
-    """The rows ``[x_k; ...; x_{k-p}; u_k]`` of all runs. They are only made to be summed."""
-
-    def __init__(self, past: Sequence[Array], means: Sequence[Array], u: Array | None) -> None:
-        (p, S), self._u = past[0].shape, u
-        # With time running backwards, each row is a stretch of one flat array.
-        x = np.concatenate([part for run in zip(past, means, strict=True) for part in run])[::-1]
-        self._windows = sliding_window_view(x.ravel(), (p + 1) * S)[::S]
-        runs = np.repeat(np.arange(len(means)), [len(each) for each in means])
-        self._places = len(x) - 1 - np.arange(len(runs)) - p * (runs + 1)
-        self.width = (p + 1) * S + (0 if u is None else u.shape[1])
-
-    def products(self, weights: Array) -> Array:
-        """The weighted sum of each row's outer product. BLAS halves the work for either sign."""
-        total = np.zeros((self.width,) * 2)
-        for sign in (1, -1):
-            chosen = sign * weights > 0
-            rows = self._windows[self._places[chosen]]
-            rows = rows if self._u is None else np.hstack([rows, self._u[chosen]])
-            rows *= np.sqrt(sign * weights[chosen, None])
-            total += sign * (rows.T @ rows)
-        return total

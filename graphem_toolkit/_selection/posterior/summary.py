@@ -20,16 +20,16 @@ _ROWS_A_WEIGHT = 5
 
 
 def summarise(graph: Graph, marginals: Marginals, plainest: Specification) -> FittedTerms:
-    """The variance of a weight is that in the fit plus that among the fits that were averaged.
+    """The variance of a weight is that in the fit, or if larger that among the fits averaged.
 
-    That is the unconditional variance of Buckland, Burnham and Augustin (1997).
+    Those are fits to halves of the data, so they show the sampling error too (McCarthy, 1969).
     """
     fit, edges, undirected, echoes, probabilities = graph
     spec, N, quadratic = fit.spec, fit.spec.n_series, expand(fit)
     L, M = min(spec.lags + 1, marginals.terms.shape[1]), marginals.terms.shape[2]
     among, errors = np.zeros(fit.support.shape), np.maximum(quadratic.errors, 1e-150)
     among[:N, :L, :M] = marginals.spread[:, :L] * fit.support[:N, :L, :M]
-    inflation = np.sqrt(error_inflation(fit) ** 2 + among / errors**2)
+    inflation = np.maximum(error_inflation(fit), np.sqrt(among) / errors)
     z = spec.terms.allowed * np.where(fit.support, fit.weights, quadratic.estimates) / errors
     z /= inflation
     z[:N, 0, :N] = np.where(undirected & ~fit.support[:N, 0, :N], z[:N, 0, :N].T, z[:N, 0, :N])
