@@ -38,8 +38,6 @@ from graphem_toolkit._task.task import Task
 # Each stretch holds this share of the rows, and they start at equal distances. An estimate varies
 # among halves of a table as much as among resamples of it, or among new tables.
 _N_STRETCHES, _STRETCH = 6, 1 / 2
-# In a shorter table one fit turns more easily on a few values, so twice as many are averaged.
-_SHORT = 300
 # A lighter rival is left out, and one below the second weight is fitted to the whole table alone.
 _NEGLIGIBLE, _MINOR = 0.03, 0.2
 # Stretches would take minutes with more series than this, and show nothing with fewer rows.
@@ -98,12 +96,13 @@ def _over_stretches(
 ) -> list[Marginals]:
     """Each rival's mean over the stretches, or if it has none, its marginals for all rows."""
     parts = [list[tuple[Marginals, Array]]() for _ in rivals]
-    n = _N_STRETCHES * (2 if task.n_rows < _SHORT else 1)
     # A known model holds its own start and times.
     cut = cut & (
         task.known is None and task.n_rows >= _FEWEST_ROWS and len(task.names) <= _MOST_SERIES
     )
-    jobs = [(i, k / n) for i in np.flatnonzero(cut).tolist() for k in range(n)]
+    jobs = [
+        (i, k / _N_STRETCHES) for i in np.flatnonzero(cut).tolist() for k in range(_N_STRETCHES)
+    ]
     threads = task.built_in and task.n_rows * len(task.names) >= _WORTH_THREADS
     work = functools.partial(_on_stretch, task, search.options, raised, floor)
     found = parallel_map(

@@ -39,6 +39,8 @@ _PROMISING = 6.0
 _MOST_HIDDEN = 8
 # Lags are tried up to this many states, and with gaps up to this many multiplications a pass.
 _MOST_STATES, _MOST_WORK = 600, 2e9
+# Shared measurement noise has no band, so with gaps its passes take this many times as long.
+_DENSE_FILTER = 30
 # Being held below this many lags deserves a warning.
 _ENOUGH_LAGS = 4
 # A candidate whose odds against the best would be below e to minus this is not pursued.
@@ -230,7 +232,8 @@ class Search:
     def _affordable_lags(self, candidate: Candidate) -> int:
         task = candidate.spec.task
         n_rows = sum(map(len, task.runs)) if task.gridded else task.n_rows
-        states = _MOST_STATES if task.complete else np.cbrt(_MOST_WORK / n_rows)
+        work = _MOST_WORK / (_DENSE_FILTER if candidate.spec.noise.measurement == "full" else 1)
+        states = _MOST_STATES if task.complete else np.cbrt(work / n_rows)
         return int(states / (candidate.spec.n_series + task.n_inputs + candidate.spec.n_hidden))
 
     def _grown(self, candidate: Candidate) -> Candidate:
@@ -250,7 +253,7 @@ class Search:
         task = best.spec.task
         while True:
             lags, gain = scans.scan_lags(best, self._most_lags(best), self.floor)
-            if gain < _PROMISING:
+            if gain < _PROMISING or self.criterion(best) - 2 * gain > self._reach():
                 return best
             if (lags := min(lags, self._affordable_lags(best))) <= best.spec.lags:
                 if best.spec.lags < _ENOUGH_LAGS:
@@ -303,7 +306,8 @@ class Search:
         """Add a noise model to the best fit with links or drivers, and to a close second.
 
         Lags may only have stood in for the noise, so they are grown again under it. That can lose
-        edges at later lags, so if the noise is a close rival, it also starts from all the lags.
+        edges at later lags, so if the noise is a close rival, it also starts from all the lags. If
+        it is far from that, the second fit is spared.
         """
         close = self.standing(structures[0]) + _REACH * self.temperature
         for exact in structures[:2]:
@@ -316,6 +320,8 @@ class Search:
                     and exact.spec.lags > plain.spec.lags
                 ):
                     self._record(self.settle(exact.respecified(noise=noise), self._reach()))
+                if noisy > self._reach() + _REACH * self.temperature:
+                    return
 
     def _with_forest(self, plain: Candidate, noise: NoiseModel, lags: int) -> None:
         """Start with no drivers, from a forest of links and their first lags alone."""
