@@ -1,9 +1,16 @@
 """Selection by each edge's posterior probability. See docs/method.md.
 
+``route`` runs the whole of it, under the user's ``options``.
+
 A ``candidate`` is a fit of a ``specification``, made by core's EM through ``structural`` and
-``embedding``. ``quadratic`` and ``penalised`` expand its likelihood, and ``spike_slab`` and
-``beam`` find the posterior there. ``stepwise`` (with ``least_squares``), ``scans``, ``ordering``
-and ``order_search`` propose further parts, which ``search`` fits to a ``sketch`` of the data and
-``criterion`` weighs. ``averaging`` takes the mean of their ``marginals``, ``graph`` fits the
-probable pairs, and ``summary`` states the result, through the ``linear_view``.
+``embedding``. ``products`` sums the products of its smoothed states. ``quadratic`` and
+``penalised`` expand its likelihood, ``spike_slab`` and ``beam`` find the posterior there, and
+``pruning`` drops the pairs that explain too little.
+
+``stepwise`` (with ``least_squares``), ``scans``, ``ordering`` and ``order_search`` propose further
+parts, which ``search`` fits to a ``sketch`` of the data and ``criterion`` weighs.
+
+``averaging`` takes the mean of their ``marginals``, and adds the second opinion that ``static``
+draws from partial correlations. ``graph`` fits the probable pairs. ``summary`` states the result
+through the ``linear_view``, with standard errors that ``inflation`` widens.
 """
