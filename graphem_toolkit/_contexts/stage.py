@@ -9,7 +9,7 @@ import pandas as pd
 from graphem_core import NumericalError
 from graphem_core._checks import Mask, blas_threads
 from graphem_toolkit._common.progress import Progress
-from graphem_toolkit._common.words import some
+from graphem_toolkit._common.words import UNTRUSTED, some
 from graphem_toolkit._contexts import changes, heterogeneity
 from graphem_toolkit._contexts.contexts import CHANGES, Contexts
 from graphem_toolkit._contexts.design import Design
@@ -42,6 +42,11 @@ def find_contexts(
     options, lengths = study.options, [len(y) for y in task.runs]
     if options.changes is None and options.by is None and not options.per_run:
         return choice, None
+    asked = options.by is not None or study.given or options.per_run is True
+    if not asked and any(text.startswith(UNTRUSTED) for text in choice.warnings):
+        # Errors with a pattern pass for differences, so those may not add pairs unasked.
+        linked = choice.terms.pairs(choice.terms.edges) | np.eye(len(task.names), dtype=bool)
+        task = attrs.evolve(task, forbidden=task.forbidden | ~linked)
     groups = np.split(study.groups, np.cumsum(lengths)[:-1])
     nothing = Contexts(
         roster=study.roster,

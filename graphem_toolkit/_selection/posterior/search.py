@@ -37,6 +37,8 @@ _SETTLED = 10.0
 # A score test must promise this much deviance beyond the penalties before a fit is spent on it.
 _PROMISING = 6.0
 _MOST_HIDDEN = 8
+# The score test sees only a part of what a driver gains. It must see this share of its penalty.
+_OF_PENALTY = 0.1
 # Lags are tried up to this many states, and with gaps up to this many multiplications a pass.
 _MOST_STATES, _MOST_WORK = 600, 2e9
 # Shared measurement noise has no band, so with gaps its passes take this many times as long.
@@ -45,6 +47,12 @@ _DENSE_FILTER = 30
 _ENOUGH_LAGS = 4
 # A candidate whose odds against the best would be below e to minus this is not pursued.
 _REACH = 3.0
+
+
+def _shows_driver(candidate: Candidate, share: float = _OF_PENALTY) -> bool:
+    """Whether a factor of the shocks promises this share of what its loadings cost."""
+    penalty = candidate.spec.n_series * np.log1p(candidate.spec.task.n_rows / 10)
+    return scans.factor_gain(candidate) > max(_PROMISING, share * penalty)
 
 
 @attrs.define
@@ -79,12 +87,7 @@ class Search:
         simple, linked = self._with_each_noise(plain), self._grown(plain)
         best, structures = min(simple.values(), key=self.criterion), [linked]
         # Noise can correlate shocks a little, and a noisy series' state can stand in for a driver.
-        penalty = spec.n_series * np.log1p(spec.task.n_rows / 10)
-        if (
-            self.options.hidden
-            or scans.factor_gain(best) > _PROMISING
-            or scans.factor_gain(plain) > penalty
-        ):
+        if self.options.hidden or _shows_driver(best) or _shows_driver(plain, share=1):
             structures += self._with_drivers(plain, self._shortest(linked))
             if (leader := min(structures, key=self.criterion)).spec.lags > linked.spec.lags:
                 structures += self._with_fewer_drivers(leader)
@@ -300,7 +303,7 @@ class Search:
             return h <= self.options.hidden
         N = spec.n_series - len(spec.task.aside)
         identified = h <= min(N / 3, _MOST_HIDDEN)
-        return identified and scans.factor_gain(candidate) > _PROMISING
+        return identified and _shows_driver(candidate)
 
     def _with_noise(self, plain: Candidate, structures: list[Candidate], noise: NoiseModel) -> None:
         """Add a noise model to the best fit with links or drivers, and to a close second.
