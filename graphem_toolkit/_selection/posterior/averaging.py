@@ -116,7 +116,7 @@ def _over_stretches(
     for rival, own_parts in zip(rivals, parts, strict=True):
         if not own_parts:
             whole = marginals(search, search.adapt(rival, task, floor), raised)
-            own_parts.append((whole, _say(task)))
+            own_parts.append((whole, np.ones(whole.echoes.shape)))
     return [Marginals.mean([x for x, _ in each], np.array([w for _, w in each])) for each in parts]
 
 

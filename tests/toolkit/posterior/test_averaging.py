@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from graphem_core import NumericalError
+from graphem_core import NumericalError, StateSpaceModel
 from graphem_toolkit import AutoGraphEM
 from graphem_toolkit._selection.posterior import (
     averaging,
@@ -274,3 +274,17 @@ def test_a_close_call_on_the_lags_of_a_short_table_keeps_both_as_rivals(lab, mon
     assert rivals() == [f"no hidden driver, looking back {n}" for n in ("4 steps", "1 step")]
     monkeypatch.setattr(criterion, "_CHANCE", 0)
     assert rivals() == []
+
+
+@pytest.mark.parametrize("n_sensors", [2, 5])
+def test_a_known_model_with_more_or_fewer_sensors_than_states_is_averaged(lab, n_sensors):
+    H = np.random.default_rng(0).normal(size=(n_sensors, 3))
+    known = StateSpaceModel(
+        transition=np.eye(3) / 2,
+        transition_covariance=np.eye(3),
+        observation=H,
+        observation_covariance=np.eye(n_sensors) / 10,
+    )
+    fitted = lab.fit(lab.data(3, {(0, 1, 1): 0.6}, 200) @ H.T, model=known, average=True)
+    assert np.isfinite(fitted.edge_probabilities_).all()
+    assert n_sensors < 3 or lab.edges(fitted) == {("state1", "state2", 1)}
