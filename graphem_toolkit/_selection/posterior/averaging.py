@@ -47,6 +47,8 @@ _WORTH_THREADS = 10_000
 # The widths of the beam while the prior is learned. The last one finds terms that only pay
 # together, and is widened for as long as the beams of all series hold no more than so many sets.
 _WIDTHS, _MOST_SETS = [1, 4, 8], 160
+# A model may explode in a long gap that its sketch had filled. The fit to the sketch then stands.
+_ALL_ROWS = "Selecting the edges again on the data as they are was"
 
 
 class Average(NamedTuple):
@@ -72,8 +74,9 @@ def average(search: Search, candidates: Sequence[Candidate], task: Task) -> Aver
         floor = max(raised, FLOOR)
     settled = options.average is None and _agree(rivals) and _plainly_fits(search, typical)
     if settled or options.average is False:
-        if (adapted := search.adapt(typical, task, floor)) is not typical:
-            typical = search.settle(adapted, floor=floor)
+        with search.optional(_ALL_ROWS):
+            if (adapted := search.adapt(typical, task, floor)) is not typical:
+                typical = search.settle(adapted, floor=floor)
         return Average(marginals(search, typical, raised), typical, floor, [])
 
     judged = to_judge(task, options).with_features(typical.spec.task.features)
@@ -115,7 +118,10 @@ def _over_stretches(
         parts[i] += part
     for rival, own_parts in zip(rivals, parts, strict=True):
         if not own_parts:
-            whole = marginals(search, search.adapt(rival, task, floor), raised)
+            fit = rival
+            with search.optional(_ALL_ROWS):
+                fit = search.adapt(rival, task, floor)
+            whole = marginals(search, fit, raised)
             own_parts.append((whole, np.ones(whole.echoes.shape)))
     return [Marginals.mean([x for x, _ in each], np.array([w for _, w in each])) for each in parts]
 

@@ -288,3 +288,13 @@ def test_a_known_model_with_more_or_fewer_sensors_than_states_is_averaged(lab, n
     fitted = lab.fit(lab.data(3, {(0, 1, 1): 0.6}, 200) @ H.T, model=known, average=True)
     assert np.isfinite(fitted.edge_probabilities_).all()
     assert n_sensors < 3 or lab.edges(fitted) == {("state1", "state2", 1)}
+
+
+@pytest.mark.parametrize("average", [False, True])
+def test_a_model_that_would_explode_in_a_gap_that_the_sketch_fills_gets_a_fit(
+    lab, monkeypatch, average
+):
+    y = lab.data(2, {(0, 0, 1): 1.15, (1, 0, 1): -0.6, (0, 1, 1): 0.6, (1, 1, 1): 0.4}, 700)
+    y[300:450, 0] = np.nan
+    monkeypatch.setattr(averaging, "_MOST_SERIES", 0)  # so no stretch can avoid the gap
+    assert lab.edges(lab.fit(y, noise="state", average=average)) == {(0, 1, 1), (1, 0, 1)}
