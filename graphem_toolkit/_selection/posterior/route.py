@@ -49,7 +49,7 @@ def select_by_posterior(task: Task, options: SelectionOptions, progress: Progres
         graph = graph._replace(probabilities=residuals.under_misfit(graph.probabilities, odds))
         if options.fdr is not None and odds.any():
             graph = fit_graph(typical, task, averaged, graph.probabilities, options)
-        terms = summarise(graph, averaged, spec)
+        terms = summarise(graph, averaged, spec, floor)
     fit = graph.fit
     model, spec = fit.reduced_form, fit.spec
     given = np.arange(model.n_inputs) % max(spec.task.n_regressors, 1) < task.n_inputs

@@ -19,7 +19,9 @@ from graphem_toolkit._terms.fitted import FittedTerms, NonlinearTerm
 _ROWS_A_WEIGHT = 5
 
 
-def summarise(graph: Graph, marginals: Marginals, plainest: Specification) -> FittedTerms:
+def summarise(
+    graph: Graph, marginals: Marginals, plainest: Specification, floor: float
+) -> FittedTerms:
     """The variance of a weight is that in the fit, or if larger that among the fits averaged.
 
     Those are fits to halves of the data, so they show the sampling error too (McCarthy, 1969).
@@ -35,8 +37,8 @@ def summarise(graph: Graph, marginals: Marginals, plainest: Specification) -> Fi
     z[:N, 0, :N] = np.where(undirected & ~fit.support[:N, 0, :N], z[:N, 0, :N].T, z[:N, 0, :N])
 
     kept, shares, linked = edges.any(1), marginals.shares, marginals.linked.probabilities
-    weak = (linked > 0.5) & ~kept & ~echoes & (probabilities > 0) & ~np.eye(N, dtype=bool)
-    explained = (kept | weak) * np.sqrt(spec.task.n_rows * shares / (1 - shares))
+    left_out = (linked > 0.5) & ~kept & ~echoes & (probabilities > 0) & ~np.eye(N, dtype=bool)
+    explained = (kept | left_out) * np.sqrt(spec.task.n_rows * shares / (1 - shares))
     z_in_graph = spec.terms.by_pair(np.abs(z))[:N, :N]
     scores = (_plain_scores(plainest, spec.lags) + z_in_graph + explained) / 5
     # Direction is less sure than that a pair is linked, most of all inside a step.
@@ -55,7 +57,7 @@ def summarise(graph: Graph, marginals: Marginals, plainest: Specification) -> Fi
         linked=linked,
         undirected=undirected,
         shares=shares,
-        weak=weak,
+        weak=left_out & (shares < floor),
         echoes=echoes & view.weights[:N, :, :N].any(1),
         covariances=[view.covariance(i, covariances[i]) for i in view.nodes.tolist()],
         nonlinear=_nonlinear_terms(fit, covariances, marginals, probabilities),
