@@ -29,7 +29,7 @@ def _root(covariance: Array) -> Array:
 def statistics(model: StateSpaceModel, batches: Sequence[Batch], keep_means: bool) -> Statistics:
     """Sum over one batch, through its digest where that is shorter, or over several.
 
-    Several must all have at least p rows, so that their runs say as much about their z_0.
+    Several must each have at least p rows, so that z_0 has one posterior covariance in all runs.
     """
     (S, K, N), p = (batch := batches[0]).y.shape, model.n_lags
     if len(batches) > 1 or not (4 * p < K and N * p < S * K and digest.possible(model, batch)):

@@ -148,9 +148,9 @@ def _on_stretch(
 
 
 def _say(stretch: Task) -> Array:
-    """(N, N). A stretch counts for a pair by the new values of the series that has fewer there.
+    """(N, N). A stretch's weight for each pair: how often the stiller of the two series changes.
 
-    One in which a series is missing or stands still would otherwise vote against all its edges.
+    A stretch in which a series is missing or constant would otherwise vote against all its edges.
     """
     values = np.concatenate(stretch.runs).T
     n_new = np.array([1 + np.count_nonzero(np.diff(x[~np.isnan(x)])) for x in values])
@@ -170,7 +170,7 @@ def _rivals(search: Search, candidates: Sequence[Candidate]) -> tuple[list[Candi
     """The best candidates for each explanation that have any weight, heaviest first.
 
     An explanation's weight is shared between its best fit with the fewest lags and its best with
-    more. One of those holds the other, so no error of the model can favour the first.
+    more. The first is nested in the second, so they are compared with no allowance for misfit.
     """
     groups: dict[tuple[str, str], dict[bool, Candidate]] = {}
     fewest = min(each.spec.lags for each in candidates)

@@ -157,22 +157,22 @@ def _moves(rows: Rows, beam: Mask, spare: Mask) -> _Moves:
 
 
 def log_factor(
-    score: Array, curvature: Array, precision: Array, order: Array, precise: Any = np.float64
+    score: Array, curvature: Array, precision: Array, order: Array, dtype: Any = np.float64
 ) -> Array:
     """The log Bayes factor of the slab against zero for one weight. `curvature` has the prior's.
 
     For a normal slab it is ``(score^2 / curvature + log(precision / curvature)) / 2``. The
-    logarithms take most of a search's time, and are thrice as fast if only as `precise` as float32.
+    logarithms take most of a search's time, and are thrice as fast if their `dtype` is float32.
     """
     evidence, narrowing = score**2 / curvature, precision / curvature
-    tilt = _tilt(evidence, order, precise)
-    return np.asarray(evidence / 2 + (order + 0.5) * np.log(narrowing, dtype=precise) + tilt)
+    tilt = _tilt(evidence, order, dtype)
+    return np.asarray(evidence / 2 + (order + 0.5) * np.log(narrowing, dtype=dtype) + tilt)
 
 
-def _tilt(evidence: Array, order: Array, precise: Any = np.float64) -> Array:
+def _tilt(evidence: Array, order: Array, dtype: Any = np.float64) -> Array:
     """The log mean of w^(2 order) for a normal w with this squared z-score, over that for none."""
     moment = 1 + evidence * (order + order * (order - 1) / 6 * np.minimum(evidence, _SURE))
-    return np.asarray(np.log(moment, dtype=precise))
+    return np.asarray(np.log(moment, dtype=dtype))
 
 
 def _next(beam: Mask, moves: _Moves) -> tuple[Mask, Mask]:

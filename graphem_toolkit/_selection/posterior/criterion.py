@@ -11,7 +11,7 @@ from graphem_toolkit._terms.table import CROSS, EXOGENOUS, OWN
 _MISFIT = 0.03
 # The difference between two wrong models also varies by chance with the root of the rows (Vuong,
 # 1989), and more so the more lags they fit. In a short table this many times that root counts more.
-# Whether the data ask for these many lags or yet more is itself a matter of chance.
+# Lags count up to the second number, since whether a fit takes yet more is itself down to chance.
 _CHANCE, _MANY_LAGS = 0.5, 4
 # Before the data, one hidden driver is expected among this many series.
 _SERIES_A_DRIVER = 50

@@ -13,7 +13,8 @@ from graphem_toolkit._task.task import Task
 _TO_COMPARE, _TO_JUDGE = 5_000, 20_000
 # A long run is thinned in pieces of this many rows.
 _PIECE = 1_000
-# A line across a short gap fakes dynamics, so no series may lack more than this share in those.
+# Gaps are filled with straight lines. Across short gaps those fake dynamics, so nothing is filled
+# if a series has more than this share of its rows in short gaps.
 _FEW_GAPS = 0.05
 # A line across a gap of more rows than this only makes its series look calm, and does so alike for
 # all models. To compare them, a series may lack this further share in such gaps.

@@ -15,12 +15,14 @@ from graphem_toolkit._task.task import Task
 
 # Chance gives one pair in 120 a squared partial correlation above this many over the rows.
 _BY_CHANCE = 7.0
-# The precision of the second opinion among the linked pairs, and among the others.
+# One over the variance of the second opinion, both among the linked pairs and among the others.
 _TRUST = 3.5
 
 
 def static_log_odds(task: Task, probabilities: Array, floor: float, misfit: float) -> Array:
-    """(N, N), symmetric: Fisher's discriminant ``(a - b) (x - (a + b) / 2)``, times 3.5 m c.
+    """(N, N), symmetric. What the second opinion adds to the log odds that each pair is linked.
+
+    That is Fisher's discriminant ``(a - b) (x - (a + b) / 2)``, times ``_TRUST m c``.
 
     The opinion is ``x = tanh(log(s / t))``, for a pair's squared partial correlation s, and t the
     floor or what chance gives. Its means are a among the linked pairs and b among the others, by

@@ -136,7 +136,7 @@ class StructuralEStep(EStep):
         assert stats.means is not None
         (N, S), p, R = model.observation.shape, model.n_lags, model.observation_covariance
         starts = stats.initial_means or [np.zeros(S * p)] * len(runs)
-        # Where the series are seen whole and exactly, all but a few products stay as they are.
+        # Series that are seen whole and exactly have the same products at every step of EM.
         lasting = not (R.any() or self.estep.approximate or np.isnan(np.concatenate(runs)).any())
         rows = SmoothedRows(
             [start.reshape(p, S)[::-1] for start in starts],
@@ -149,7 +149,7 @@ class StructuralEStep(EStep):
         if self.weights is not None:
             extra = np.concatenate(self.weights) - 1
             products += rows.products(extra, self._memos[0])
-            shocks = np.hstack([np.eye(S), -model.transition, -B])  # from a row of the table
+            shocks = np.hstack([np.eye(S), -model.transition, -B])  # times a row gives its shocks
             squares = np.vdot(
                 np.linalg.solve(model.transition_covariance, shocks), shocks @ products
             )
