@@ -32,6 +32,10 @@ _TOO_SHORT = (
     f"per_run is True, but it takes several runs of {_RUN_ROWS} rows or more to tell their graphs "
     "apart, so all share one."
 )
+_LINKED_ONLY = (
+    "A pattern in the prediction errors can pass for a difference, so differences were sought only "
+    "in the edges of this graph. With by, per_run=True or a list of changes, all pairs are tried."
+)
 _UNSETTLED = "The differences had not settled when their fit stopped, so they are rough."
 
 
@@ -44,9 +48,9 @@ def find_contexts(
         return choice, None
     asked = options.by is not None or study.given or options.per_run is True
     if not asked and any(text.startswith(UNTRUSTED) for text in choice.warnings):
-        # Errors with a pattern pass for differences, so those may not add pairs unasked.
         linked = choice.terms.pairs(choice.terms.edges) | np.eye(len(task.names), dtype=bool)
         task = attrs.evolve(task, forbidden=task.forbidden | ~linked)
+        choice = attrs.evolve(choice, notes=[*choice.notes, _LINKED_ONLY])
     groups = np.split(study.groups, np.cumsum(lengths)[:-1])
     nothing = Contexts(
         roster=study.roster,

@@ -16,8 +16,8 @@ _PIECE = 1_000
 # Gaps are filled with straight lines. Across short gaps those fake dynamics, so nothing is filled
 # if a series has more than this share of its rows in short gaps.
 _FEW_GAPS = 0.05
-# A line across a gap of more rows than this only makes its series look calm, and does so alike for
-# all models. To compare them, a series may lack this further share in such gaps.
+# A line across a gap of more rows than this makes its series look calm, which mostly adds lags that
+# a model need not use. To compare models, a series may lack this further share in such gaps.
 _LONG_GAP, _IN_LONG_GAPS = 20, 1 / 3
 
 

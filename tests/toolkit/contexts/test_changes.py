@@ -200,3 +200,14 @@ def test_a_curve_whose_source_shifts_its_level_is_no_change(weights, draw, monke
     assert "A curved edge that never changes" in html_report(fit(table, baseline="auto"), table)
     monkeypatch.setattr(study, "_SHIFT", np.inf)
     assert len(fit(table, **options).changes_) == 1
+
+
+@pytest.mark.filterwarnings("ignore::graphem_core.GraphEMWarning")
+def test_differences_add_no_pair_unasked_to_a_graph_that_is_condemned(weights, draw):
+    table = draw([weights(ab=0.6)] * 400 + [weights(ab=-0.6)] * 400)
+    e = np.random.default_rng(1).normal(size=(805, 2))
+    table[["c", "d"]] = e[5:] + e[:-5]
+    unasked = fit(table)
+    assert "ab" not in differing(unasked)
+    assert "differences were sought only in the edges" in str(unasked._fitted.notes)
+    assert "ab" in differing(fit(table, changes=[400]))

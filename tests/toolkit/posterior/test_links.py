@@ -1,4 +1,5 @@
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -7,6 +8,7 @@ import pytest
 from graphem_core import Entrywise, Prior
 from graphem_priors import Range
 from graphem_toolkit import AutoGraphEM
+from graphem_toolkit._selection.posterior import search
 
 CHAIN = {(0, 1, 0): 0.6, (1, 2, 0): 0.6, (2, 3, 0): 0.6}
 BOTH_WAYS = set(CHAIN) | {(target, source, 0) for source, target, _ in CHAIN}
@@ -210,3 +212,11 @@ def test_every_kind_of_prior_acts_on_the_lagged_edges(lab, prior, expected):
     y = lab.data(3, {(0, 1, 0): 0.9, (2, 0, 1): 0.8}, memory=0.2, shocks="laplace")
     fitted = lab.fit(y / y.std(0), same_step=True, priors=[prior], noise="state")
     assert fitted.transition_[0, 2] == pytest.approx(expected, abs=0.03)
+
+
+def test_a_faint_sign_of_a_factor_among_many_series_is_not_worth_a_fit(monkeypatch):
+    wide = SimpleNamespace(spec=SimpleNamespace(n_series=1000, task=SimpleNamespace(n_rows=10_000)))
+    monkeypatch.setattr(search.scans, "factor_gain", lambda _: 300.0)
+    assert not search._shows_driver(wide)
+    monkeypatch.setattr(search.scans, "factor_gain", lambda _: 3000.0)
+    assert search._shows_driver(wide)
