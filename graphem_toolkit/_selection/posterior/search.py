@@ -306,25 +306,25 @@ class Search:
         return identified and _shows_driver(candidate)
 
     def _with_noise(self, plain: Candidate, structures: list[Candidate], noise: NoiseModel) -> None:
-        """Add a noise model to the best fit with links or drivers, and to a close second.
+        """Add a noise model to the best exact fit, and to a close second.
 
         Lags may only have stood in for the noise, so they are grown again under it. That can lose
-        edges at later lags, so if the noise is a close rival, it also starts from all the lags. If
-        it is far from that, the second fit is spared.
+        edges at later lags, so the noise also starts from all the lags if it is a close rival, or
+        if it wins at the first lags. If it is far from both, the second fit is spared.
         """
-        close = self.standing(structures[0]) + _REACH * self.temperature
-        for exact in structures[:2]:
-            if (exact.spec.n_hidden or exact.spec.ordering) and self.standing(exact) <= close:
+        close, first = self.standing(structures[0]) + _REACH * self.temperature, plain.spec.lags
+        for exact in (each for each in structures[:2] if self.standing(each) <= close):
+            if exact.spec.n_hidden or exact.spec.ordering:
                 start = exact.respecified(task=plain.spec.task, noise=noise)
                 self._grown(self._record(self.settle(start, self._reach())))
-                noisy = self._best_with(noise)
-                if (
-                    noisy < self.standing(exact) + self.temperature
-                    and exact.spec.lags > plain.spec.lags
-                ):
-                    self._record(self.settle(exact.respecified(noise=noise), self._reach()))
-                if noisy > self._reach() + _REACH * self.temperature:
-                    return
+            like = exact.spec.noise, exact.spec.n_hidden, first
+            short = [x for x in self._found if (x.spec.noise, x.spec.n_hidden, x.spec.lags) == like]
+            to_beat = min(map(self.standing, short), default=-np.inf)
+            to_beat = max(to_beat, self.standing(exact) + self.temperature)
+            if exact.spec.lags > first and self._best_with(noise) < to_beat:
+                self._record(self.settle(exact.respecified(noise=noise), self._reach()))
+            if self._best_with(noise) > self._reach() + _REACH * self.temperature:
+                return
 
     def _with_forest(self, plain: Candidate, noise: NoiseModel, lags: int) -> None:
         """Start with no drivers, from a forest of links and their first lags alone."""

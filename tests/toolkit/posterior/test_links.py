@@ -220,3 +220,10 @@ def test_a_faint_sign_of_a_factor_among_many_series_is_not_worth_a_fit(monkeypat
     assert not search._shows_driver(wide)
     monkeypatch.setattr(search.scans, "factor_gain", lambda _: 3000.0)
     assert search._shows_driver(wide)
+
+
+def test_measurement_noise_is_found_where_the_edges_act_late(lab):
+    late = {(j, (j + 1) % 8, 2 + j % 3): 0.4 for j in range(8)}
+    y = lab.data(8, late, 800, memory=0.5) + 0.7 * np.random.default_rng(1).normal(size=(800, 8))
+    fitted = lab.fit(y, lags="auto", same_step=True, hidden="auto")
+    assert (fitted.noise_, lab.edges(fitted)) == ("state+measurement", set(late))
