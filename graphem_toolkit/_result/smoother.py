@@ -1,6 +1,7 @@
 """A fitted model together with the E-step that may speak for it."""
 
 import functools
+import itertools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Self
 
@@ -166,10 +167,23 @@ class Smoother:
 
     def log_likelihood(self, run: Run) -> tuple[float, int]:
         """That of one run, and the number of values that it covers."""
+        if self.varying:
+            return self._by_stretches(run)
         if predictor := self.predictor(run, as_fitted=True):
             return predictor.log_likelihood(run.values, run.times)
         states = self._states(self.driven(run, as_fitted=True)[0], run.values)
         return states.log_likelihood, int(np.sum(~np.isnan(run.values)))
+
+    def _by_stretches(self, run: Run) -> tuple[float, int]:
+        """Each stretch of one context adds its likelihood given the rows before, with its noise."""
+        (smoothers, which), total = self._along(run), np.zeros(2)
+        rows, starts = np.arange(len(which))[:, None], np.flatnonzero(np.diff(which, prepend=-1))
+        for start, stop in itertools.pairwise([*starts, len(which)]):
+            for end, sign in ((stop, 1), (start, -1)):
+                if not np.isnan(values := np.where(rows < end, run.values, np.nan)).all():
+                    part = smoothers[which[start]].log_likelihood(attrs.evolve(run, values=values))
+                    total += sign * np.array(part)
+        return float(total[0]), int(total[1])
 
     def _widened(self, extra: Array, model: StateSpaceModel, y: Array) -> StateEstimates:
         states = self._states(model, y)

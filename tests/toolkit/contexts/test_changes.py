@@ -211,3 +211,16 @@ def test_differences_add_no_pair_unasked_to_a_graph_that_is_condemned(weights, d
     assert "ab" not in differing(unasked)
     assert "differences were sought only in the edges" in str(unasked._fitted.notes)
     assert "ab" in differing(fit(table, changes=[400]))
+
+
+@pytest.mark.filterwarnings("ignore::graphem_core.GraphEMWarning")
+@pytest.mark.parametrize("options", [{}, {"outliers": "auto"}])
+def test_the_score_of_a_table_is_that_of_its_periods_each_with_its_own_noise(
+    weights, draw, options
+):
+    sizes = np.repeat([1, 2], 400)[:, None]
+    table = draw([weights(ab=0.6)] * 400 + [weights(ab=-0.6)] * 400, sizes=sizes)
+    found = fit(table, changes=[400], **options)
+    # Shocks of deviation s have the mean log density -log(s) - log(2 pi e) / 2.
+    expected = -np.log(2) / 2 - np.log(2 * np.pi * np.e) / 2
+    assert found.score(table) == pytest.approx(expected, abs=0.03)
