@@ -40,6 +40,8 @@ from graphem_toolkit._task.task import Task
 _N_STRETCHES, _STRETCH = 6, 1 / 2
 # A lighter rival is left out, and one below the second weight is fitted to the whole table alone.
 _NEGLIGIBLE, _MINOR = 0.03, 0.2
+# Under a model that is right, the terms that it selected leave a misfit of up to about this much.
+_SLIGHT = 0.1
 # Stretches would take minutes with more series than this, and show nothing with fewer rows.
 _MOST_SERIES, _FEWEST_ROWS = 50, 30
 # With fewer values than this a fit is mostly Python, which threads cannot share.
@@ -202,11 +204,11 @@ def _agree(rivals: Sequence[Candidate]) -> bool:
 
 
 def _plainly_fits(search: Search, fit: Candidate) -> bool:
-    """Whether a model has no link that could be turned, no volatility and no overdispersion."""
+    """Whether a model has no link that could be turned, no volatility and next to no misfit."""
     N = fit.spec.n_series
     if fit.support[:N, 0, :N].any() or fit.spec.task.row_weights is not None:
         return False
-    return misfit(search.quadratic(fit), fit.support) == 0
+    return misfit(search.quadratic(fit), fit.support) < _SLIGHT
 
 
 def _kept(part: Marginals, floor: float) -> Mask:

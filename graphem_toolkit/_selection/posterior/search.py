@@ -37,8 +37,10 @@ _SETTLED = 10.0
 # A score test must promise this much deviance beyond the penalties before a fit is spent on it.
 _PROMISING = 6.0
 _MOST_HIDDEN = 8
-# The score test sees only a part of what a driver gains. It must see this share of its penalty.
-_OF_PENALTY = 0.1
+# The score test may see as little as this share of what a driver would gain.
+_SEEN = 0.1
+# Measurement noise alone leaves a factor worth a tenth of its lead, and a driver most of that lead.
+_OF_LEAD = 1 / 3
 # Lags are tried up to this many states, and with gaps up to this many multiplications a pass.
 _MOST_STATES, _MOST_WORK = 600, 2e9
 # Shared measurement noise has no band, so with gaps its passes take this many times as long.
@@ -49,10 +51,10 @@ _ENOUGH_LAGS = 4
 _REACH = 3.0
 
 
-def _shows_driver(candidate: Candidate, share: float = _OF_PENALTY) -> bool:
-    """Whether a factor of the shocks promises this share of what its loadings cost."""
+def _shows_driver(candidate: Candidate, lead: float = 0.0) -> bool:
+    """Whether a factor of the shocks promises to pay for its loadings, and to make up a `lead`."""
     penalty = candidate.spec.n_series * np.log1p(candidate.spec.task.n_rows / 10)
-    return scans.factor_gain(candidate) > max(_PROMISING, share * penalty)
+    return scans.factor_gain(candidate) > max(_PROMISING, _SEEN * penalty, _OF_LEAD * lead)
 
 
 @attrs.define
@@ -86,8 +88,9 @@ class Search:
         plain = self._with_features(self._record(self.settle(Candidate.first(spec))))
         simple, linked = self._with_each_noise(plain), self._grown(plain)
         best, structures = min(simple.values(), key=self.criterion), [linked]
-        # Noise can correlate shocks a little, and a noisy series' state can stand in for a driver.
-        if self.options.hidden or _shows_driver(best) or _shows_driver(plain, share=1):
+        # A noisy series' state can stand in for a driver, which may be all that the noise gained.
+        lead = self.criterion(plain) - self.criterion(best)
+        if self.options.hidden or _shows_driver(best) or _shows_driver(plain, lead):
             structures += self._with_drivers(plain, self._shortest(linked))
             if (leader := min(structures, key=self.criterion)).spec.lags > linked.spec.lags:
                 structures += self._with_fewer_drivers(leader)

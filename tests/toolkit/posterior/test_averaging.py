@@ -306,3 +306,11 @@ def test_a_strong_pair_that_the_second_opinion_rejects_is_not_called_weak(lab, m
     fitted = lab.fit(y, noise="state", average=True, min_share=0.01)
     assert lab.edges(fitted) == set()
     assert fitted._fitted.terms.left_out.empty
+
+
+@pytest.mark.parametrize(("misfit", "averaged"), [(0.05, False), (0.2, True)])
+def test_a_slight_misfit_is_no_reason_to_average(lab, monkeypatch, misfit, averaged):
+    y = lab.data(4, {(0, 1, 1): 0.5}, 300)
+    monkeypatch.setattr(averaging, "misfit", lambda *_: misfit)
+    auto, off = (lab.fit(y, noise="state", average=x)._fitted.n_esteps for x in ("auto", False))
+    assert (auto > off) == averaged

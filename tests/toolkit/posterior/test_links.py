@@ -220,6 +220,7 @@ def test_a_faint_sign_of_a_factor_among_many_series_is_not_worth_a_fit(monkeypat
     assert not search._shows_driver(wide)
     monkeypatch.setattr(search.scans, "factor_gain", lambda _: 3000.0)
     assert search._shows_driver(wide)
+    assert not search._shows_driver(wide, lead=30_000)
 
 
 def test_measurement_noise_is_found_where_the_edges_act_late(lab):
