@@ -21,6 +21,9 @@ from graphem_toolkit._runs.panel import Run
 from graphem_toolkit._selection import with_history
 from graphem_toolkit._terms.table import Indices
 
+# A likelihood takes two passes for each stretch of one context. A run that switches more often than
+# this gets one pass, in which every row has its own weights but the noise of the last row.
+_MOST_SWITCHES = 50
 # The parts of a model that can vary with time, and their axes when they do not.
 _AXES = {
     "observation": 2,
@@ -168,22 +171,13 @@ class Smoother:
     def log_likelihood(self, run: Run) -> tuple[float, int]:
         """That of one run, and the number of values that it covers."""
         if self.varying:
-            return self._by_stretches(run)
+            smoothers, which = self._along(run)
+            if 0 < np.count_nonzero(np.diff(which)) <= _MOST_SWITCHES:
+                return _by_stretches(smoothers, which, run)
         if predictor := self.predictor(run, as_fitted=True):
             return predictor.log_likelihood(run.values, run.times)
         states = self._states(self.driven(run, as_fitted=True)[0], run.values)
         return states.log_likelihood, int(np.sum(~np.isnan(run.values)))
-
-    def _by_stretches(self, run: Run) -> tuple[float, int]:
-        """Each stretch of one context adds its likelihood given the rows before, with its noise."""
-        (smoothers, which), total = self._along(run), np.zeros(2)
-        rows, starts = np.arange(len(which))[:, None], np.flatnonzero(np.diff(which, prepend=-1))
-        for start, stop in itertools.pairwise([*starts, len(which)]):
-            for end, sign in ((stop, 1), (start, -1)):
-                if not np.isnan(values := np.where(rows < end, run.values, np.nan)).all():
-                    part = smoothers[which[start]].log_likelihood(attrs.evolve(run, values=values))
-                    total += sign * np.array(part)
-        return float(total[0]), int(total[1])
 
     def _widened(self, extra: Array, model: StateSpaceModel, y: Array) -> StateEstimates:
         states = self._states(model, y)
@@ -214,6 +208,19 @@ class Smoother:
             **{name: part * factors[name] for name, part in parts.items() if part is not None},
             log_likelihood=found.log_likelihood - np.sum(~np.isnan(y) * np.log(scales)),
         )
+
+
+def _by_stretches(smoothers: list[Smoother], which: Indices, run: Run) -> tuple[float, int]:
+    """Each stretch of one context adds its likelihood given the rows before, with its own noise."""
+    rows, total = np.arange(len(which))[:, None], np.zeros(2)
+    for start, stop in itertools.pairwise(
+        [*np.flatnonzero(np.diff(which, prepend=-1)), len(which)]
+    ):
+        for end, sign in ((stop, 1), (start, -1)):
+            if not np.isnan(values := np.where(rows < end, run.values, np.nan)).all():
+                part = smoothers[which[start]].log_likelihood(attrs.evolve(run, values=values))
+                total += sign * np.array(part)
+    return float(total[0]), int(total[1])
 
 
 def _with_departures(
