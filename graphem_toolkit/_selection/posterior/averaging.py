@@ -90,10 +90,21 @@ def average(search: Search, candidates: Sequence[Candidate], task: Task) -> Aver
     mean = Marginals.mean(parts, weights)
     wrong = float(weights @ [misfit(search.quadratic(rival), rival.support) for rival in rivals])
     opinion = static_log_odds(judged, mean.edges.probabilities, floor, wrong)
-    # The graph is fitted with the typical drivers, so the rivals that have those choose its lags.
-    alike = Marginals.mean(parts, weights * np.where(n_hidden == median, 1, _NEGLIGIBLE))
-    mean = attrs.evolve(mean, edges=mean.edges.tilted(opinion), terms=alike.terms)
+    alike = (n_hidden == median) & [rival.spec.noise is typical.spec.noise for rival in rivals]
+    terms = _terms_to_fit(parts, weights * np.where(alike, 1, _NEGLIGIBLE))
+    mean = attrs.evolve(mean, edges=mean.edges.tilted(opinion), terms=terms)
     return Average(mean, typical, floor, told if len(told) > 1 else [])
+
+
+def _terms_to_fit(parts: list[Marginals], weights: Array) -> Array:
+    """The probabilities that choose the lags of the final model, by the rivals that are like it.
+
+    A series' own lags are not part of the graph, but serve its forecasts. A rival that does not
+    look that far back has no say in them.
+    """
+    mean = Marginals.mean(parts, weights)
+    own = (mean.sources == np.arange(len(mean.terms))[:, None])[:, None]
+    return np.asarray(mean.terms / np.where(own, np.maximum(mean.moments[0], _MINOR), 1))
 
 
 def _over_stretches(
