@@ -42,6 +42,8 @@ _N_STRETCHES, _STRETCH = 6, 1 / 2
 _NEGLIGIBLE, _MINOR = 0.03, 0.2
 # Under a model that is right, the terms that it selected leave a misfit of up to about this much.
 _SLIGHT = 0.1
+# Of the many later lags of a series on itself, chance makes a few likely, but none this likely.
+_SURE = 0.9
 # Stretches would take minutes with more series than this, and show nothing with fewer rows.
 _MOST_SERIES, _FEWEST_ROWS = 50, 30
 # With fewer values than this a fit is mostly Python, which threads cannot share.
@@ -99,12 +101,13 @@ def average(search: Search, candidates: Sequence[Candidate], task: Task) -> Aver
 def _terms_to_fit(parts: list[Marginals], weights: Array) -> Array:
     """The probabilities that choose the lags of the final model, by the rivals that are like it.
 
-    A series' own lags are not part of the graph, but serve its forecasts. A rival that does not
-    look that far back has no say in them.
+    A series' own lags are not part of the graph, but serve its forecasts. So a rival that does not
+    look that far back cannot vote down one of which the others are sure.
     """
     mean = Marginals.mean(parts, weights)
     own = (mean.sources == np.arange(len(mean.terms))[:, None])[:, None]
-    return np.asarray(mean.terms / np.where(own, np.maximum(mean.moments[0], _MINOR), 1))
+    if_allowed = mean.terms / np.maximum(mean.moments[0], _MINOR)
+    return np.where(own & (if_allowed > _SURE), if_allowed, mean.terms)
 
 
 def _over_stretches(

@@ -259,7 +259,9 @@ class Search:
         task = best.spec.task
         while True:
             lags, gain = scans.scan_lags(best, self._most_lags(best), self.floor)
-            if gain < _PROMISING or self.criterion(best) - 2 * gain > self._reach():
+            # An exact fit gets its lags however far it trails, since noisy ones start from it.
+            hopeless = best.R.any() and self.criterion(best) - 2 * gain > self._reach()
+            if gain < _PROMISING or hopeless:
                 return best
             if (lags := min(lags, self._affordable_lags(best))) <= best.spec.lags:
                 if best.spec.lags < _ENOUGH_LAGS:
