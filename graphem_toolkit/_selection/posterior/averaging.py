@@ -93,19 +93,20 @@ def average(search: Search, candidates: Sequence[Candidate], task: Task) -> Aver
     wrong = float(weights @ [misfit(search.quadratic(rival), rival.support) for rival in rivals])
     opinion = static_log_odds(judged, mean.edges.probabilities, floor, wrong)
     alike = (n_hidden == median) & [rival.spec.noise is typical.spec.noise for rival in rivals]
-    terms = _terms_to_fit(parts, weights * np.where(alike, 1, _NEGLIGIBLE))
+    terms = _terms_to_fit(parts, weights * np.where(alike, 1, _NEGLIGIBLE), typical)
     mean = attrs.evolve(mean, edges=mean.edges.tilted(opinion), terms=terms)
     return Average(mean, typical, floor, told if len(told) > 1 else [])
 
 
-def _terms_to_fit(parts: list[Marginals], weights: Array) -> Array:
+def _terms_to_fit(parts: list[Marginals], weights: Array, typical: Candidate) -> Array:
     """The probabilities that choose the lags of the final model, by the rivals that are like it.
 
     A series' own lags are not part of the graph, but serve its forecasts. So a rival that does not
-    look that far back cannot vote down one of which the others are sure.
+    look that far back cannot vote down one of which the others are sure. Measurement noise
+    already gives a series a longer memory, and makes each lag costly, so then all votes count.
     """
     mean = Marginals.mean(parts, weights)
-    own = (mean.sources == np.arange(len(mean.terms))[:, None])[:, None]
+    own = (mean.sources == np.arange(len(mean.terms))[:, None])[:, None] & ~typical.R.any()
     if_allowed = mean.terms / np.maximum(mean.moments[0], _MINOR)
     return np.where(own & (if_allowed > _SURE), if_allowed, mean.terms)
 
