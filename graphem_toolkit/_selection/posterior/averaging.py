@@ -42,8 +42,6 @@ _N_STRETCHES, _STRETCH = 6, 1 / 2
 _NEGLIGIBLE, _MINOR = 0.03, 0.2
 # Under a model that is right, the terms that it selected leave a misfit of up to about this much.
 _SLIGHT = 0.1
-# Of the many later lags of a series on itself, chance makes a few likely, but none this likely.
-_SURE = 0.9
 # Stretches would take minutes with more series than this, and show nothing with fewer rows.
 _MOST_SERIES, _FEWEST_ROWS = 50, 30
 # With fewer values than this a fit is mostly Python, which threads cannot share.
@@ -92,23 +90,10 @@ def average(search: Search, candidates: Sequence[Candidate], task: Task) -> Aver
     mean = Marginals.mean(parts, weights)
     wrong = float(weights @ [misfit(search.quadratic(rival), rival.support) for rival in rivals])
     opinion = static_log_odds(judged, mean.edges.probabilities, floor, wrong)
-    alike = (n_hidden == median) & [rival.spec.noise is typical.spec.noise for rival in rivals]
-    terms = _terms_to_fit(parts, weights * np.where(alike, 1, _NEGLIGIBLE), typical)
-    mean = attrs.evolve(mean, edges=mean.edges.tilted(opinion), terms=terms)
+    # The graph is fitted with the typical drivers, so the rivals that have those choose its lags.
+    alike = Marginals.mean(parts, weights * np.where(n_hidden == median, 1, _NEGLIGIBLE))
+    mean = attrs.evolve(mean, edges=mean.edges.tilted(opinion), terms=alike.terms)
     return Average(mean, typical, floor, told if len(told) > 1 else [])
-
-
-def _terms_to_fit(parts: list[Marginals], weights: Array, typical: Candidate) -> Array:
-    """The probabilities that choose the lags of the final model, by the rivals that are like it.
-
-    A series' own lags are not part of the graph, but serve its forecasts. So a rival that does not
-    look that far back cannot vote down one of which the others are sure. Measurement noise
-    already gives a series a longer memory, and makes each lag costly, so then all votes count.
-    """
-    mean = Marginals.mean(parts, weights)
-    own = (mean.sources == np.arange(len(mean.terms))[:, None])[:, None] & ~typical.R.any()
-    if_allowed = mean.terms / np.maximum(mean.moments[0], _MINOR)
-    return np.where(own & (if_allowed > _SURE), if_allowed, mean.terms)
 
 
 def _over_stretches(

@@ -314,10 +314,3 @@ def test_a_slight_misfit_is_no_reason_to_average(lab, monkeypatch, misfit, avera
     monkeypatch.setattr(averaging, "misfit", lambda *_: misfit)
     auto, off = (lab.fit(y, noise="state", average=x)._fitted.n_esteps for x in ("auto", False))
     assert (auto > off) == averaged
-
-
-def test_a_rival_with_few_lags_does_not_cost_a_series_its_own_later_lags(example):
-    """Inflation here is a change of a rate, which swings back for several quarters."""
-    fitted = discover(example[0][:160])
-    assert any("looking back 1 step" in rival.description for rival in fitted._fitted.rivals)
-    assert 2 in fitted.edges_.query("source == target == 'inflation'")["lag"].tolist()
