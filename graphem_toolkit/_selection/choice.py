@@ -55,6 +55,8 @@ class Choice:
         Those of the last run of EM.
     warnings : list of str
         A sentence for each thing that was not tried, because a plugin refuses it.
+    condemned : bool
+        Whether the prediction errors show that no candidate fits. A warning then says so.
     notes : list of str
         A sentence for each candidate that failed numerically, and was dropped.
     rivals : list of Rival
@@ -78,6 +80,7 @@ class Choice:
     message: str
     warnings: list[str]
     suspected_noise: Array | None = None
+    condemned: bool = False
     notes: list[str] = attrs.Factory(list)
     rivals: list[Rival] = attrs.Factory(list)
     courses: list[Array] = attrs.Factory(list)

@@ -55,7 +55,8 @@ def select_by_posterior(task: Task, options: SelectionOptions, progress: Progres
     given = np.arange(model.n_inputs) % max(spec.task.n_regressors, 1) < task.n_inputs
     # Several candidates may be refused the same part, each in slightly other words.
     refusals = {text.partition(":")[0]: text for text in search.left_out}
-    warnings = [*refusals.values(), *_unreached(fit), *residuals.warning(patterns, task)]
+    condemnation = list(residuals.warning(patterns, task))
+    warnings = [*refusals.values(), *_unreached(fit), *condemnation]
     tried = {each.spec.noise.name: (search.criterion(each), each.R) for each in candidates[::-1]}
     return Choice(
         terms=terms,
@@ -70,6 +71,7 @@ def select_by_posterior(task: Task, options: SelectionOptions, progress: Progres
         converged=fit.fitted.converged,
         message=fit.fitted.message,
         warnings=list(dict.fromkeys(warnings)),
+        condemned=bool(condemnation),
         notes=list(dict.fromkeys(search.notes)),
         rivals=rivals,
         courses=[x[:, spec.hidden] for x in fit.means] if spec.n_hidden else [],
