@@ -31,6 +31,8 @@ from graphem_toolkit._selection import Choice
 # If the last step that it may take is longer than the second figure, the result says so.
 _SETTLED, _UNSETTLED = 0.15, 0.4
 _MOST_STEPS = 6
+# Scoring that converges has shortened its steps after so many, or to below one standard error.
+_TRIAL_STEPS = 3
 # After this many, a step is a thousandth of what it was.
 _MOST_HALVINGS = 10
 # A series that stands still has no least variance, so its logarithm stays within this of zero.
@@ -41,6 +43,7 @@ _ROUNDS = 3
 _USUAL_SHARE = 0.01
 # Measurement noise is tried from this share of the shocks' variance, while that is quick.
 _NOISY, _FIRST_NOISE, _MOST_STATES = "state+measurement", 0.15, 60
+_ASTRAY = "The weights of the parts do not settle, as when a series stands still in some."
 
 
 @attrs.frozen(eq=False, kw_only=True, slots=False)
@@ -107,9 +110,14 @@ class Estimate:
         )
 
     @functools.cached_property
+    def contrasted(self) -> tuple[Array, Array, Array]:
+        """Three (G - 1 + P - 1, N, c). The value, error and probability of each contrast."""
+        return self.posterior.combined(self.design.contrasts)
+
+    @property
     def differing(self) -> Mask:
-        """(G - 1 + P - 1, N, c). The terms in which each contrast of the design is probable."""
-        values, _, chances = self.posterior.combined(self.design.contrasts)
+        """The terms in which each contrast of the design is probable."""
+        values, _, chances = self.contrasted
         return np.asarray((values != 0) & (chances > 0.5))
 
     @property
@@ -128,7 +136,8 @@ class Estimator:
     """Fits designs to one table.
 
     Where no runs show how much weights vary without cause, the log-likelihood is divided by the
-    `dispersion` of the scores, as in a quasi-likelihood.
+    `dispersion` of the scores, as in a quasi-likelihood. A `wary` one gives up a fit whose steps
+    do not get shorter, and any other takes all its steps and says that they did not settle.
     """
 
     system: Structural
@@ -136,6 +145,7 @@ class Estimator:
     slots: Slots
     options: Comparisons
     dispersion: float
+    wary: bool
 
     def fit(
         self, design: Design, start: Estimate | None = None, n_steps: int = _MOST_STEPS
@@ -148,18 +158,16 @@ class Estimator:
         system, slots = self.system, self.slots
         values = start.values if start else np.repeat(slots.pooled[None], len(design.members), 0)
         levels = start.levels if start else np.zeros(values.shape[:2])
-        found, fits, last, taken = None, [], 0 * values, 0 * values
+        found, fits, sizes, last, taken = None, [], [], 0 * values, 0 * values
         for k in range(n_steps):
             if k or start:
                 rows = system.smooth(design.units, list(map(slots.parameters, values, levels)))
                 fits.append(sum(own.log_likelihood for own in rows))
             else:
-                rows = list(map(system.smoothed.among, design.members))
+                rows = system.smoothed.parted(design.members)
             units, shocks, sources = expand(system, slots, design, values, rows)
             if fits and fits[-1] < fits[0] - values.size:  # more than any shrinkage could cost
-                raise NumericalError(
-                    "The weights of the parts do not settle, as when a series stands still in some."
-                )
+                raise NumericalError(_ASTRAY)
             beliefs = found.beliefs if found else self._beliefs(design, units)
             tempered = Quadratics(*(part / dispersion for part in units))
             found = Estimate.of(design, self.slots, beliefs, tempered, found)
@@ -170,8 +178,11 @@ class Estimator:
             last, taken = step, self._without_explosions(design, values, taken)
             values, levels = values + taken, levels + shocks - np.vecdot(taken[..., :-2], sources)
             size = np.sqrt(np.vdot(taken, np.matvec(tempered.information, taken)) / taken.size)
+            sizes.append(size)
             if size < _SETTLED and fits:
                 break
+            if self.wary and len(sizes) == _TRIAL_STEPS and min(sizes[1:]) > max(sizes[0], 1):
+                raise NumericalError(_ASTRAY)
         assert found
         return attrs.evolve(
             found,

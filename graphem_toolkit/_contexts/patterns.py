@@ -170,7 +170,9 @@ class Posterior:
 
         def moments(slots: Any, patterns: Indices | int) -> tuple[Array, Array]:
             mean, covariance = self._moments(slots, patterns)
-            return mean @ combinations.T, np.vecdot(combinations @ covariance, combinations)
+            spread = np.vecdot(combinations @ covariance, combinations)
+            # Rounding can make it negative, where a series hardly moves.
+            return mean @ combinations.T, np.maximum(spread, 0)
 
         values = self.means @ combinations.T
         target, slot, pattern = at = np.nonzero(self.chances > _NEGLIGIBLE)
@@ -197,8 +199,10 @@ def select(
     score, information = (np.moveaxis(part, 0, 1) for part in contexts)
     (N, C, _), scales = score.shape, beliefs.scales[..., None, None]
     chosen = beliefs.as_pooled.kinds.argmax(-1) if start is None else start.copy()
-    chances, active = np.eye(len(patterns.kinds))[chosen], np.arange(N)
-    evidence = np.zeros(chances.shape)
+    of_kind, active = np.eye(4)[patterns.kinds], np.arange(N)
+    # The patterns of one kind share its prior probability equally.
+    shares, evidence = of_kind / of_kind.sum(0).clip(1), np.zeros((*chosen.shape, len(of_kind)))
+    of_kinds = of_kind[chosen]
     for _ in range(_MOST_STEPS):
         size = scales[active]
         b, F = _cavities(score[active], information[active], size * patterns.roots[chosen[active]])
@@ -207,10 +211,13 @@ def select(
         kinds = beliefs.kinds[active]
         kinds[..., PARTIAL:] &= (np.ptp(free, axis=-1) >= beliefs.floors[active])[..., None]
         factors = patterns.log_factors(b * size[..., 0], F * size**2)
-        evidence[active] = np.where(kinds[..., patterns.kinds], factors, -np.inf)
+        factors = np.where(kinds[..., patterns.kinds], factors, -np.inf)
+        evidence[active] = factors - factors.max(-1, keepdims=True)
+        likelihoods = np.exp(evidence) @ shares
         for _ in range(3):
-            odds = evidence + _log_prior(chances, patterns, beliefs)
-            chances = softmax(odds, -1)
+            joint = likelihoods * (rates := _rates(of_kinds, beliefs))
+            of_kinds = joint / joint.sum(-1, keepdims=True)
+        odds = evidence + np.log(rates @ shares.T)
         gains = odds.max(-1) - np.take_along_axis(odds, chosen[..., None], -1)[..., 0]
         if not len(active := np.flatnonzero(gains.max(1) > 1e-6)):
             break
@@ -218,7 +225,7 @@ def select(
         chosen[active, slot] = odds[active, slot].argmax(-1)
     scales = scales * np.where(beliefs.between, _WIDER, 1)[..., None, None]
     cavities = _cavities(score, information, scales * patterns.roots[chosen])
-    return Posterior(patterns, chosen, chances, *cavities, scales**2)
+    return Posterior(patterns, chosen, softmax(odds, -1), *cavities, scales**2)
 
 
 def _cavities(score: Array, information: Array, roots: Array) -> tuple[Array, Array]:
@@ -242,13 +249,15 @@ def _cavities(score: Array, information: Array, roots: Array) -> tuple[Array, Ar
     return both[..., -1], (both[..., :-1] + both[..., :-1].mT) / 2
 
 
-def _log_prior(chances: Array, patterns: Patterns, beliefs: Beliefs) -> Array:
-    """Terms between series have one set of rates, and a series' own lags have another."""
-    of_kind = np.eye(4)[patterns.kinds]
+def _rates(chances: Array, beliefs: Beliefs) -> Array:
+    """(N, c, 4). The prior odds of each kind of pattern, from the slots' chances of being of it.
+
+    Terms between series have one set of rates, and a series' own lags have another.
+    """
     own = beliefs.held & ~beliefs.between
-    counts = [(chances[each] @ of_kind).sum(0) + _IMAGINED for each in (beliefs.between, own)]
+    counts = [each.ravel() @ chances.reshape(-1, 4) + _IMAGINED for each in (beliefs.between, own)]
     rates = np.where(beliefs.between[..., None], *counts)
-    believed = np.clip(beliefs.chances, 1e-9, 1 - 1e-9)
-    absent = rates[..., CONSTANT:].sum(-1) * (1 - believed) / believed
-    rates[..., ABSENT] = np.where(np.isnan(believed), rates[..., ABSENT], absent)
-    return np.take(np.log(rates / of_kind.sum(0).clip(1)), patterns.kinds, -1)
+    if (given := ~np.isnan(beliefs.chances)).any():
+        believed = beliefs.chances[given].clip(1e-9, 1 - 1e-9)
+        rates[given, ABSENT] = rates[given, CONSTANT:].sum(-1) * (1 - believed) / believed
+    return rates

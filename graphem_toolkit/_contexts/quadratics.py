@@ -1,9 +1,11 @@
 """The log-likelihood of each unit to second order, for each target in turn."""
 
+import functools
 from typing import Any, NamedTuple, Self
 
 import attrs
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from graphem_core._checks import Array, Mask
 from graphem_toolkit._contexts.design import Design
@@ -14,11 +16,11 @@ from graphem_toolkit._terms.table import Indices
 
 # Beside its terms in the pooled graph, a target may gain any of this many others.
 _CANDIDATES = 16
-# Smoothed shocks are correlated over a few rows. Their autocovariances are summed up to this shift.
-_WINDOW = 8
+# Smoothed shocks are correlated over a few rows, so autocovariances are summed with these weights.
+_WINDOW = lag_window(8)
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Slots:
     """The c parameters of each of the N targets, in (N, c) arrays.
 
@@ -44,7 +46,7 @@ class Slots:
         used = np.c_[used, used.any(1), used.any(1) & system.noisy]
         return cls(system.pooled.weights, scores, places, used)
 
-    @property
+    @functools.cached_property
     def columns(self) -> Indices:
         """(N, c - 2). The weights' columns in the structural model."""
         return self.scores.columns[self.places]
@@ -123,7 +125,8 @@ def _quadratic(
     formula the covariance of two such sums adds up, over the shifts in time, the products of
     autocovariances ``(a, a')(b, b') + (a, b')(b, a')``.
     """
-    n, N = unit.shocks.shape
+    (n, N), c = unit.shocks.shape, slots.used.shape[1]
+    target = np.arange(N)[:, None]
     # Newton's step overshoots for a variance, so the fixed point of MacKay (1992) stands for it.
     freedom = np.maximum(unit.freedom.ravel(), 0) + 1
     ratios = (np.sum(table[:, : 2 * N] * table[:, 2 * N : 4 * N], 0).clip(0) + 1) / freedom
@@ -131,40 +134,37 @@ def _quadratic(
     table[:, 2 * N : 4 * N] /= 2
     # What the covariances add is free of the variances' common scale, so it keeps its size.
     gradient = table[:, :N].T @ table[:, 4 * N :] + unit.unseen
-    gradient = np.take_along_axis(gradient, slots.columns, 1)
-    gradient = np.c_[gradient, (freedom * np.log(ratios) / 2).reshape(2, N).T]
+    of_variances = (freedom * np.log(ratios) / 2).reshape(2, N).T
+    gradient = np.hstack([gradient[target, slots.columns], of_variances])
 
-    target = np.arange(N)[:, None]
-    a = np.c_[np.repeat(target, slots.places.shape[1] + 1, 1), N + target]
-    b = np.c_[4 * N + slots.columns, 2 * N + target, 3 * N + target]
-    needed, (a, b) = np.unique([a, b], return_inverse=True)
-    x, shifts = table[:, needed], np.arange(1 if system.seen_exactly else min(_WINDOW, n))
-    moments = np.array([x[s:].T @ x[: n - s] for s in shifts])
+    # Each target has its own columns: the b of its c slots, and then the scores of its shocks and
+    # of its noise. The first of those is the a of every slot but the last.
+    columns = np.hstack([4 * N + slots.columns, target + N * np.array([2, 3, 0, 1])])
+    window = _WINDOW[: 1 if system.seen_exactly else n] / (2 * n)
+    padded = np.zeros((N, c + 2, n + len(window) - 1))
+    x = padded[..., :n] = table.T[columns]
+    moments = sliding_window_view(padded, n, -1).transpose(2, 0, 1, 3) @ x.mT
     # The formula holds where the gradient is zero, so what the weights have yet to explain is taken
     # from the products of the sources with each target's shocks and noise.
-    own, sources = np.c_[a[:, -2:], b[:, -2:]][:, :, None], b[:, None, :-2]
-    slopes = moments[0][own, own[:, :1]] / (moments[0][own[:, :1], own[:, :1]] + 1e-12)
-    moments[0][own, sources] -= slopes * gradient[:, None, :-2]
-    moments[0][sources, own] = moments[0][own, sources]
-
-    def of(first: Indices, second: Indices) -> Array:
-        return moments[:, first[:, :, None], second[:, None]]
-
-    window = lag_window(_WINDOW)[shifts] / (2 * n)
-    half = np.tensordot(window, of(a, a) * of(b, b) + of(a, b) * of(b, a), 1)
+    own = moments[0, :, -4:]
+    slopes = own[..., c] / (own[:, 2:3, c] + 1e-12)
+    own[..., :-4] -= slopes[..., None] * gradient[:, None, :-2]
+    moments[0, :, :-4, -4:] = own[..., :-4].mT
+    a = c + (np.arange(c) == c - 1)
+    first, second = moments.take(a, 2), moments[:, :, :c]
+    products = first.take(a, 3) * second[..., :c] + first[..., :c] * second.take(a, 3)
+    half = (window @ products.reshape(len(window), -1)).reshape(N, c, c)
     information = half + half.mT
     # Gaps make the formula too low for the variances, whose common factor has a known information.
     known, found = unit.seen.sum(0) / 2, information[:, -2:, -2:].sum((1, 2))
-    factors = np.ones(a.shape)
+    factors = np.ones((N, c))
     factors[:, -2:] = np.sqrt(np.maximum(known / (found + 1e-12), 1))[:, None]
     information *= factors[:, :, None] * factors[:, None]
     # Where large shocks come with large sources, the scores vary more than the formula says.
     squares, used = x**2 + 1e-12, slots.used[:, :-2]
-    shocks, sources = squares[:, a[:, 0]] * unit.seen, b[:, :-2]
-    joint, alone = (
-        np.take_along_axis(w.T @ squares, sources, 1) for w in (shocks, 1.0 * unit.seen)
-    )
-    excess = 2 * known[:, None] * joint / (shocks.sum(0)[:, None] * alone + 1e-100)
+    shocks, sources = squares[:, c] * unit.seen.T, squares[:, :-4]
+    joint, alone = np.matvec(sources, shocks), np.matvec(sources, 1.0 * unit.seen.T)
+    excess = 2 * known[:, None] * joint / (shocks.sum(1)[:, None] * alone + 1e-100)
     # The mean over a target's terms counts less two standard errors, or chance would weaken them.
     n_terms = used.sum(1).clip(1)
     excess = np.maximum((excess * used).sum(1) / n_terms - np.sqrt(8 / (known * n_terms + 1)), 1)

@@ -8,7 +8,7 @@ by three classes of terms: the series' own lags, the common edges, and all other
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from graphem_core._checks import Array, Mask
 from graphem_toolkit._contexts.design import Design
@@ -17,7 +17,7 @@ from graphem_toolkit._contexts.quadratics import Quadratics
 from graphem_toolkit._contexts.scores import DOUBT
 
 _SPREADS = np.array([0, 0.03, 0.06, 0.09, 0.12, 0.16, 0.2, 0.27, 0.4])
-_RATES, _SIZES = np.array([0, 0.003, 0.01, 0.03, 0.06, 0.15]), np.array([0.25, 0.35, 0.5])
+_RATES, _SIZES = np.array([0.003, 0.01, 0.03, 0.06, 0.15]), np.array([0.25, 0.35, 0.5])
 # An own edge must be this many spreads in size, or it would only be the tail of their variation.
 _APART = 4
 # A common term's own spread is near that of its class, by a kernel over the places in the grid.
@@ -92,7 +92,7 @@ def learn(
     # No run is likelier to have an edge than the user believes the pair to be linked at all.
     spreads, sizes, rates = spreads * units, sizes * units, np.fmin(rates, beliefs.chances)
     spreads[:, -2:] = old.spreads[:, -2:]
-    factors = np.exp(np.minimum(_own_factor(estimates, errors + spreads**2, sizes), 100))
+    factors = _own_factors(estimates, errors + spreads**2, sizes)
     chances = (
         rates * factors / (1 - rates + rates * factors) * (np.abs(estimates) >= beliefs.floors)
     )
@@ -104,24 +104,41 @@ def learn(
 def _fitted(
     residuals: Array, errors: Array, counts: Mask, *, near: Array
 ) -> tuple[Array, float, float]:
-    """Each term's posterior spread, and the rate and size of own edges. The arrays are (U, n)."""
+    """Each term's posterior spread, and the rate and size of own edges. The arrays are (U, n).
+
+    Row s of `near` is the prior of a term's spread, if that of its class is the s-th of the grid.
+    """
     variances = errors + _SPREADS[:, None, None] ** 2
     plain = -np.sum(counts * (residuals**2 / variances + np.log(variances)), 1) / 2
-    options = []
+    options = [(*_likeliest(plain, near, _SPREADS), 0.0, _SIZES[0])]
     for size in _SIZES:
-        factors = np.exp(np.minimum(_own_factor(residuals, variances, size), 100))
-        for rate in _RATES[int(size != _SIZES[0]) :]:
-            fits = plain + np.sum(counts * np.log1p(rate * (factors - 1)), 1)
-            joint = np.log(near + 1e-300)[:, :, None] + fits
-            evidence = logsumexp(joint, 1).sum(1) - DOUBT * (rate > 0)
-            evidence[(rate > 0) & (size < _APART * _SPREADS)] = -np.inf
-            options.append((evidence.max(), rate, size, joint[evidence.argmax()]))
-    _, rate, size, joint = max(options, key=lambda option: option[0])
-    return np.sqrt(_SPREADS**2 @ softmax(joint, 0)), rate, size
+        priors = near[size >= _APART * _SPREADS]
+        possible = priors.any(0)
+        excess = counts * (_own_factors(residuals, variances[possible], size) - 1)
+        excess = excess.astype(np.float32)  # whose logarithms take a fraction of the time
+        for rate in _RATES:
+            fits = plain[possible] + np.log(1 + float(rate) * excess).sum(1)
+            evidence, squares = _likeliest(fits, priors[:, possible], _SPREADS[possible])
+            options.append((evidence - DOUBT, squares, rate, size))
+    _, squares, rate, size = max(options, key=lambda option: option[0])
+    return np.sqrt(squares), rate, size
 
 
-def _own_factor(estimates: Array, variances: Array, size: Array | float) -> Array:
-    """The log Bayes factor of a further part that is N(+-size, (size / 4)^2)."""
-    wider = variances + (size / 4) ** 2
-    sides = np.logaddexp(*(-((estimates + sign * size) ** 2) / (2 * wider) for sign in (-1, 1)))
-    return np.asarray(sides + (estimates**2 / variances - np.log(4 * wider / variances)) / 2)
+def _likeliest(fits: Array, priors: Array, spreads: Array) -> tuple[float, Array]:
+    """The log evidence of the best of the priors, and each term's mean squared spread under it.
+
+    `fits` holds the log-likelihood of each of the spreads for each term.
+    """
+    best, priors = fits.max(0), priors + 1e-300
+    likelihoods = np.exp(fits - best)
+    totals = priors @ likelihoods
+    k = (evidence := np.log(totals).sum(1)).argmax()
+    return evidence[k] + best.sum(), (priors[k] * spreads**2) @ likelihoods / totals[k]
+
+
+def _own_factors(estimates: Array, variances: Array, size: Array | float) -> Array:
+    """The Bayes factor of a further part that is N(+-size, (size / 4)^2), up to about e^80."""
+    distance, precision = np.abs(estimates), 1 / (variances + (size / 4) ** 2)
+    nearer = distance**2 / 2 / variances - (distance - size) ** 2 / 2 * precision
+    both = np.exp(nearer.clip(-80, 80)) * (1 + np.exp((-2 * size * distance * precision).clip(-80)))
+    return np.asarray(both * np.sqrt(variances * precision) / 2)

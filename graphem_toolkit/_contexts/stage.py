@@ -9,7 +9,7 @@ import pandas as pd
 from graphem_core import NumericalError
 from graphem_core._checks import Mask, blas_threads
 from graphem_toolkit._common.progress import Progress
-from graphem_toolkit._common.words import UNTRUSTED, some
+from graphem_toolkit._common.words import some
 from graphem_toolkit._contexts import changes, heterogeneity
 from graphem_toolkit._contexts.contexts import CHANGES, Contexts
 from graphem_toolkit._contexts.design import Design
@@ -47,7 +47,7 @@ def find_contexts(
     if options.changes is None and options.by is None and not options.per_run:
         return choice, None
     asked = options.by is not None or study.given or options.per_run is True
-    if not asked and any(text.startswith(UNTRUSTED) for text in choice.warnings):
+    if wary := choice.condemned and not asked:
         linked = choice.terms.pairs(choice.terms.edges) | np.eye(len(task.names), dtype=bool)
         task = attrs.evolve(task, forbidden=task.forbidden | ~linked)
         choice = attrs.evolve(choice, notes=[*choice.notes, _LINKED_ONLY])
@@ -63,7 +63,7 @@ def find_contexts(
     )
     with blas_threads(choice.model.transition.shape[1]):
         try:
-            return _Search(Structural.of(task, choice), choice, study, progress).run(nothing)
+            return _Search(Structural.of(task, choice), choice, study, progress, wary).run(nothing)
         except (NumericalError, np.linalg.LinAlgError) as error:
             warning = (
                 f"The graph may differ between parts of the data, but all were given one. {error}"
@@ -77,6 +77,7 @@ class _Search:
     choice: Choice
     study: Study
     progress: Progress
+    wary: bool  # nobody asked for differences, and the model misfits
 
     def run(self, contexts: Contexts) -> tuple[Choice, Contexts]:
         """Fill in the contexts, which come with no differences."""
@@ -162,7 +163,8 @@ class _Search:
             choice = with_lags(choice, further.shape[1] - 1)
             system = system if choice is self.choice else Structural.of(system.task, choice)
             scores = Scores.of(system, choice, further)
-        return Estimator(system, choice, Slots.of(scores, system, design), options, self.dispersion)
+        slots = Slots.of(scores, system, design)
+        return Estimator(system, choice, slots, options, self.dispersion, self.wary)
 
     def _with_changes(
         self, estimator: Estimator, cuts: list[int], wanted: bool

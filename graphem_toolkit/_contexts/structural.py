@@ -25,6 +25,8 @@ from graphem_toolkit._terms.table import Indices
 _LONG_PIECE, _SHORT_PIECE, _FEW_STATES = 20, 4, 30
 # No data keep a unit to weights under which a shock would grow by more than this over its rows.
 _MOST_GROWTH = 1e3
+# A matrix whose powers have stayed this small after so many squarings does not explode.
+_HUGE, _MOST_SQUARINGS = 1e100, 30
 
 
 class Parameters(NamedTuple):
@@ -48,12 +50,15 @@ class Smoothed(NamedTuple):
     seen: Mask  # (n, N)
     log_likelihood: float
 
-    def among(self, rows: Indices) -> "Smoothed":
-        """Some of the rows, with a share of each sum that follows their share of the values."""
-        share = self.seen[rows].sum(0) / self.seen.sum(0).clip(1)
-        sums = self.unseen * share[:, None], self.freedom * share
-        parts: list[Any] = [*(part[rows] for part in self[:5]), *sums, self.seen[rows], np.nan]
-        return Smoothed(*parts)
+    def parted(self, members: list[Indices]) -> list["Smoothed"]:
+        """Sets of the rows, each with a share of each sum that follows its share of the values."""
+        total, found = self.seen.sum(0).clip(1), []
+        for rows in members:
+            share = self.seen[rows].sum(0) / total
+            sums = self.unseen * share[:, None], self.freedom * share
+            parts: list[Any] = [*(part[rows] for part in self[:5]), *sums, self.seen[rows], np.nan]
+            found.append(Smoothed(*parts))
+        return found
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -122,12 +127,20 @@ class Structural:
         return self.smooth(np.zeros(len(self.y), np.intp), [self.pooled])[0]
 
     def explodes(self, weights: Array, n_rows: int) -> bool:
-        """Whether a shock would grow too much in so many rows, and more than in the pooled fit."""
+        """Whether a shock would grow too much in so many rows, and more than in the pooled fit.
+
+        A power of norm below 1 proves a spectral radius below 1. A few squarings mostly find one,
+        at a small part of the cost of the eigenvalues.
+        """
         S, size = self.model.transition.shape
-        companion = np.eye(size, k=-S)
-        companion[:S] = solved(weights, self.shock_covariance)[1]
-        radius = np.abs(np.linalg.eigvals(companion)).max()
-        return bool(radius > _MOST_GROWTH ** (1 / n_rows) and radius > self._radius)
+        power = np.eye(size, k=-S)
+        power[:S] = np.linalg.solve(np.eye(S) - weights[:, :S], weights[:, S:])
+        power /= max(_MOST_GROWTH ** (1 / n_rows), self._radius)
+        for _ in range(_MOST_SQUARINGS):
+            if not 1 <= (square := np.vdot(power, power)) < _HUGE:
+                return not square < 1
+            power = power @ power
+        return False
 
     @functools.cached_property
     def _radius(self) -> float:
@@ -185,13 +198,13 @@ class Structural:
                 for start, x in zip(starts, stats.means, strict=True)
             ]
         )
+        equations, precision = np.eye(*weights.shape) - weights, np.linalg.inv(Q)[:N]
         driven, offsets = states.copy(), self.offsets[rows]
         offsets[:, :N] += own.level
-        driven[:, :S] -= offsets @ solved(weights, Q)[0].T
-        covariance = np.block([[stats.psi, stats.delta], [stats.delta.T, stats.phi]])
-        covariance -= driven.T @ driven
-        equations, precision = np.eye(*weights.shape) - weights, np.linalg.inv(Q)[:N]
-        shocks, unseen = driven @ equations.T, precision @ equations @ covariance
+        driven[:, :S] -= offsets @ np.linalg.inv(equations[:, :S]).T
+        shocks, (now, past) = driven @ equations.T, np.hsplit(equations, [S])
+        products = [now @ stats.psi + past @ stats.delta.T, now @ stats.delta + past @ stats.phi]
+        unseen = precision @ (np.hstack(products) - shocks.T @ driven)
         noise = np.nan_to_num(self.y[rows] - states[:, :N]) * self.noisy
         sharpness = np.linalg.inv(R + np.diag(~self.noisy))
         hidden_noise = np.diagonal(sharpness @ (stats.omega - noise.T @ noise))

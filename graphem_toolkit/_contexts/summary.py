@@ -52,7 +52,7 @@ def summarise(
     G, P = design.shape
     sizes = np.tensordot(design.contrasts, graphs.weights, 1)
     named = [(GROUP, g) for g in range(1, G)] + [(TIME, k) for k in range(P - 1)]
-    _, errors, chances = found.posterior.combined(design.contrasts)
+    _, errors, chances = found.contrasted
     differences = [(named, found.differing & is_edge(sizes), sizes, errors, chances)]
     shown, departures = found.beliefs.held | present, None
     if per_run:

@@ -2,9 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy.stats import norm
 
+from graphem_core import StateSpaceModel
 from graphem_toolkit import GraphEM
 from graphem_toolkit._contexts import changes, heterogeneity, patterns, random_effects, scores
+from graphem_toolkit._contexts.structural import Structural
 
 
 def n_subgroups(n_runs, n_apart):
@@ -108,3 +111,44 @@ def test_one_term_may_vary_more_than_the_others_of_its_class():
     departures = np.random.default_rng(0).normal(0, [0.2] + [0.06] * 9, (100, 10))
     assert variation(departures, random_effects._NEAR)[0][0] == pytest.approx(0.2, abs=0.05)
     assert variation(departures, np.eye(9))[0][0] < 0.15
+
+
+def test_an_own_edge_has_the_bayes_factor_of_its_two_normal_densities():
+    estimates, wider = np.array([-0.5, 0, 0.1, 0.4]), np.hypot(0.1, 0.3 / 4)
+    expected = (norm.pdf(estimates, 0.3, wider) + norm.pdf(estimates, -0.3, wider)) / 2
+    found = random_effects._own_factors(estimates, np.full(4, 0.1**2), 0.3)
+    assert found == pytest.approx(expected / norm.pdf(estimates, 0, 0.1))
+
+
+@pytest.mark.parametrize(
+    ("radius", "pooled", "explodes"),
+    [(0.5, 0.5, False), (1.07, 0.5, False), (1.073, 0.5, True), (1.2, 1.2, False), (9, 1.2, True)],
+)
+def test_a_unit_explodes_if_a_shock_grows_a_thousandfold_and_more_than_in_the_pooled_fit(
+    radius, pooled, explodes
+):
+    # The thousandfold growth in 100 rows is 1.0715 a row. The large weight only passes a shock on.
+    model = StateSpaceModel(
+        transition=pooled * np.eye(2),
+        transition_covariance=np.eye(2),
+        observation_covariance=np.eye(2),
+    )
+    weights = np.array([[0, 0, radius, 50], [0, 0, 0, 0.3]])
+    assert Structural(None, model, None, None, None).explodes(weights, 100) == explodes
+
+
+@pytest.mark.filterwarnings("ignore::graphem_core.GraphEMWarning")
+def test_a_fit_that_nobody_asked_for_is_given_up_if_its_steps_grow(monkeypatch):
+    """Switches, of which one stands still in each run."""
+    rng, runs = np.random.default_rng(0), []
+    for i in range(5):
+        period, delays = rng.integers(8, 20), np.arange(4) * (1 + i % 2)
+        runs.append(1.0 * ((np.arange(100)[:, None] - delays) % period < period / 2))
+        runs[-1][:, rng.integers(4)] = 0
+
+    def given_up(per_run):
+        fit = GraphEM(per_run=per_run, noise="state+measurement").fit(runs)
+        return "but all were given one" in str(fit._fitted.warnings)
+
+    assert given_up("auto")
+    assert not given_up(per_run=True)
