@@ -1,5 +1,7 @@
 """The `graphem` command. Each command imports what it needs, so that --help stays quick."""
 
+import atexit
+import gc
 import sys
 import warnings
 from typing import Annotated
@@ -48,6 +50,7 @@ def _graphem(
 
 def main() -> None:
     """Run the command line. Bad input becomes one message and exit status 2."""
+    atexit.register(gc.freeze)  # or Python searches all of numba for garbage as it ends
     if sys.stdout is None or sys.stderr is None:  # asked first, since core is slow to import
         from graphem_core._checks import ensure_streams
 
