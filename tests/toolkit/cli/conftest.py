@@ -4,12 +4,15 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
 
 from graphem_toolkit import _report
-from graphem_toolkit._cli import main
+from graphem_toolkit._cli import fitting, main
+
+_FITS = {}
 
 
 class Result(NamedTuple):
@@ -38,6 +41,19 @@ def reports(monkeypatch):
     calls = []
     monkeypatch.setattr(_report, "render_report", lambda *_, **parts: calls.append(parts) or "page")
     return calls
+
+
+@pytest.fixture
+def shared_fits(monkeypatch):
+    """Many tests begin with the same fit, which is made once for the same data and settings."""
+    fit_data = fitting.fit_data
+
+    def fit_once(data, settings, progress, estimator):
+        if (key := joblib.hash((data, settings, estimator))) not in _FITS:
+            _FITS[key] = fit_data(data, settings, progress, estimator)
+        return _FITS[key]
+
+    monkeypatch.setattr(fitting, "fit_data", fit_once)
 
 
 @pytest.fixture

@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 from graphem_toolkit import AutoGraphEM, load_model, save_model
 from graphem_toolkit._cli.options import in_flags
 
+pytestmark = pytest.mark.usefixtures("shared_fits")
+
 OUT = Path("graphem-results")
 FILES = {"edges.csv", "transition.csv", "graph.graphml", "model.json", "report.html"}
 SAVED = Path(__file__).parents[1] / "saving"

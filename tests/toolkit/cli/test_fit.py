@@ -15,6 +15,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from graphem_toolkit import GraphEM, load_model, read_series
 from graphem_toolkit._cli import options, reading_options, summary
 
+pytestmark = pytest.mark.usefixtures("shared_fits")
+
 FIT = "fit data.csv --noise state"
 OUT = Path("graphem-results")
 FILES = {"edges.csv", "transition.csv", "graph.graphml", "model.json", "report.html"}

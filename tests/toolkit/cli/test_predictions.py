@@ -17,7 +17,10 @@ Z95 = 1.959963984540054
 # The last row is (2, 4) above the means of the saved models.
 TWO_ROWS = "month,rain,débit\n2020-10,9,21\n2020-11,12,24\n"
 
-pytestmark = pytest.mark.filterwarnings("ignore:This model was fitted to")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:This model was fitted to"),
+    pytest.mark.usefixtures("shared_fits"),
+]
 
 
 def parsed(result):

@@ -12,15 +12,17 @@ import pytest
 COMMAND = [sys.executable, "-m", "graphem_toolkit"]
 
 
-def test_a_whole_fit_outlives_the_reader_of_its_output(data):
+def test_discover_outlives_the_reader_of_its_output_and_loads_no_slow_library_in_vain(data):
     reader, writer = os.pipe()
     os.close(reader)
-    words = [*COMMAND, "fit", "data.csv", "--noise", "state"]
-    done = subprocess.run(words, stdout=writer, stderr=subprocess.PIPE)
+    words = [sys.executable, "-X", "importtime", *COMMAND[1:], "discover", "data.csv"]
+    done = subprocess.run(words, stdout=writer, stderr=subprocess.PIPE, encoding="utf-8")
     os.close(writer)
     assert done.returncode == 0
-    # Matplotlib may say that it is building its font cache.
-    assert not [line for line in done.stderr.splitlines() if b"font cache" not in line]
+    assert all(line.startswith("import time:") for line in done.stderr.splitlines())
+    loaded = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "graphem_toolkit._report" in loaded
+    assert not loaded & {"sklearn", "networkx", "scipy.stats", "matplotlib", "numba", "joblib"}
     page = Path("graphem-results/report.html").read_text(encoding="utf-8")
     assert "data.csv" in page
     assert "flow" in page
@@ -42,14 +44,6 @@ def test_help_loads_no_numerical_library():
     assert "typer" in loaded
     assert not loaded & {"numpy", "pandas", "graphem_core"}
     assert "Examples:" in done.stdout
-
-
-def test_discover_loads_no_slow_library_that_it_can_do_without(data):
-    words = [sys.executable, "-X", "importtime", *COMMAND[1:], "discover", "data.csv"]
-    done = subprocess.run(words, capture_output=True, encoding="utf-8", check=True)
-    loaded = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
-    assert not loaded & {"sklearn", "networkx", "scipy.stats", "matplotlib", "numba", "joblib"}
-    assert "rain -> flow" in done.stdout
 
 
 def test_the_version_is_the_distributions(graphem):

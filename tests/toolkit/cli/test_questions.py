@@ -8,6 +8,8 @@ import pytest
 
 from graphem_toolkit import load_model
 
+pytestmark = pytest.mark.usefixtures("shared_fits")
+
 FIT = "fit data.csv --noise state --forbid flow:rain"
 
 

@@ -11,6 +11,8 @@ import pytest
 
 from graphem_toolkit._cli import fitting
 
+pytestmark = pytest.mark.usefixtures("shared_fits")
+
 FIT = "fit data.csv --noise state"
 posix = pytest.mark.skipif(os.name != "posix", reason="needs links")
 
