@@ -256,7 +256,7 @@ def _rates(chances: Array, beliefs: Beliefs) -> Array:
     """
     own = beliefs.held & ~beliefs.between
     counts = [each.ravel() @ chances.reshape(-1, 4) + _IMAGINED for each in (beliefs.between, own)]
-    rates = np.where(beliefs.between[..., None], *counts)
+    rates: Array = np.where(beliefs.between[..., None], *counts)
     if (given := ~np.isnan(beliefs.chances)).any():
         believed = beliefs.chances[given].clip(1e-9, 1 - 1e-9)
         rates[given, ABSENT] = rates[given, CONSTANT:].sum(-1) * (1 - believed) / believed

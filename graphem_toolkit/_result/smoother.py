@@ -174,7 +174,7 @@ class Smoother:
             smoothers, which = self._along(run)
             if 0 < np.count_nonzero(np.diff(which)) <= _MOST_SWITCHES:
                 return _by_stretches(smoothers, which, run)
-            return smoothers[which[-1]].log_likelihood(run)
+            return smoothers[int(which[-1])].log_likelihood(run)
         if predictor := self.predictor(run, as_fitted=True):
             return predictor.log_likelihood(run.values, run.times)
         states = self._states(self.driven(run, as_fitted=True)[0], run.values)
