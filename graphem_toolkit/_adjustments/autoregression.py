@@ -1,6 +1,5 @@
 """What every adjustment has to beat: a series that follows its own past."""
 
-from collections.abc import Iterator
 from typing import Self
 
 import attrs
@@ -18,12 +17,14 @@ from graphem_toolkit._adjustments.rows import (
     quantile,
     ratio,
     running,
+    sum_of_squares,
     zeroed,
 )
 
 # The past is these lags and the means over these windows. The means describe slow hidden drivers
 # and drift, so that neither passes for a trend, a shift or a cycle.
 _LAGS, _WINDOWS = (1, 2, 3), (10, 40)
+N_TERMS = 1 + len(_LAGS) + len(_WINDOWS)
 # A series with fewer values is left as it is.
 FEWEST = 20
 # Readings are seldom neighbours if fewer than that many are, and less than this share of them.
@@ -59,7 +60,7 @@ class Autoregression:
     @classmethod
     def fit(cls, u: Array, weights: Array, rows: Rows) -> Self:
         """Fit centred series with gaps, of about unit size, by weighted least squares."""
-        parts = [_fit(u[some], weights[some], rows) for some in batches(*u.shape)]
+        parts = [_fit(u[some], weights[some], rows) for some in batches(len(u), N_TERMS * u.shape[1])]
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def __getitem__(self, series: Indices | slice) -> Self:
@@ -68,10 +69,9 @@ class Autoregression:
     def whiten(self, x: Array, seen: Mask, rows: Rows) -> Array:
         """The shocks of (N, m, T) values, as if they had the series' gaps and dynamics."""
         x, shrink = _bridge(x, seen, self.memory, rows)
-        shocks = x.copy()
-        for coefficient, term in zip(self.coefficients.T, _past(x, rows), strict=True):
-            term *= coefficient[:, None, None]
-            shocks -= term
+        terms = with_past(x, rows).reshape(-1, len(x), x[0].size).swapaxes(0, 1)
+        signed = np.hstack([np.ones((len(x), 1)), -self.coefficients])
+        shocks: Array = (signed[:, None] @ terms).reshape(x.shape)
         shocks *= shrink
         return shocks
 
@@ -79,36 +79,37 @@ class Autoregression:
         """The shocks of the same series with other gaps."""
         if np.array_equal(gaps := np.isnan(u), np.isnan(self.shocks)):
             return self.shocks
-        return np.where(gaps, np.nan, self.whiten(zeroed(u)[:, None], ~gaps, rows)[:, 0])
+        x, some = zeroed(u)[:, None], batches(len(u), N_TERMS * u.shape[1])
+        shocks = np.concatenate([self[k].whiten(x[k], ~gaps[k], rows)[:, 0] for k in some])
+        return np.where(gaps, np.nan, shocks)
 
 
 def _fit(u: Array, weights: Array, rows: Rows) -> tuple[Array, Array, Array, Array]:
     seen, memory = ~np.isnan(u), correlation(u, rows)
     x, shrink = (part[:, 0] for part in _bridge(zeroed(u)[:, None], seen, memory, rows))
-    before = past(x, rows).swapaxes(0, 1)
-    weighted = before * (weights * shrink**2)[:, None]
-    coefficients = solve(weighted @ before.mT, weighted @ x[..., None]).mT
-    shocks, n = (x - (coefficients @ before)[:, 0]) * shrink, seen.sum(1)
-    variance = ratio((shocks**2 * weights).sum(1), n) + 1e-16
-    log_likelihood = np.log(np.where(seen, shrink, 1)).sum(1) - n / 2 * np.log(variance)
-    return coefficients[:, 0], memory, np.where(seen, shocks, np.nan), log_likelihood
+    terms = with_past(x, rows).swapaxes(0, 1)
+    root = np.sqrt(weights)
+    terms *= (root * shrink)[:, None]
+    gram = np.vecdot(terms[:, 1:, None], terms[:, None])
+    coefficients = solve(gram[..., 1:], gram[..., :1]).mT
+    weighted, n = terms[:, 0] - (coefficients @ terms[:, 1:])[:, 0], seen.sum(1)
+    variance = ratio(np.vecdot(weighted, weighted), n) + 1e-16
+    shrunk = np.log(shrink, where=seen & (shrink < 1), out=np.zeros(u.shape)).sum(1)
+    shocks = np.where(seen, weighted / root, np.nan)
+    return coefficients[:, 0], memory, shocks, shrunk - n / 2 * np.log(variance)
 
 
-def past(x: Array, rows: Rows) -> Array:
-    """What x is predicted from, along a new first axis."""
-    return np.array([*_past(x, rows)])
-
-
-def _past(x: Array, rows: Rows) -> Iterator[Array]:
-    for lag in _LAGS:
-        term = rows.lagged(x, lag)
-        term[..., rows.starts] = 0
-        yield term
-    totals = running(x)
-    for width in _WINDOWS:
-        term = rows.sums(totals, -width, -1)
-        term /= np.clip(rows.position, 1, width)
-        yield term
+def with_past(x: Array, rows: Rows) -> Array:
+    """x, and then what it is predicted from, along a new first axis."""
+    terms, totals = np.empty((1 + len(_LAGS) + len(_WINDOWS), *x.shape)), running(x)
+    terms[0] = x
+    for k, lag in enumerate(_LAGS, 1):
+        terms[k] = rows.lagged(x, lag)
+    for k, width in enumerate(_WINDOWS, 1 + len(_LAGS)):
+        np.subtract(totals[..., :-1], rows.lagged(totals, width), out=terms[k])
+        terms[k] /= np.maximum(np.minimum(rows.position, width), 1.0)
+    terms[1:, ..., rows.starts] = 0
+    return terms
 
 
 def filled(u: Array, memory: Array, rows: Rows) -> Array:
@@ -121,16 +122,21 @@ def _bridge(x: Array, seen: Mask, memory: Array, rows: Rows) -> tuple[Array, Arr
 
     As for an AR(1), a factor is sqrt((1 - r^2) / (1 - r^2k)) after k - 1 missing steps.
     """
-    faded: Array = np.ones(seen.shape)
-    if not seen.all():
-        gaps = series, now = np.nonzero(~seen)
-        last = np.maximum.accumulate(np.where(seen, np.arange(seen.shape[1]), -1), axis=1)[gaps]
-        faded[gaps] = np.where(last >= rows.first[now], memory[series, 0] ** (now - last), 0)
+    shrink = seen.astype(float)
+    shrink[:, rows.starts] *= np.sqrt(1 - memory**2)
+    if len(gaps := np.flatnonzero(~seen)):
+        series, now = np.divmod(gaps, seen.shape[1])
+        position = rows.position[now]
+        # Where each stretch of gaps begins, and how many steps ago the last value was.
+        begins = (np.diff(gaps, prepend=-2) > 1) | (position == 0)
+        age = gaps - gaps[begins][begins.cumsum() - 1] + 1
+        r = memory[series, 0]
+        faded = np.where(age <= position, (memory ** np.arange(age.max() + 1))[series, age], 0)
         x = x.copy()
-        x[series, :, now] = x[series, :, np.maximum(last, 0)] * faded[gaps][:, None]
-    known = np.roll(faded, 1, axis=1)
-    known[:, rows.starts] = 0
-    shrink = np.sqrt((1 - memory**2) / (1 - (memory * known) ** 2)) * seen
+        x[series, :, now] = x[series, :, now - age] * faded[:, None]
+        ends = np.flatnonzero(np.roll(begins, -1) & (now + 1 < rows.end[now]))
+        r, faded = r[ends], faded[ends]
+        shrink[series[ends], now[ends] + 1] = np.sqrt((1 - r**2) / (1 - (r * faded) ** 2))
     return x, shrink[:, None]
 
 
@@ -146,7 +152,7 @@ def correlation(u: Array, rows: Rows) -> Array:
         if (follows := np.diff(rows.run[at]) == 0).any():
             steps[j, at[1:][follows]] = np.diff(u[j, at])[follows]
             apart[j] = np.diff(at)[follows].mean()
-    changes, sums = (np.nansum(x**2, axis=1, keepdims=True) for x in (steps, 2 * u - steps))
+    changes, sums = (sum_of_squares(x)[:, None] for x in (steps, 2 * u - steps))
     return np.asarray(
         np.clip(ratio(sums - changes, sums + changes), 0, LONGEST_MEMORY) ** (1 / apart)
     )
@@ -169,15 +175,18 @@ def student_unit(degrees: Array) -> Array:
     return np.asarray(stdtrit(degrees, (1 + _BULK) / 2) / ndtri((1 + _BULK) / 2))
 
 
-def standardised(shocks: Array) -> Array:
-    """Shocks in standard deviations. Those of a series that hardly ever moves are zero."""
-    usual = robust_sd(shocks)
+def standardised(shocks: Array, usual: Array | None = None) -> Array:
+    """Shocks in standard deviations. Those of a series that hardly ever moves are zero.
+
+    `usual` is their `robust_sd`, if that is at hand.
+    """
+    usual = robust_sd(shocks) if usual is None else usual
     return ratio(shocks, np.where(usual > 1e-7, usual, 0))
 
 
-def huber_weights(shocks: Array) -> Array:
+def huber_weights(shocks: Array, usual: Array | None = None) -> Array:
     """The weights under which no shock counts for more than `HUBER` standard deviations."""
-    return np.asarray(1 / np.fmax((standardised(shocks) / HUBER) ** 2, 1))
+    return np.asarray(1 / np.fmax((standardised(shocks, usual) / HUBER) ** 2, 1))
 
 
 def student_loss(z: Array) -> Array:

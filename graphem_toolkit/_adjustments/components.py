@@ -1,5 +1,6 @@
 """The components of a baseline, which are functions of time: cycles, a trend and level shifts."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ SHORTEST = 50
 _HARMONICS = 12
 # Long pauses make the grid coarser, so that it has at most this many places for each row.
 _PLACES_PER_ROW = 8
+# The regressors of this many components are kept.
+_REMEMBERED = 64
 
 
 class Component(NamedTuple):
@@ -54,6 +57,13 @@ class Grid:
         self.places: Indices = np.rint(self.clock / self.step).astype(np.intp)
         self.size = int(self.places.max()) + 1
         self.trend = Component("trend", max(float(self.clock.max()), self.step))
+        self._regressors = functools.lru_cache(_REMEMBERED)(
+            functools.partial(Component.regressors, clock=self.clock)
+        )
+
+    def design(self, components: Sequence[Component]) -> Array:
+        """`design` at the rows. The search asks for the same components many times."""
+        return np.vstack([np.ones(len(self.clock)), *map(self._regressors, components)])
 
     def sums(self, x: Array | Mask) -> Array:
         """Each series' sum at each time."""

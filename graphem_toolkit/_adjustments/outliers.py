@@ -75,7 +75,7 @@ class Outliers(Adjustment):
     def revise(cls, search: Search) -> None:
         if search.options.outliers:
             regression = search.regression
-            u, scale = regression.y - regression.fit.fitted, regression.weights**-0.5
+            u, scale = regression.y - regression.fit.fitted, 1 / np.sqrt(regression.weights)
             bad = _outliers(u, regression.fit.errors, scale, search.rows)
             regression.update(masked=bad & _varied(regression.y))
 
@@ -139,17 +139,17 @@ def _outliers(u: Array, errors: ar.Autoregression, scale: Array, rows: Rows) -> 
 
 def _bad_readings(u: Array, errors: ar.Autoregression, scale: Array, rows: Rows) -> Mask:
     found, shocks = np.zeros(u.shape, bool), errors.shocks_of(u, rows) / scale
-    z = np.abs(ar.standardised(shocks))
+    z = np.abs(ar.standardised(shocks, usual := ar.robust_sd(shocks)))
     # The largest of n Gaussian shocks stays below about sqrt(2 log n).
     if not (z > max(_SUSPECT, np.sqrt(2 * np.log(z.size)))).any():
         return found
-    limit = np.maximum(_SUSPECT * ar.robust_sd(shocks) * scale, _FLICKER * _spread(u))
+    limit = np.maximum(_SUSPECT * usual * scale, _FLICKER * _spread(u))
     series, times, off = _suspects(u, z > _SUSPECT, limit, rows)
     if not len(series):
         return found
     cells, masked = (series, times), u.copy()
     masked[cells] = np.nan
-    errors = ar.Autoregression.fit(masked, ar.huber_weights(shocks) / scale**2, rows)
+    errors = ar.Autoregression.fit(masked, ar.huber_weights(shocks, usual) / scale**2, rows)
     unit = scale * np.maximum(ar.robust_sd(errors.shocks / scale), 1e-7)
     bulk, off = errors.shocks / unit, off / unit[cells]
     surprise, evidence = _echoes(bulk, errors.shocks_of(u, rows) / unit, errors, cells, off)

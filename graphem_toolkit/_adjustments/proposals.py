@@ -1,6 +1,7 @@
 """Forward selection of components: quick scans propose them, and the likelihood decides."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +17,8 @@ from graphem_toolkit._adjustments.components import (
     design,
     owners,
 )
-from graphem_toolkit._adjustments.regression import Regression
-from graphem_toolkit._adjustments.rows import Rows, n_seen, ratio, running, zeroed
+from graphem_toolkit._adjustments.regression import Fit, Regression
+from graphem_toolkit._adjustments.rows import Rows, n_seen, ratio, running, sum_of_squares, zeroed
 
 # Limits on the work: on the search, and on the series whose likelihood judges a proposal.
 MOST_SHIFTS, _MOST_CYCLES, _JUDGES = 15, 6, 4
@@ -51,6 +52,8 @@ _LINE, _LINE_SHARE = 40, 2 / 3
 # A period is taken for a whole number of steps if that slips by less than this share of a cycle.
 _SLIP = 0.03
 
+_Judge = Callable[[tuple[Component, ...], tuple[int, ...]], Fit]
+
 
 class _Proposal(NamedTuple):
     """Components, how much each series seems to need them, and of how many they were the best."""
@@ -64,11 +67,19 @@ def add_components(regression: Regression) -> None:
     """Add components, one proposal at a time, for as long as one gains more than its penalty."""
     while regression.options.sought:
         weights = regression.robust_weights
-        gaining = (one for one in _proposals(regression) if _gains(one, regression, weights))
+        judge = _judge(regression, weights)
+        gaining = (one for one in _proposals(regression) if _gains(one, regression, judge))
         if (proposal := next(gaining, None)) is None:
             return
         regression.components = regression.components + proposal.components
         regression.fit = regression.estimate(regression.components, weights=weights)
+
+
+def _judge(regression: Regression, weights: Array) -> _Judge:
+    """Fits of some components to some series. Most proposals must beat the same one."""
+    return functools.cache(
+        lambda have, series: regression.estimate([*have], series=np.array(series), weights=weights)
+    )
 
 
 def _proposals(regression: Regression) -> Iterator[_Proposal]:
@@ -82,7 +93,7 @@ def _proposals(regression: Regression) -> Iterator[_Proposal]:
         yield from _slow_components(u, regression)
 
 
-def _gains(proposal: _Proposal, regression: Regression, weights: Array) -> bool:
+def _gains(proposal: _Proposal, regression: Regression, judge: _Judge) -> bool:
     """The likelihood-ratio test of a proposal, in the series that seem to need it most."""
     (kind, time, _), have = proposal.components[0], regression.components
     grid, kinds = regression.grid, {c.kind for c in have}
@@ -94,11 +105,11 @@ def _gains(proposal: _Proposal, regression: Regression, weights: Array) -> bool:
         return False
     if kind == "shift" and "trend" not in kinds:
         have = [*have, grid.trend]  # or a trend would be cut into steps
-    best, more = np.argsort(-proposal.promise)[:_JUDGES], have + proposal.components
-    fits = [regression.estimate(each, series=best, weights=weights) for each in (have, more)]
+    best = tuple(sorted(np.argsort(-proposal.promise)[:_JUDGES].tolist()))
+    fits = [judge(tuple(each), best) for each in (have, have + proposal.components)]
     n, width = n_seen(fits[0].residuals), len(owners(proposal.components)) - 1
     gains = fits[1].errors.log_likelihood - fits[0].errors.log_likelihood
-    left = ratio(*(np.nansum(fit.residuals**2, 1) for fit in reversed(fits)))
+    left = ratio(*(sum_of_squares(fit.residuals) for fit in reversed(fits)))
     least = ar.penalty(n, width, len(regression.y) * proposal.n_tried)
     if kind in CYCLES:
         gains *= (left < 1 - _LEAST_SHARE) | (2 * gains > _LEAST_SHARE * n)
@@ -194,7 +205,7 @@ def _slow_components(u: Array, regression: Regression) -> Iterator[_Proposal]:
     """
     grid, sought = regression.grid, regression.options.sought
     sums, counts = grid.sums(zeroed(u)), grid.sums(~np.isnan(u)).mean(0)
-    times, total = np.arange(grid.size) * grid.step, np.nansum(u**2, 1)
+    times, total = np.arange(grid.size) * grid.step, sum_of_squares(u)
     have = [c for c in regression.components if c.kind == "shift"]
     found, promise = list[Component](), np.zeros(len(u))
     for _ in range(_SHIFTS_AT_ONCE * ("shift" in sought and len(have) < MOST_SHIFTS)):

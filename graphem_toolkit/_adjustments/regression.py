@@ -7,7 +7,7 @@ import numpy as np
 
 from graphem_core._checks import Array
 from graphem_toolkit._adjustments import autoregression as ar
-from graphem_toolkit._adjustments.components import Component, Grid, design, owners
+from graphem_toolkit._adjustments.components import Component, Grid, owners
 from graphem_toolkit._adjustments.options import Options
 from graphem_toolkit._adjustments.rows import Indices, Mask, Rows, batches, n_seen, ratio, zeroed
 
@@ -54,7 +54,7 @@ class Regression:
         y[(n_seen(y) < ar.FEWEST) | (unit[:, 0] == 0)] = np.nan
         if len(inputs):
             inputs = zeroed(ar.standard(inputs)[0])
-            inputs = np.vstack([inputs, *ar.past(inputs, rows)])
+            inputs = np.vstack([*ar.with_past(inputs, rows)])
         centred = np.full(len(y), "runs" in options.forced and len(rows.lengths) > 1)
         weights, masked = np.ones(y.shape), np.zeros(y.shape, bool)
         self = cls(
@@ -99,14 +99,16 @@ class Regression:
 
         New components should start from no `errors`, which may have stood in for them.
         """
-        y, centred, rows = self.observed[series], self.centred[series], self.grid.rows
+        y = np.where(self.masked[series], np.nan, self.y[series])
+        centred, rows = self.centred[series], self.grid.rows
         weights = (self.weights if weights is None else weights)[series]
-        X, seen = np.vstack([design(components, self.grid.clock), self.inputs]), ~np.isnan(y)
+        X, seen = np.vstack([self.grid.design(components), self.inputs]), ~np.isnan(y)
+        levels = np.zeros((len(y), len(rows.lengths)))
         # A mean alone gains nothing from the errors' dynamics.
         for last in (False, True) if len(X) > 1 else (True,):
             grams = np.concatenate([
                 _gram(X, y[k], weights[k], centred[k], errors and errors[k], rows)
-                for k in batches(len(y), X.size)
+                for k in batches(len(y), X.size * (ar.N_TERMS if errors else 1))
             ])  # fmt: skip
             kept = np.ones((len(y), len(X)), bool)
             kept[centred, 0] = False
@@ -114,11 +116,12 @@ class Regression:
                 self._prune(grams, kept, seen.sum(1))
             coefficients = _solved(grams, kept)[0]
             fitted = coefficients @ X
-            levels = rows.means(zeroed(y - fitted), seen) * centred[:, None]
-            fitted += rows.spread(levels)
-            errors = ar.Autoregression.fit(y - fitted, weights, rows)
+            if centred.any():
+                levels = rows.means(zeroed(y - fitted), seen) * centred[:, None]
+                fitted += rows.spread(levels)
+            errors = ar.Autoregression.fit(residuals := y - fitted, weights, rows)
         assert errors
-        return Fit(coefficients, levels, fitted, y - fitted, errors)
+        return Fit(coefficients, levels, fitted, residuals, errors)
 
     def _prune(self, grams: Array, kept: Mask, n: Indices) -> None:
         """Backward elimination: drop each series' weakest component until all gain BIC's penalty.
@@ -147,10 +150,11 @@ def _gram(
     """The weighted products of the whitened regressors and, last, the whitened series."""
     seen = ~np.isnan(y)
     both = np.concatenate([np.broadcast_to(X, (len(y), *X.shape)), zeroed(y)[:, None]], axis=1)
-    if centred.any():
-        both[centred] -= rows.spread(rows.means(both[centred], seen[centred, None]))
-    both = errors.whiten(both, seen, rows) if errors else both * seen[:, None]
-    return np.asarray(both * weights[:, None] @ both.mT)
+    for j in np.flatnonzero(centred):
+        both[j] -= rows.spread(rows.means(both[j], seen[j]))
+    both = errors.whiten(both, seen, rows) if errors else both
+    both *= (np.sqrt(weights) * seen)[:, None]
+    return np.asarray(both @ both.mT)
 
 
 def _solved(grams: Array, kept: Mask) -> tuple[Array, Array]:

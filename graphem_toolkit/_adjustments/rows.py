@@ -129,27 +129,22 @@ class Rows:
     def _shifted(self, x: NDArray[Any], shift: int, *, last: bool) -> NDArray[Any]:
         """For each row t, x at t + shift, or at the nearer end of the run if that is outside it.
 
-        With `last`, x has one more entry than there are rows. A slice is far quicker than a gather.
+        With `last`, x has one more entry than there are rows.
         """
-        T = len(self.clock)
-        low, high = np.clip([-shift, x.shape[-1] - shift], 0, T)
-        shifted = np.empty((*x.shape[:-1], T), x.dtype)
-        shifted[..., low:high] = x[..., low + shift : high + shift]
-        if (shift, last) not in self._ends:
-            places = np.clip(np.arange(T) + shift, self.first, self.end - (not last))
-            outside = np.flatnonzero(places != np.arange(T) + shift)
-            self._ends[shift, last] = outside, places[outside]
-        outside, places = self._ends[shift, last]
-        shifted[..., outside] = x[..., places]
-        return shifted
+        if (shift, last) not in self._places:
+            moved = np.arange(len(self.clock)) + shift
+            self._places[shift, last] = np.clip(moved, self.first, self.end - (not last))
+        return x.take(self._places[shift, last], -1)
 
     @functools.cached_property
-    def _ends(self) -> dict[tuple[int, bool], tuple[Indices, Indices]]:
+    def _places(self) -> dict[tuple[int, bool], Indices]:
         return {}
 
     def changes(self, x: Array) -> Array:
         """x less the row before. The first row of a run becomes a gap."""
-        return np.where(self.position > 0, x - self.lagged(x, 1), np.nan)
+        changes = np.subtract(x, self.lagged(x, 1), dtype=float)
+        changes[..., self.starts] = np.nan
+        return changes
 
     def adjacent(self, x: Array) -> Mask:
         """The series of which most values follow another, so that differencing would keep them."""
@@ -259,12 +254,18 @@ def mean(x: Array) -> Array:
     return ratio(zeroed(x).sum(1), n_seen(x))[:, None]
 
 
+def sum_of_squares(x: Array) -> Array:
+    """That of each series' values."""
+    return np.asarray(np.vecdot(x := zeroed(x), x))
+
+
 def quantile(x: Array, share: float) -> Array:
     """Each series' quantile, as a column, from a sample if all are long. 0 if it has no values."""
-    x = x[:, :: 2 * (n_seen(x).min(initial=x.shape[1]) // _SAMPLE) + 1]
-    ordered, place = np.sort(x), share * np.maximum(n_seen(x)[:, None] - 1, 0)
-    ends = (np.take_along_axis(ordered, f(place).astype(int), 1) for f in (np.floor, np.ceil))
-    return zeroed(np.asarray(sum(ends)) / 2)
+    if x.shape[1] >= _SAMPLE:
+        x = x[:, :: 2 * (n_seen(x).min(initial=x.shape[1]) // _SAMPLE) + 1]
+    ordered, place = np.sort(x), share * np.maximum(n_seen(x) - 1, 0)
+    low, high = (ordered[np.arange(len(x)), f(place).astype(int)] for f in (np.floor, np.ceil))
+    return zeroed((low + high) / 2)[:, None]
 
 
 def batches(n: int, size: int) -> list[slice]:

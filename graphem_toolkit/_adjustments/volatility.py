@@ -5,6 +5,8 @@ Sizes are averaged as roots r = sqrt|z|, which one large shock moves little, and
 scored by the gamma quasi-likelihood -sum(r / m + log m) / dispersion (Wedderburn 1974).
 """
 
+import functools
+from collections.abc import Iterable, Iterator
 from typing import ClassVar
 
 import attrs
@@ -73,7 +75,7 @@ class Volatility(Adjustment):
     def revise(cls, search: Search) -> None:
         asked, (shocks, levels) = search.options.volatility, _shocks_and_levels(search)
         _, scale, search.volatility_probability = _estimate(shocks, levels, search.rows, asked, 0.5)
-        search.regression.update(weights=scale**-2)
+        search.regression.update(weights=1 / scale**2)
 
     @classmethod
     def find(cls, search: Search) -> "Volatility":
@@ -120,9 +122,9 @@ class Volatility(Adjustment):
                 # With one side only, or at the end of the data, it takes a longer stretch.
                 if n_rows is None:
                     reach = width if pooled else max(width, _WIDTHS[2])
-                    factors[some] *= _local(totals, reach, rows, _RECENT_TRUST, ahead=False)
+                    factors[some] *= next(_local(totals, [reach], rows, _RECENT_TRUST, ahead=False))
                     continue
-                local = _local(totals, reach := max(width, _WIDTHS[1]), rows, 0.5)
+                (local,) = _local(totals, [reach := max(width, _WIDTHS[1])], rows, 0.5)
                 fading = np.exp(-np.arange(z.shape[1] - n_rows) / (_FADING * reach))
                 local[:, n_rows:] = 1 + (local[:, n_rows : n_rows + 1] - 1) * fading
                 factors[some] *= local
@@ -173,7 +175,7 @@ def _estimate(
         found.shared[take(part, members & (asked == "shared" or members.sum() > 1))] = width[0]
     if asked != "shared":
         found.by_level[:] = take(part := _by_level(roots, seen, levels), needed(part, 3))
-        parts = [_smooth(roots[k], seen[k], rows) for k in batches(*z.shape)]
+        parts = [_smooth(roots[k], seen[k], rows) for k in batches(len(z), len(_WIDTHS) * z.shape[1])]
         part, width = map(np.concatenate, zip(*parts, strict=True))
         found.own[:] = width * take(part, n > 0 if asked == "own" else needed(part, 3))
     usual = np.maximum(quantile(scale, 0.5), _TYPICAL * scale.mean(1, keepdims=True))
@@ -193,10 +195,9 @@ def _probability(sizes: Array, seen: Mask, levels: Array, rows: Rows) -> float:
         np.vstack([seen, seen.any(0)]),
     )
     evidence, n = np.r_[by_level, -np.inf], seen.sum(1)
-    for k in batches(*roots.shape):
+    for k in batches(len(roots), 2 * roots.shape[1]):
         totals = running(np.array([roots[k], seen[k]]))
-        for width in _WIDTHS[1::2].tolist():
-            part = _local(totals, width, rows, 1, gap=_GAP)
+        for part in _local(totals, _WIDTHS[1::2].tolist(), rows, 1, gap=_GAP):
             dispersion = ratio(np.vecdot((_unit(roots[k] / part, seen[k]) - 1) ** 2, seen[k]), n[k])
             evidence[k] = np.maximum(evidence[k], ratio(_gain(roots[k], seen[k], part), dispersion))
     return float(expit((evidence - np.maximum(ar.penalty(n, 2, len(n)), _LEAST_GAIN * n)).max()))
@@ -227,27 +228,38 @@ def _unit(roots: Array, seen: Mask) -> Array:
 def _gain(roots: Array, counts: Array | Mask, part: Array) -> Array:
     """The quasi-likelihood of sums of roots under local means `part`, over that under one mean."""
     left = ((roots / part).sum(1) + 1e-300) / (roots.sum(1) + 1e-300)
-    return np.asarray(-(counts.sum(1) * np.log(left) + (counts * np.log(part)).sum(1)))
+    return np.asarray(-(counts.sum(1) * np.log(left) + np.vecdot(counts, np.log(part))))
 
 
 def _local(
-    totals: Array, width: int, rows: Rows, prior: float, *, gap: int = 0, ahead: bool = True
-) -> Array:
-    """The mean of the rows beyond a `gap` around each row, from the totals of sums and of counts.
+    totals: Array,
+    widths: Iterable[int],
+    rows: Rows,
+    prior: float,
+    *,
+    gap: int = 0,
+    ahead: bool = True,
+) -> Iterator[Array]:
+    """The means of the rows beyond a `gap` around each row, from the totals of sums and of counts.
 
-    It reaches over three widths, of which the nearest counts fourfold, and 1 counts `prior` times.
+    Each reaches over three widths, of which the nearest counts fourfold, and 1 counts `prior` times.
     """
-    near, far, own = (rows.sums(totals, -k, k * ahead) for k in gap + width * np.array([1, 3, 0]))
-    sums, counts = np.maximum(near - own + (far - own) / 3, 0) + prior
-    return np.asarray(sums / counts)
+    own = rows.sums(totals, -gap, gap * ahead)
+
+    @functools.lru_cache(1)  # the far reach of one width may be the near reach of the next
+    def within(k: int) -> Array:
+        return rows.sums(totals, -k, k * ahead) - own
+
+    for width in widths:
+        sums, counts = np.maximum(within(gap + width) + within(gap + 3 * width) / 3, 0) + prior
+        yield sums / counts
 
 
 def _smooth(sums: Array, counts: Array | Mask, rows: Rows) -> tuple[Array, Array]:
     """The local means that best predict each row left out, and their widths."""
-    totals = running(np.array([sums, counts]))
-    parts = np.array([_local(totals, width, rows, 1) for width in _WIDTHS.tolist()])
+    parts = [*_local(running(np.array([sums, counts])), _WIDTHS.tolist(), rows, 1)]
     best = np.argmax([_gain(sums, counts, part) for part in parts], axis=0)
-    return parts[best, np.arange(len(sums))], _WIDTHS[best] * 1.0
+    return np.array([parts[k][j] for j, k in enumerate(best)]), _WIDTHS[best] * 1.0
 
 
 def _by_level(roots: Array, seen: Mask, levels: Array) -> Array:

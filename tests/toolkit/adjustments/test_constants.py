@@ -138,10 +138,10 @@ TUNED = {
 # Facts, grids, limits on the work, and guards against rounding.
 NOT_TUNED = {
     "angles": "_SCALES _SLACK",
-    "autoregression": "LONGEST_MEMORY",
+    "autoregression": "LONGEST_MEMORY N_TERMS",
     "averages": "_WIDEST _FEWEST_WINDOWS _ECHO",
     "baseline": "_PHASES",
-    "components": "CALENDAR _PLACES_PER_ROW",
+    "components": "CALENDAR _PLACES_PER_ROW _REMEMBERED",
     "intercepts": "_MOST_WAVES _MOST_VALUES _STEPS _SETTLED _ROUNDS",
     "levels": "_VAGUE _JITTER",
     "outliers": "_EM_STEPS _DEGREES",
