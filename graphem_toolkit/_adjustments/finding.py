@@ -123,15 +123,22 @@ def find(
 
 
 def _run(search: Search, inputs: Array) -> dict[str, Any]:
-    """Give every adjustment its turns, and return what each found."""
+    """Give every adjustment its turns, and return what each found.
+
+    The first turn's weights and gaps earn a second one. After that only a new component or level
+    earns another. Borderline outliers come and go from turn to turn without settling, and a
+    component that was tested again after each of them would in the end pass by chance.
+    """
     found = {name: kind.find(search) for name, kind in ADJUSTMENTS.items() if kind.ON_VALUES}
     search.regression = Regression.start(search.values, inputs, search.rows, search.options)
-    for _ in range(_TURNS):
-        before = search.regression.summary
+    regression = search.regression
+    for turn in range(_TURNS):
+        before, seen = regression.structure, n_seen(regression.observed).sum()
         # The last ones set the weights and the gaps, without which the first would be misled.
         for kind in reversed(ADJUSTMENTS.values()):
             kind.revise(search)
-        if search.regression.summary == before:
+        weighted = (regression.weights != 1).any() or n_seen(regression.observed).sum() < seen
+        if regression.structure == before and (turn or not weighted):
             break
     return found | {name: k.find(search) for name, k in ADJUSTMENTS.items() if not k.ON_VALUES}
 

@@ -133,7 +133,7 @@ class Adjustment:
 
     @classmethod
     def revise(cls, search: Search) -> None:
-        """Improve the regression. Traits hide each other, so this repeats until nothing changes."""
+        """Improve the regression. Traits hide each other, so this has several turns."""
 
     @classmethod
     def find(cls, search: Search) -> Self:

@@ -74,10 +74,9 @@ class Regression:
         return self.weights * ar.huber_weights(self.fit.errors.shocks * np.sqrt(self.weights))
 
     @property
-    def summary(self) -> tuple[int, ...]:
-        """Counts that change whenever something new is found."""
-        parts = self.centred.sum(), n_seen(self.observed).sum(), (self.weights != 1).any()
-        return len(self.components), *map(int, parts)
+    def structure(self) -> tuple[int, int]:
+        """The numbers of components and of centred series."""
+        return len(self.components), int(self.centred.sum())
 
     def update(self, **changes: Array | Mask) -> None:
         """Fit again if these attributes differ from what they were."""

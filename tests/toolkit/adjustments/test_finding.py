@@ -1,9 +1,12 @@
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from graphem_core import InputError
 from graphem_toolkit._adjustments import unit_roots
+from graphem_toolkit._adjustments import baseline, outliers
 from graphem_toolkit._adjustments.autoregression import Autoregression, standard
 from graphem_toolkit._adjustments.finding import find, notice
 from graphem_toolkit._adjustments.rows import Rows
@@ -301,3 +304,36 @@ def test_a_series_that_may_be_a_walk_lends_no_evidence_to_drifts(monkeypatch, cr
     monkeypatch.setattr(unit_roots, "_low_spectrum", lambda *_: spectra)
     u = np.random.default_rng(0).normal(size=(6, 400))
     assert unit_roots.find_unit_roots(u, Rows.of([400], None)).drifts.sum() == n_drifts
+
+
+def test_a_trend_is_not_tested_again_for_each_change_of_the_outliers(ar, adjust, monkeypatch):
+    verdicts, searches = itertools.cycle([True, False]), []
+
+    def wavering(u, *_):
+        found = np.zeros(u.shape, bool)
+        found[0, 100] = next(verdicts)
+        return found
+
+    monkeypatch.setattr(outliers, "_outliers", wavering)
+    monkeypatch.setattr(baseline, "add_components", searches.append)
+    adjust(ar(0))
+    assert len(searches) == 2
+
+
+def test_shocks_follow_their_definition_across_gaps_and_runs():
+    rng, lengths = np.random.default_rng(0), [60, 1, 3, 50]
+    u = rng.standard_normal((2, 114)).cumsum(1) / 5
+    u[rng.random(u.shape) < 0.3] = u[0, -2:] = u[1, :2] = u[0, 58:62] = np.nan
+    fit = Autoregression.fit(u, rng.uniform(0.5, 2, u.shape), Rows.of(lengths, None))
+    for series, a, (r,), shocks in zip(u, fit.coefficients, fit.memory, fit.shocks, strict=True):
+        expected = []
+        for run in np.split(series, np.cumsum(lengths)[:-1]):
+            x, steps = [], np.inf
+            for value in run:
+                lags = [x[max(len(x) - k, 0)] if x else 0 for k in (1, 2, 3)]
+                means = [np.mean(x[-k:] or 0) for k in (10, 40)]
+                shrink = np.sqrt((1 - r**2) / (1 - r ** (2 * steps)))
+                expected.append((value - a @ (lags + means)) * shrink)
+                x.append(r * lags[0] if np.isnan(value) else value)
+                steps = steps + 1 if np.isnan(value) else 1
+        np.testing.assert_allclose(shocks, expected, atol=1e-12)
