@@ -170,8 +170,8 @@ def oddities(runs: Sequence[Array], names: Sequence[Hashable]) -> Iterator[str]:
         )
     used = ~np.isnan(table).all(0)
     table = table[~np.isnan(table[:, used]).any(1)][:, used]
-    if len(table) > 2 * table.shape[1] + _FEWEST_VALUES:
-        values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(table.T)))
+    if used.sum() > 1 and len(table) > 2 * table.shape[1] + _FEWEST_VALUES:
+        values, vectors = np.linalg.eigh(np.cov(table.T))
         used[used] = np.abs(vectors[:, 0]) > 1e-3
         if values[0] < 1e-9 and used.sum() > 1:
             yield (

@@ -341,3 +341,10 @@ def test_a_saved_window_that_no_fit_gives_is_refused(ar, adjust):
     saved["recording"]["windows"][0] = 10**9
     with pytest.raises(InputError, match="windows of rolling means"):
         Adjustments.decode(saved, 4)
+
+
+def test_switches_beside_a_constant_column_are_fitted(ar):
+    table = (ar(0, 200, 2) > 0).astype(float).assign(off=0.0)
+    with pytest.warns(GraphEMWarning, match="'off' is constant"):
+        fit = AutoGraphEM().fit(table)
+    assert fit.adjustments_["kind"].tolist() == ["switch", "switch"]
