@@ -8,10 +8,10 @@ import pandas as pd
 
 from graphem_core import InputError
 from graphem_toolkit._common.words import count, quote, some
-from graphem_toolkit._reading._calendar import GRID_ADVICE, place_rows, without_spacing
+from graphem_toolkit._reading._calendar import GRID_ADVICE, place_rows
 from graphem_toolkit._reading._column import SAMPLE, Column
 from graphem_toolkit._reading._labels import Groups, label_texts
-from graphem_toolkit._reading._log import Log, blaming, quoted
+from graphem_toolkit._reading._log import Log, blaming, quoted, without_spacing
 from graphem_toolkit._reading._names import look_up
 from graphem_toolkit._reading._options import Options
 from graphem_toolkit._reading._roles import find_roles

@@ -1,14 +1,12 @@
 """The rows of a run on their calendar: in order, each once, and with its gaps."""
 
-import re
-
 import numpy as np
 import pandas as pd
 
 from graphem_core import InputError
 from graphem_core._checks import Mask
 from graphem_toolkit._common.words import count
-from graphem_toolkit._reading._log import Log
+from graphem_toolkit._reading._log import Log, OnSpacing
 from graphem_toolkit._reading._options import MAX_CELLS
 from graphem_toolkit._reading._steps import EXACT, Calendar, Integers, Spacing, find_spacing
 
@@ -20,13 +18,6 @@ MAX_REPEATS = 0.1
 # clock have one over 60 % of theirs.
 _NIGHTLY = 0.8
 GRID_ADVICE = "the option step puts them on one grid, as AutoGraphEM and graphem discover do."
-# The remarks on how far apart the rows were put, which no longer hold once they are on a grid.
-_ON_SPACING = re.compile(rf"Inserted .*empty row|on the nearest step|of its own\.$|{GRID_ADVICE}")
-
-
-def without_spacing(remarks: list[str]) -> list[str]:
-    """The remarks that still hold for rows that are put on a grid."""
-    return [remark for remark in remarks if not _ON_SPACING.search(remark)]
 
 
 def place_rows(
@@ -99,7 +90,7 @@ def _report_repeats(repeats: pd.Index, n_rows: int, log: Log) -> None:
             "the rows apart 'run', 'variable' or 'prompt'",
         )
         raise InputError(f"the {found}; {advice}.")
-    log.warnings.append(f"The {found}. Each row was kept as a step of its own.")
+    log.warnings.append(OnSpacing(f"The {found}. Each row was kept as a step of its own."))
 
 
 def _nights(times: pd.Index, seen: Mask, log: Log) -> Mask | bool:
@@ -113,7 +104,9 @@ def _nights(times: pd.Index, seen: Mask, log: Log) -> Mask | bool:
     nights = new_day & (intervals > 2 * usual) & seen[1:] & seen[:-1]
     if nights.sum() <= _NIGHTLY * new_day.sum():
         return False
-    log.notes.append(f"Inserted an empty row for each of {count(int(nights.sum()), 'night')}.")
+    log.notes.append(
+        OnSpacing(f"Inserted an empty row for each of {count(int(nights.sum()), 'night')}.")
+    )
     return np.asarray(nights)
 
 
@@ -124,8 +117,10 @@ def _usable_spacing(times: pd.Index, n_series: int, log: Log) -> Spacing | None:
     if spacing and spacing.steps.sum() <= min(_MAX_STRETCH * len(times), MAX_CELLS / n_series):
         if spacing.jitter > EXACT:
             log.warnings.append(
-                f"The times are slightly irregular: up to {spacing.jitter:.0%} off the step of "
-                f"{spacing.calendar}. Each row was put on the nearest step."
+                OnSpacing(
+                    f"The times are slightly irregular: up to {spacing.jitter:.0%} off the step of "
+                    f"{spacing.calendar}. Each row was put on the nearest step."
+                )
             )
         return spacing
     intervals = np.diff(times.asi8 if hasattr(times, "asi8") else times.to_numpy())
@@ -134,8 +129,10 @@ def _usable_spacing(times: pd.Index, n_series: int, log: Log) -> Spacing | None:
         for i in (intervals.argmin(), intervals.argmax())
     )
     log.warnings.append(
-        f"The times are irregular: the shortest step is {short}, the longest {long}. The rows were "
-        f"taken as equal steps; {GRID_ADVICE}"
+        OnSpacing(
+            f"The times are irregular: the shortest step is {short}, the longest {long}. The rows "
+            f"were taken as equal steps; {GRID_ADVICE}"
+        )
     )
     return None
 
@@ -150,8 +147,10 @@ def _fill(times: pd.Index, steps: Integers, calendar: Calendar | None, log: Log)
         gaps = calendar.advance(times, after - 1, beyond)
         skipped = f"skipped times, the first at {show(gaps[0])} (the step is {calendar})"
         (log.warnings if len(gaps) > len(times) else log.notes).append(
-            f"Inserted {count(len(gaps), 'empty row')} for "
-            f"{'nights and missed prompts' if calendar.unit == 'prompt' else skipped}."
+            OnSpacing(
+                f"Inserted {count(len(gaps), 'empty row')} for "
+                f"{'nights and missed prompts' if calendar.unit == 'prompt' else skipped}."
+            )
         )
     return times.append(gaps).sort_values().rename(times.name)
 

@@ -56,10 +56,9 @@ def find_layout(
     stop = next((i for i in range(len(grid) - 1, start, -1) if _may_end(grid, i, start)), start) + 1
     for side, lines in (("above", grid.lines(0, start)), ("below", grid.lines(stop, len(grid)))):
         if aside := [line for line in lines if line.filled and line not in used]:
-            log.notes.append(
-                f"Set aside {count(len(aside), log.unit)} {side} the data, from {aside[0].place}: "
-                f"{quote(aside[0].text.strip())}."
-            )
+            first, n = f"{aside[0].place}: {quote(aside[0].text.strip())}", len(aside)
+            log.stray_line = log.stray_line or first
+            log.notes.append(f"Set aside {count(n, log.unit)} {side} the data, from {first}.")
     return range(start, stop), names
 
 

@@ -13,7 +13,6 @@ from graphem_toolkit._reading._log import Log
 from graphem_toolkit._reading._options import MAX_ROWS, Options, check_size
 from graphem_toolkit._reading._spelling import DATE, MISSING, is_number, is_value, most
 
-NOT_UTF_8 = "The file is not UTF-8"
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _UNICODE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
 # Fixed-width columns leave no room for a minus sign: "0.71-99.90". A date has no point after it.
@@ -39,8 +38,9 @@ def read_lines(stream: BinaryIO, encoding: str | None, log: Log) -> list[str]:
         finally:
             text.detach()
         if attempt not in (known, "utf-8"):
+            log.guessed_encoding = attempt
             log.warnings.append(
-                f"{NOT_UTF_8}, and was read as {attempt}. If names look wrong, "
+                f"The file is not UTF-8, and was read as {attempt}. If names look wrong, "
                 "pass --encoding, for example cp1250, cp1251 or shift-jis."
             )
         if len(lines) == _MAX_LINES:

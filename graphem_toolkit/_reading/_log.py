@@ -28,11 +28,24 @@ def blaming(name: str | None) -> Iterator[None]:
         raise InputError(f"{name}: cannot read it ({error.strerror or error}).") from error
 
 
+class OnSpacing(str):
+    """A remark on how far apart the rows were put, which does not hold on a grid."""
+
+    __slots__ = ()
+
+
+def without_spacing(remarks: list[str]) -> list[str]:
+    """The remarks that still hold for rows that are put on a grid."""
+    return [remark for remark in remarks if not isinstance(remark, OnSpacing)]
+
+
 @attrs.define
 class Log:
     """Notes and warnings, gathered as a table is read.
 
     ``given`` are the options that the user set. ``unit`` is what the labels of the rows count.
+    ``guessed_encoding`` is the one that a file was read in for want of UTF-8, and ``stray_line``
+    the place and text of the first line that was set aside above or below the data.
     """
 
     from_file: bool
@@ -40,6 +53,8 @@ class Log:
     unit: str = "row"
     notes: list[str] = attrs.Factory(list)
     warnings: list[str] = attrs.Factory(list)
+    guessed_encoding: str | None = None
+    stray_line: str | None = None
     _heard: dict[str, tuple[int, str]] = attrs.field(factory=dict, init=False)
 
     def place(self, row: Hashable, column: Hashable) -> str:
@@ -85,5 +100,7 @@ class Log:
                     told[at] = merged
                     continue
                 others = "(and others likewise)" if alike else "and others"
-                self._heard[key] = len(told), f"{name} {others}: {message}" if name else message
-                told.append(f"{name}: {message}" if name else message)
+                kind = type(message)  # which may be `OnSpacing`
+                merged = kind(f"{name} {others}: {message}") if name else message
+                self._heard[key] = len(told), merged
+                told.append(kind(f"{name}: {message}") if name else message)

@@ -8,7 +8,6 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from graphem_core import GraphEMWarning, InputError
-from graphem_toolkit._reading._lines import NOT_UTF_8
 from graphem_toolkit._reading._log import Log, blaming
 from graphem_toolkit._reading._names import Cells, named_frame
 from graphem_toolkit._reading._options import Options
@@ -27,8 +26,11 @@ class Matrix(NamedTuple):
 def _cells(path: Source, header_rows: int | None, log: Log) -> Cells:
     """The reading options do not apply to a matrix, so their advice is not passed on."""
     cells = read_cells(path, Options(blank_rows="skip", header_rows=header_rows), log)
-    if any(message.startswith(NOT_UTF_8) for message in log.warnings):
-        message = f"{name_of(path)}: {NOT_UTF_8}, so its names may be misread; save it as UTF-8."
+    if log.guessed_encoding:
+        message = (
+            f"{name_of(path)}: The file is not UTF-8, and was read as {log.guessed_encoding}, so "
+            "its names may be misread; save it as UTF-8."
+        )
         warnings.warn(message, GraphEMWarning, stacklevel=2)
     return cells
 
@@ -39,8 +41,8 @@ def read_labelled(path: Source) -> pd.DataFrame:
     with blaming(name_of(path)):
         cells = _cells(path, 1, log)
         # A table of series may have footnotes, but here such a line is a row with a fault.
-        for note in (note for note in log.notes if " the data, from " in note):
-            raise InputError(f"{note.partition(', from ')[2]} This row lacks its number.")
+        if log.stray_line:
+            raise InputError(f"{log.stray_line}. This row lacks its number.")
         return named_frame(cells, Options(across=True), log)
 
 

@@ -11,9 +11,9 @@ import pandas as pd
 from graphem_core import InputError
 from graphem_toolkit._common.words import count, some
 from graphem_toolkit._reading._arrange import Arranged, arrange, differing_steps, shared_calendar
-from graphem_toolkit._reading._calendar import show, without_spacing
+from graphem_toolkit._reading._calendar import show
 from graphem_toolkit._reading._frames import settle
-from graphem_toolkit._reading._log import Log, blaming, quoted
+from graphem_toolkit._reading._log import Log, blaming, quoted, without_spacing
 from graphem_toolkit._reading._names import has_columns, listed_in, look_up, named_frame
 from graphem_toolkit._reading._options import Names, Options
 from graphem_toolkit._reading._sources import Source, name_of, read_cells
@@ -187,6 +187,7 @@ def _table(runs: list[Arranged], log: Log, uneven: bool) -> Table:
 
 def _shortened(messages: list[str], noun: str) -> list[str]:
     """Keep a message for each of hundreds of runs from burying the result."""
+    messages = list(map(str, messages))
     n_more = len(messages) - _MAX_MESSAGES
     if n_more <= 1:
         return messages

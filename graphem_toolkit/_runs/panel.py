@@ -107,7 +107,7 @@ class Panel:
         found = [getattr(run, kind) for run in runs]
         if kind == "warnings" and not all(run.as_read for run in runs):
             found.append(differing_steps(runs))
-        return list(dict.fromkeys(remark for remarks in found for remark in remarks))
+        return list(dict.fromkeys(str(remark) for remarks in found for remark in remarks))
 
     def unwrap(self, results: list[Any]) -> Any:
         """Turn a result for each run into one for each table that the user passed."""

@@ -11,7 +11,7 @@ import xarray as xr
 from scipy.io import savemat
 
 from graphem_core import GraphEMWarning, InputError
-from graphem_toolkit._reading import read_matrix
+from graphem_toolkit._reading import read_files, read_matrix
 from graphem_toolkit._runs.panel import as_panel
 
 DAYS = pd.date_range("2020-01-01", periods=30)
@@ -152,3 +152,13 @@ def test_a_matrix_in_a_code_page_gets_a_warning(save):
     with pytest.warns(GraphEMWarning, match="names may be misread"):
         matrix = read_matrix(save(",débit,tok\ndébit,1.5,0\ntok,0,2.5\n".encode("cp1252")))
     np.testing.assert_array_equal(matrix.values, np.diag([1.5, 2.5]))
+
+
+def test_a_grid_drops_the_remarks_on_spacing_whatever_the_columns_are_called(save, clean):
+    name, gaps = "on the nearest step", np.random.default_rng(0).exponential(500, 30)
+    times = DAYS[0] + pd.to_timedelta(gaps.cumsum().round(), "s")
+    paths = [save(clean.assign(time=times, **{name: "some text"}), f"{k}.csv") for k in "ab"]
+    plain, gridded = (read_files(paths, gridded=each) for each in (False, True))
+    assert "irregular" in " ".join(plain.warnings)
+    assert "irregular" not in " ".join(gridded.warnings)
+    assert name in " ".join(gridded.notes + gridded.warnings)
