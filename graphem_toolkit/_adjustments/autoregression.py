@@ -60,7 +60,9 @@ class Autoregression:
     @classmethod
     def fit(cls, u: Array, weights: Array, rows: Rows) -> Self:
         """Fit centred series with gaps, of about unit size, by weighted least squares."""
-        parts = [_fit(u[some], weights[some], rows) for some in batches(len(u), N_TERMS * u.shape[1])]
+        parts = [
+            _fit(u[some], weights[some], rows) for some in batches(len(u), N_TERMS * u.shape[1])
+        ]
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def __getitem__(self, series: Indices | slice) -> Self:

@@ -175,7 +175,9 @@ def _estimate(
         found.shared[take(part, members & (asked == "shared" or members.sum() > 1))] = width[0]
     if asked != "shared":
         found.by_level[:] = take(part := _by_level(roots, seen, levels), needed(part, 3))
-        parts = [_smooth(roots[k], seen[k], rows) for k in batches(len(z), len(_WIDTHS) * z.shape[1])]
+        parts = [
+            _smooth(roots[k], seen[k], rows) for k in batches(len(z), len(_WIDTHS) * z.shape[1])
+        ]
         part, width = map(np.concatenate, zip(*parts, strict=True))
         found.own[:] = width * take(part, n > 0 if asked == "own" else needed(part, 3))
     usual = np.maximum(quantile(scale, 0.5), _TYPICAL * scale.mean(1, keepdims=True))
@@ -242,7 +244,8 @@ def _local(
 ) -> Iterator[Array]:
     """The means of the rows beyond a `gap` around each row, from the totals of sums and of counts.
 
-    Each reaches over three widths, of which the nearest counts fourfold, and 1 counts `prior` times.
+    Each reaches over three widths, of which the nearest counts fourfold. The value 1 counts
+    `prior` times.
     """
     own = rows.sums(totals, -gap, gap * ahead)
 

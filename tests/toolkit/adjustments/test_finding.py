@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 from graphem_core import InputError
-from graphem_toolkit._adjustments import unit_roots
-from graphem_toolkit._adjustments import baseline, outliers
+from graphem_toolkit._adjustments import baseline, outliers, unit_roots
 from graphem_toolkit._adjustments.autoregression import Autoregression, standard
 from graphem_toolkit._adjustments.finding import find, notice
 from graphem_toolkit._adjustments.rows import Rows
