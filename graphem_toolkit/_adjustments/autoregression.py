@@ -24,6 +24,7 @@ from graphem_toolkit._adjustments.rows import (
 # The past is these lags and the means over these windows. The means describe slow hidden drivers
 # and drift, so that neither passes for a trend, a shift or a cycle.
 _LAGS, _WINDOWS = (1, 2, 3), (10, 40)
+# A value and its past are so many numbers, which sets the size of a batch.
 N_TERMS = 1 + len(_LAGS) + len(_WINDOWS)
 # A series with fewer values is left as it is.
 FEWEST = 20

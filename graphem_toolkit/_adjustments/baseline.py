@@ -60,7 +60,7 @@ class Baseline(Adjustment):
             )
         owner = owners(components)
         b = regression.fit.coefficients[:, : len(owner)] * regression.unit
-        b[:, :1] -= mean(b @ design(components, regression.grid.clock) + 0 * fit.residuals)
+        b[:, :1] -= mean(b @ regression.grid.design(components) + 0 * fit.residuals)
         b[~b[:, 1:].any(1)] = 0
         return cls(components, b).used()
 

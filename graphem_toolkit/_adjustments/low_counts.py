@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from graphem_core._checks import Array
-from graphem_toolkit._adjustments.components import SHORTEST, design
+from graphem_toolkit._adjustments.components import SHORTEST
 from graphem_toolkit._adjustments.interface import Adjustment, Search
 from graphem_toolkit._adjustments.rows import mean, n_seen
 
@@ -30,7 +30,7 @@ class LowCounts(Adjustment):
         # The zeros bend the trend, so the search may have missed it.
         components = [*(c for c in regression.components if c.kind != "trend"), grid.trend]
         fit = regression.estimate(components, weights=np.ones(regression.y.shape))
-        X = design(components, grid.clock)
+        X = grid.design(components)
         course: Array = fit.coefficients[:, : len(X)] @ X * regression.unit
         course = search.undo(course + mean(search.values - course + 0 * fit.residuals))
         slopes = fit.coefficients[:, len(X) - 1, None]

@@ -27,7 +27,7 @@ REPEATED = 0.9
 # The days of the shortest month, the first year of the clock, and an hour in days.
 _FEBRUARY, _EPOCH, _HOUR = 28, 1970, 1 / 24
 # Limits on the work: the values behind a quantile, and the numbers in a batch of series.
-_SAMPLE, _BATCH = 20_000, 100_000
+_SAMPLE, _BATCH = 20_000, 250_000
 # So many different values do not all end in a zero by chance.
 _LARGEST = 10
 
