@@ -1,6 +1,7 @@
 """Every tuned constant is needed: some table is treated rightly with it, and wrongly without it."""
 
 import ast
+import functools
 import importlib
 import runpy
 from pathlib import Path
@@ -153,10 +154,15 @@ NOT_TUNED = {
 }
 
 
+@functools.cache  # some constants share a table
+def right_with_all_constants(scenario, seed):
+    return SCENARIOS[scenario](np.random.default_rng(seed))
+
+
 @pytest.mark.parametrize("constant", TUNED)
 def test_the_right_answer_is_lost_without_the_constant(constant, monkeypatch):
     (off, scenario, seed), (home, name) = TUNED[constant], constant.split(".")
-    assert SCENARIOS[scenario](np.random.default_rng(seed))
+    assert right_with_all_constants(scenario, seed)
     for module in [MODULES[home]] if name.startswith("_") else MODULES.values():
         if hasattr(module, name):
             monkeypatch.setattr(module, name, off)
