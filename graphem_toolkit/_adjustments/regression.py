@@ -102,7 +102,7 @@ class Regression:
         centred, rows = self.centred[series], self.grid.rows
         weights = (self.weights if weights is None else weights)[series]
         X, seen = np.vstack([self.grid.design(components), self.inputs]), ~np.isnan(y)
-        levels = np.zeros((len(y), len(rows.lengths)))
+        levels: Array = np.zeros((len(y), len(rows.lengths)))
         # A mean alone gains nothing from the errors' dynamics.
         for last in (False, True) if len(X) > 1 else (True,):
             grams = np.concatenate([

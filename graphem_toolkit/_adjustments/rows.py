@@ -142,7 +142,7 @@ class Rows:
 
     def changes(self, x: Array) -> Array:
         """x less the row before. The first row of a run becomes a gap."""
-        changes = np.subtract(x, self.lagged(x, 1), dtype=float)
+        changes: Array = np.subtract(x, self.lagged(x, 1), dtype=float)
         changes[..., self.starts] = np.nan
         return changes
 
