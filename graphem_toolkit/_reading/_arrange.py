@@ -122,7 +122,7 @@ def arrange(
         found = _split(series, runs, times, source, log)
     else:
         found = [one_run(series, times, source, log)]
-    tags = find_tags(frame.drop(columns=roles.values), found, options.by)
+    tags = find_tags(frame.drop(columns=roles.values), found, options.by, roles.time_columns)
     return [attrs.evolve(run, tags=own) for run, own in zip(found, tags, strict=True)]
 
 

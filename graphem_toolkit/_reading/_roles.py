@@ -43,6 +43,7 @@ class Roles:
     names: list[Hashable]
     values: list[Hashable]
     chosen: bool  # the user named the values
+    time_columns: list[Hashable]
 
 
 def find_roles(
@@ -85,7 +86,9 @@ def find_roles(
     values = [c for c in without(chosen or values, time, runs, names) if c.name != options.by]
     if not chosen:
         values = _measured(rows.by(runs + names), values, known, names, log)
-    return Roles(times, names_of(runs), names_of(names), names_of(values), bool(chosen))
+    return Roles(
+        times, names_of(runs), names_of(names), names_of(values), bool(chosen), names_of(time)
+    )
 
 
 def _of_kind(columns: Columns, *kinds: str) -> Columns:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from graphem_toolkit._reading._labels import plain_label
+from graphem_toolkit._reading._steps import COUNTED
 
 # The key in DataFrame.attrs under which a command hands a run's tags on to the fit.
 _KEY = "graphem_tags"
@@ -20,7 +21,8 @@ class Tags:
     `constants` are those that hold one value throughout the run. `conditions` has a cell for each
     of the run's rows in the table, if the column that `by` names does not. `keys` are the columns
     that tell the runs apart. A command gives the `name`. If the column that `by` names is
-    categorical, `categories` has its labels in their order.
+    categorical, `categories` has its labels in their order. A diary's times are steps that count
+    the nights too, so `stamps` has the day and the prompt of each of its rows, by their step.
     """
 
     constants: dict[Hashable, Hashable] = attrs.Factory(dict)
@@ -28,6 +30,7 @@ class Tags:
     keys: list[Hashable] = attrs.Factory(list)
     name: str | None = None
     categories: list[Hashable] = attrs.Factory(list)
+    stamps: pd.DataFrame | None = None
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self  # pandas copies a frame's attrs at every step
@@ -46,7 +49,9 @@ class Tags:
         return attrs.evolve(tags, conditions=cells[~cells.index.duplicated()].reindex(run.index))
 
 
-def find_tags(others: pd.DataFrame, runs: Sequence[Any], by: Hashable | None) -> list[Tags]:
+def find_tags(
+    others: pd.DataFrame, runs: Sequence[Any], by: Hashable | None, time: list[Hashable]
+) -> list[Tags]:
     """The tags of each `Arranged` run, from the columns of its table that are no series."""
     coded = {name: pd.factorize(cells) for name, cells in others.items()}
     found = []
@@ -61,5 +66,9 @@ def find_tags(others: pd.DataFrame, runs: Sequence[Any], by: Hashable | None) ->
                 constants[name] = plain_label(cells[own[0]])
         varies = by in coded and by not in constants and run.source is not None
         conditions = others[by].iloc[rows].map(plain_label) if varies else None
-        found.append(Tags({**run.labels, **constants}, conditions, list(run.labels)))
+        stamps = None
+        if run.frame.index.name == COUNTED and run.source is not None and len(time) > 1:
+            stamps = others[time].iloc[rows].set_axis(run.frame.index[run.rows]).sort_index()
+        tags = Tags({**run.labels, **constants}, conditions, list(run.labels), stamps=stamps)
+        found.append(tags)
     return found
