@@ -1,11 +1,31 @@
 """Small pieces of linear algebra that do not depend on the units of the series."""
 
+import functools
+import weakref
+from collections.abc import Callable
+from typing import TypeVar
+
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetri
 
 from graphem_core._checks import Array, is_diagonal
 
 LOG_2PI = float(np.log(2 * np.pi))
+_Result = TypeVar("_Result")
+
+
+def once_each(function: Callable[[Array], _Result]) -> Callable[[Array], _Result]:
+    """Keep the result for each of a model's arrays, which cannot change, as long as that lives."""
+    results: dict[int, _Result] = {}
+
+    @functools.wraps(function)
+    def call(array: Array) -> _Result:
+        if id(array) not in results:
+            results[id(array)] = function(array)
+            weakref.finalize(array, results.pop, id(array), None)
+        return results[id(array)]
+
+    return call
 
 
 def symmetric(matrix: Array) -> Array:

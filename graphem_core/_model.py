@@ -199,7 +199,15 @@ class StateSpaceModel:
         fields = {name: getattr(self, name) for name in attrs.fields_dict(StateSpaceModel)}
         if unknown := changes.keys() - fields.keys():
             raise InputError(f"a model has no {min(unknown)!r}; it has {', '.join(fields)}.")
-        return StateSpaceModel(**(fields | changes))
+        arrays = {name: frozen_array(name, x) for name, x in changes.items() if x is not None}
+        if any(name not in arrays or arrays[name].shape != fields[name].shape for name in changes):
+            return StateSpaceModel(**(fields | changes))
+        # With the same shapes, the other arrays need no second check.
+        model = copy.copy(self)
+        for name, array in arrays.items():
+            model._set(name, array, "", array.shape)
+        model._check_innovations()
+        return model
 
     def _with(self, **changes: Array) -> Self:
         """Like `replace`, for arrays of our own making: no checks and no copies."""

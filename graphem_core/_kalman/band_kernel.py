@@ -95,6 +95,35 @@ def _span(band: Band, t: int) -> tuple[int, int, int, int]:
     return low, size, band.ends[t] - low, gone
 
 
+@helper
+def _pass_on(line: Array, low: int, factors: Array, slot: int, a: int, b: int, size: int) -> None:
+    """Carry the gradients of a chunk on. Those of a lone run fill the vectors along its `line`."""
+    for j in range(b, size, LANES):
+        total = load(line, 0, low + j, size - j)
+        for i in range(a, b):
+            total = fma(item(line, 0, low + i), load(factors, slot + i, j, size - j), total)
+        store(line, 0, low + j, size - j, total)
+
+
+@helper
+def _take_back(
+    line: Array, low: int, factors: Array, slot: int, a: int, b: int, size: int, work: Array
+) -> None:
+    """Turn the gradients of a chunk into its means, likewise for a lone run."""
+    for i in range(a, b):
+        total = fma(0.0, 0.0, 0.0)
+        for j in range(a, size, LANES):
+            total = fma(
+                load(factors, slot + i, j, size - j), load(line, 0, low + j, size - j), total
+            )
+        store(work, i - a, 0, LANES, total)
+    for i in range(a, b):
+        mean = 0.0
+        for lane in range(LANES):
+            mean += item(work, i - a, lane)
+        line[0, low + i] = mean
+
+
 @entry
 def forward(
     band: Band, start: int, g: Array, square: Array, slots: Integers, factors: Array, scratch: Array
@@ -104,7 +133,7 @@ def forward(
     `slots` says where each row's factors begin. Return the row to go on from, with the front that
     is left in `square`, and the log det of these rows.
     """
-    previous, ties, work = scratch[0], scratch[1], scratch[2]
+    previous, ties, work, line = scratch[0], scratch[1], scratch[2], g.reshape(1, g.size)
     used, slot, watched, steady, share, log_det = 0, 0, -2, False, 0.0, 0.0
     for t in range(start, len(slots)):
         if band.ages[t] < 0:
@@ -135,6 +164,9 @@ def forward(
         log_det += share
         for a in range(0, gone, LANES):
             b = min(a + LANES, gone)
+            if g.shape[1] == 1:
+                _pass_on(line, low, factors, slot, a, b, size)
+                continue
             E, chunk = factors[slot + a : slot + b, b:size], g[low + a : low + b, 0:]
             product(g[low + b : low + size, 0:], True, 1.0, E.T, chunk, False)
     return len(slots), log_det
@@ -173,7 +205,8 @@ def backward(
     rows of the readings, and sums[2] the pairs of readings. Return about the condition number:
     the largest sum of the variances' inflations over a stretch of rows where they are not harmless.
     """
-    previous, read, packed = scratch[0], scratch[1], scratch[3:]
+    previous, read, work, packed = scratch[0], scratch[1], scratch[2], scratch[3:]
+    line = g.reshape(1, g.size)
     watched, pending, steady, stretch, condition = -2, 0.0, False, 0.0, 0.0
     for t in range(stop - 1, start - 1, -1):
         if band.ages[t] < 0:
@@ -181,6 +214,9 @@ def backward(
         (low, size, old, gone), slot = _span(band, t), slots[t]
         for a in range((gone - 1) // LANES * LANES, -1, -LANES):
             b = min(a + LANES, gone)
+            if g.shape[1] == 1:
+                _take_back(line, low, factors, slot, a, b, size, work)
+                continue
             new, rows = means[: b - a, 0:], factors[slot + a : slot + b, a:size]
             product(new, False, 1.0, rows, g[low + a : low + size, 0:], False)
             combine(g[low + a : low + b, 0:], new[:0], 1.0, new, False)

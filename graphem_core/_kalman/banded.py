@@ -17,7 +17,7 @@ import numpy as np
 from graphem_core._checks import Array, Mask, is_diagonal, times
 from graphem_core._kalman.base import Batch
 from graphem_core._kalman.paths import Integers, Paths, sees_states
-from graphem_core._linalg import LOG_2PI, gram, precision_of
+from graphem_core._linalg import LOG_2PI, gram, once_each, precision_of
 from graphem_core._model import StateSpaceModel
 from graphem_core._resources import require_memory
 from graphem_core._statistics import Statistics
@@ -28,6 +28,8 @@ _BLOCK_FLOATS = 2**24
 _MAX_CONDITION = 3e6
 # A thread must have about this many multiplications to do, a few milliseconds, to repay its start.
 _THREAD_WORK = 10**7
+
+_precision_of_start = once_each(precision_of)
 
 
 class Band(NamedTuple):
@@ -57,7 +59,7 @@ def statistics(model: StateSpaceModel, batches: Sequence[Batch]) -> Statistics |
     """
     (N, n), m = model.transition.shape, model.n_obs
     try:
-        prior, prior_log_det = precision_of(model.initial_covariance)
+        prior, prior_log_det = _precision_of_start(model.initial_covariance)
         precision, log_det = precision_of(model.transition_covariance)
     except np.linalg.LinAlgError:
         return None

@@ -8,7 +8,7 @@ from graphem_core._checks import Array, is_diagonal, times
 from graphem_core._kalman import digest
 from graphem_core._kalman.base import Batch
 from graphem_core._kalman.paths import Paths, sees_states
-from graphem_core._linalg import LOG_2PI, gram, inverse_upper, precision_of, square_root
+from graphem_core._linalg import LOG_2PI, gram, inverse_upper, once_each, precision_of, square_root
 from graphem_core._model import StateSpaceModel
 from graphem_core._statistics import Statistics
 
@@ -24,6 +24,9 @@ def applies(model: StateSpaceModel) -> bool:
 
 def _root(covariance: Array) -> Array:
     return np.sqrt(covariance) if is_diagonal(covariance) else square_root(covariance)
+
+
+_root_of_start = once_each(_root)
 
 
 def statistics(model: StateSpaceModel, batches: Sequence[Batch], keep_means: bool) -> Statistics:
@@ -58,7 +61,7 @@ def _in_full(model: StateSpaceModel, batches: Sequence[Batch]) -> Statistics:
     """Regress z_0 on the shocks of the first p rows, and sum the products of the data."""
     A, (N, n), paths = model.transition, model.transition.shape, Paths(model, batches)
     S, K, head = len(paths.starts), paths.n_steps, min(batches[0].y.shape[1], model.n_lags)
-    noise, prior = _root(model.transition_covariance), _root(model.initial_covariance)
+    noise, prior = _root(model.transition_covariance), _root_of_start(model.initial_covariance)
     whiten = np.diag(1 / noise.diagonal()) if is_diagonal(noise) else inverse_upper(noise.T)
     white, first = times(paths.shocks(), whiten), paths.starts[:, None] + np.arange(head)
 

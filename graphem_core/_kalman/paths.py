@@ -1,6 +1,6 @@
 """Sums over paths of the state. All runs lie end to end, each after the p states before it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,16 @@ def sees_states(model: StateSpaceModel) -> bool:
     """Whether H = [I 0]: each column is one state, and any further states are hidden."""
     H = model.observation
     return H.ndim == 2 and len(H) <= H.shape[1] and is_diagonal(H) and (H.diagonal() == 1).all()
+
+
+def _windows(x: Array, p: int) -> Iterator[tuple[slice, Array]]:
+    """Each p rows in turn as one long row, and where they start.
+
+    They come in p groups, in which they do not overlap. So BLAS can take them without a copy.
+    """
+    for first in range(min(p, len(x) - p + 1)):
+        rows = x[first : len(x) - (len(x) - first) % p]
+        yield slice(first, len(x) - p + 1, p), rows.reshape(-1, p * x.shape[1])
 
 
 class Paths:
@@ -50,27 +60,32 @@ class Paths:
 
     def shocks(self) -> Array:
         """x_k - b_k - A z_{k-1}, and zero in the rows before each run."""
-        A, x, p = self.model.transition, self.x, self.model.n_lags
+        x, (N, n), p = self.x, self.model.transition.shape, self.model.n_lags
         shocks = x.copy() if self.b is None else x - self.b
-        for lag, block in enumerate(np.split(A, p, axis=1), 1):
-            shocks[p:] -= times(x[p - lag : -lag], block.T.copy())
+        oldest_first = self.model.transition.T.reshape(p, N, N)[::-1].reshape(n, N).copy()
+        for rows, past in _windows(x[:-1], p):
+            shocks[p:][rows] -= times(past, oldest_first)
         shocks[self.before] = 0
         return shocks
 
     def slopes(self, precision: Array) -> Array:
         """The gradient in x of the log density of the shocks, which have this precision."""
-        weighted = times(self.shocks(), precision)
-        slopes, p = -weighted, self.model.n_lags
-        for lag, block in enumerate(np.split(self.model.transition, p, axis=1), 1):
-            slopes[p - lag : -lag] += times(weighted[p:], block)
+        (N, n), p = self.model.transition.shape, self.model.n_lags
+        weighted = np.concatenate([times(self.shocks(), precision), np.zeros((p, N))])
+        slopes = np.empty_like(self.x)
+        by_lag = self.model.transition.reshape(N, p, N).swapaxes(0, 1).reshape(n, N)
+        for rows, future in _windows(weighted[1:], p):
+            slopes[rows] = times(future, by_lag)
+        slopes -= weighted[:-p]
         return slopes
 
     def sums(self) -> tuple[Array, Array, Array]:
         """The paths' own psi, delta and phi."""
         x, (N, n), p = self.x, self.model.transition.shape, self.model.n_lags
 
-        def with_past(rows: Array) -> Array:
-            return np.concatenate([rows.T @ x[p - lag : -lag] for lag in range(1, p + 1)], axis=1)
+        def with_past(now: Array) -> Array:
+            oldest_first = sum(now[rows].T @ past for rows, past in _windows(x[:-1], p))
+            return np.reshape(oldest_first, (N, p, N))[:, ::-1].reshape(N, n)
 
         now: Array = x[p:]
         if len(self.starts) > 1:

@@ -76,39 +76,41 @@ def posterior(rows: Rows, start: Mask, width: int) -> Inclusion:
     places = np.flatnonzero(searched.any(1))
     for batch in (places[k : k + size] for k in range(0, len(places), size)):
         some = rows.take(batch)
-        beam, moves = _search(some, start[batch, None], np.zeros((len(batch), 1), bool))
-        if width > 1:
-            spare = np.tile(np.arange(width) > 0, (len(batch), 1))
-            beam, moves = _search(some, beam.repeat(width, 1), spare)
-        found.best[batch], found.entries[batch], found.groups[batch] = _average(some, beam, moves)
+        best = start[batch] if width == 1 else _search(some, start[batch], 1).best
+        found.best[batch], found.entries[batch], found.groups[batch] = _search(some, best, width)
     return found
 
 
-def _search(rows: Rows, beam: Mask, spare: Mask) -> tuple[Mask, _Moves]:
-    """Improve the beams, (R, M, c), whose `spare` places hold no set yet."""
-    beam, spare = beam.copy(), spare.copy()
-    active, mass = np.arange(len(beam)), np.full(len(beam), -np.inf)
-    trial, empty = beam, spare
-    while True:
-        moves = _moves(rows.take(active), trial, empty)
+def _search(rows: Rows, start: Mask, width: int) -> Inclusion:
+    """Grow each row's beam from one set, and improve it for as long as its mass rises."""
+    found = Inclusion(start.copy(), *np.zeros((2, *start.shape)))
+    active, mass = np.arange(len(start)), np.full(len(start), -np.inf)
+    beam, spare = start[:, None], np.zeros((len(start), 1), bool)
+    while len(active):
+        moves = _moves(rows, beam, spare)
         reached = np.logaddexp.reduce(moves.log_posteriors, axis=1)
-        better, going = reached > mass[active], reached > mass[active] + _SETTLED
-        beam[active[better]], spare[active[better]] = trial[better], empty[better]
-        mass[active[better]] = reached[better]
-        following, empty = _next(trial, moves)
-        going &= (following != trial).any((1, 2))
-        if not going.any():
-            return beam, _moves(rows, beam, spare)
-        active, trial, empty = active[going], following[going], empty[going]
+        following, spare = _next(beam, moves, width)
+        going = reached > mass + _SETTLED
+        if following.shape == beam.shape:
+            going &= (following != beam).any((1, 2))
+        better = reached > mass
+        for field, new in zip(found, _average(rows, beam, moves), strict=True):
+            field[active[better]] = new[better]
+        rows, active, mass = rows.take(np.flatnonzero(going)), active[going], reached[going]
+        beam, spare = following[going], spare[going]
+    return found
 
 
 def _moves(rows: Rows, beam: Mask, spare: Mask) -> _Moves:
-    R, _, c = beam.shape
+    R = len(beam)
     k = max(int(beam.sum(2).max()), 1)
     members = np.argsort(~beam, axis=2, kind="stable")[..., :k]
     real, row = np.take_along_axis(beam, members, 2), np.arange(R)[:, None, None]
-    hessian = rows.curvature + rows.precision[:, None] * np.eye(c)
-    shared = hessian[row, members] * real[..., None]
+    shared = rows.curvature[row, members]
+    shared[row, np.arange(beam.shape[1])[:, None], np.arange(k), members] += rows.precision[
+        row, members
+    ]
+    shared *= real[..., None]
     inner = np.take_along_axis(shared, members[:, :, None], 3) * real[:, :, None]
     inner += np.eye(k) * ~real[..., None]
     covariance, score = np.linalg.inv(inner), rows.score[row, members] * real
@@ -118,7 +120,9 @@ def _moves(rows: Rows, beam: Mask, spare: Mask) -> _Moves:
     )
     slopes = covariance @ shared
     left = rows.score[:, None] - (weights[:, :, None] @ shared)[:, :, 0]
-    room = np.einsum("rii->ri", hessian)[:, None] - np.einsum("rmkc,rmkc->rmc", slopes, shared)
+    room = (np.einsum("rii->ri", rows.curvature) + rows.precision)[:, None] - np.einsum(
+        "rmkc,rmkc->rmc", slopes, shared
+    )
     room = np.maximum(room, rows.precision[:, None])
 
     together, precision = rows.together, rows.precision[row, members]
@@ -175,8 +179,8 @@ def _tilt(evidence: Array, order: Array, dtype: Any = np.float64) -> Array:
     return np.asarray(np.log(moment, dtype=dtype))
 
 
-def _next(beam: Mask, moves: _Moves) -> tuple[Mask, Mask]:
-    """The best distinct sets among the beam and its neighbours, and the places left spare."""
+def _next(beam: Mask, moves: _Moves, width: int) -> tuple[Mask, Mask]:
+    """The best distinct sets among the beam and its neighbours, and which places hold no set."""
     (R, M, c), k = beam.shape, moves.members.shape[2]
     # A move flips two entries, of which the c-th stands for none.
     first = np.concatenate([np.broadcast_to(np.arange(c + 1), (R, M, c + 1)), moves.members], 2)
@@ -184,14 +188,14 @@ def _next(beam: Mask, moves: _Moves) -> tuple[Mask, Mask]:
     gains = np.concatenate([moves.flips, np.zeros((R, M, 1)), moves.swaps.max(3)], 2)
     log_posteriors = (moves.log_posteriors[..., None] + gains).reshape(R, -1)
     # Several moves can reach one set, so more are taken than there are places.
-    chosen = np.argsort(-log_posteriors, axis=1, kind="stable")[:, : 4 * M - 3]
+    chosen = np.argsort(-log_posteriors, axis=1, kind="stable")[:, : 4 * width - 3]
     row, entries = np.arange(R)[:, None], np.arange(c)
     sets = beam[row, chosen // (c + 1 + k)]
     for flipped in (first, second):
         sets ^= flipped.reshape(R, -1)[row, chosen][..., None] == entries
     signs = sets * 2.0 - 1
     unusable = np.tril(signs @ signs.mT == c, -1).any(2) | np.isneginf(log_posteriors[row, chosen])
-    order = np.argsort(unusable, axis=1, kind="stable")[:, :M]
+    order = np.argsort(unusable, axis=1, kind="stable")[:, :width]
     spare = unusable[row, order]
     return np.where(spare[..., None], sets[:, :1], sets[row, order]), spare
 

@@ -30,7 +30,7 @@ Graph = dict[int, frozenset[int]]  # the parents of some nodes
 
 def _negentropy(x: Array) -> float:
     """How far values of variance 1 are from normal, by Hyvarinen's approximation (1998)."""
-    tails = np.mean(np.logaddexp(x, -x)) - np.log(2) - 0.37457
+    tails = np.mean((size := np.abs(x)) + np.log1p(np.exp(-2 * size))) - np.log(2) - 0.37457
     return float(79.047 * tails**2 + 7.4129 * np.mean(x * np.exp(-x * x / 2)) ** 2)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from graphem_core._checks import Array, Mask, remembered
+from graphem_core._checks import Array, remembered
 
 
 class SmoothedRows:
@@ -21,7 +21,9 @@ class SmoothedRows:
     ) -> None:
         (p, S), self._u = past[0].shape, u
         # With time running backwards, each row is a stretch of one flat array.
-        x = np.concatenate([part for run in zip(past, means, strict=True) for part in run])[::-1]
+        x = np.concatenate(
+            [part[::-1] for run in zip(means[::-1], past[::-1], strict=True) for part in run]
+        )
         self._x, self._windows = x, sliding_window_view(x.ravel(), (p + 1) * S)[::S]
         runs = np.repeat(np.arange(len(means)), [len(each) for each in means])
         self._places = len(x) - 1 - np.arange(len(runs)) - p * (runs + 1)
@@ -38,21 +40,23 @@ class SmoothedRows:
             return total
         lasting = remembered(memo, "products", lambda: self._summed(weights * inner)).copy()
         if self._n_lasting < S:
-            hidden = self._x[self._places[inner, None] + self._lags, self._n_lasting :]
             columns = (S * self._lags[:, None] + np.arange(self._n_lasting, S)).ravel()
-            cross = (hidden.reshape(len(hidden), -1).T * weights[inner]) @ self._rows(inner)
+            each = np.zeros(T := len(self._windows))
+            each[self._places] = weights * inner
+            hidden = self._windows.T[columns] * each
+            parts = [hidden @ self._x[lag : lag + T] for lag in self._lags]
+            cross = np.hstack(
+                parts + ([] if self._u is None else [hidden[:, self._places] @ self._u])
+            )
             lasting[columns], lasting[:, columns] = cross, cross.T
         return np.asarray(total + lasting)
-
-    def _rows(self, chosen: Mask) -> Array:
-        rows = self._windows[self._places[chosen]]
-        return rows if self._u is None else np.hstack([rows, self._u[chosen]])
 
     def _summed(self, weights: Array) -> Array:
         """BLAS halves the work for the weights of either sign."""
         total = np.zeros((self.width,) * 2)
-        for sign in (1, -1):
-            rows = self._rows(chosen := sign * weights > 0)
+        for sign in np.unique(np.sign(weights[weights != 0])):
+            rows = self._windows[self._places[chosen := sign * weights > 0]]
+            rows = rows if self._u is None else np.hstack([rows, self._u[chosen]])
             rows *= np.sqrt(sign * weights[chosen, None])
             total += sign * (rows.T @ rows)
         return total

@@ -34,25 +34,33 @@ def solved(weights: Array, shock_covariance: Array) -> tuple[Array, Array, Array
 
 
 def reduced_form(
-    structural: StateSpaceModel, inputs: slice, used: Mask | slice = slice(None)
+    structural: StateSpaceModel,
+    inputs: slice,
+    used: Mask | slice = slice(None),
+    like: StateSpaceModel | None = None,
 ) -> StateSpaceModel:
     """Solve a model with the transition [B A] for x_k, by multiplying with (I - B)^-1.
 
     Its states at `inputs` become the inputs of the result, as `with_history` lays them out. Only
-    the `used` columns of those are kept.
+    the `used` columns of those are kept. A reduced form `like` it lends its checked start.
     """
     M, L = structural.n_states, structural.n_lags
     states = np.delete(np.arange(M), inputs)
     weights = structural.transition.reshape(M, L, M)[states]
     shocks = structural.transition_covariance[np.ix_(states, states)]
     spread, transition, Q = solved(weights[..., states].reshape(len(states), -1), shocks)
+    learned = {
+        "transition": transition,
+        "transition_input": spread @ weights[:, :, inputs].reshape(len(states), -1)[:, used],
+        "transition_covariance": Q,
+        "observation_covariance": structural.observation_covariance,
+    }
+    if like:
+        return like.replace(**learned)
     past = (M * np.arange(1, L)[:, None] + states).ravel()
     return StateSpaceModel(
-        transition=transition,
-        transition_input=spread @ weights[:, :, inputs].reshape(len(states), -1)[:, used],
-        transition_covariance=Q,
+        **learned,
         observation=structural.observation[:, states],
-        observation_covariance=structural.observation_covariance,
         initial_covariance=structural.initial_covariance[np.ix_(past, past)],
     )
 
@@ -94,18 +102,23 @@ class StructuralEStep(EStep):
         """For the weighted and the plain products. A specification's runs never change."""
         return {}, {}
 
+    @functools.cached_property
+    def _last(self) -> list[Any]:
+        """The start of the last model, which all steps of one fit share, and its reduced form."""
+        return [None, None]
+
     @property
     def approximate(self) -> bool:
         return self.estep.approximate or self.weights is not None
 
     def statistics(self, model: StateSpaceModel, sequences: Sequence[Array]) -> Statistics:
-        stats = self._structural(model, sequences)
-        return attrs.evolve(stats, extra={**stats.extra, MEANS: stats.means})
-
-    def _structural(self, model: StateSpaceModel, sequences: Sequence[Array]) -> Statistics:
         n_inputs = self.inputs[0].shape[1] if self.inputs else 0
-        places = slice(model.n_obs, model.n_obs + n_inputs)
-        reduced = reduced_form(model, places, self.used.ravel()) if self.first_lag == 0 else model
+        places, reduced = slice(model.n_obs, model.n_obs + n_inputs), model
+        if self.first_lag == 0:
+            start, last = self._last
+            like = last if start is model.initial_covariance else None
+            reduced = reduced_form(model, places, self.used.ravel(), like)
+            self._last[:] = model.initial_covariance, reduced
         if explodes_in_gaps(reduced, self.longest_gaps):
             raise NumericalError(
                 "the model explodes during a long gap; leave out the series that have such gaps."
@@ -113,16 +126,19 @@ class StructuralEStep(EStep):
         u = self._history
         stats = e_step(reduced, sequences, self.estep, inputs=u, keep_means=True, n_jobs=1)
         if self.first_lag and self.weights is None:
-            return stats
-        joint = np.block([[stats.psi, stats.delta], [stats.delta.T, stats.phi]])
+            return attrs.evolve(stats, extra={**stats.extra, MEANS: stats.means})
+        joint, changes = np.block([[stats.psi, stats.delta], [stats.delta.T, stats.phi]]), {}
         if u or self.weights is not None:
-            joint, stats = self._adjusted(joint, stats, reduced, sequences, u)
+            joint, changes = self._adjusted(joint, stats, reduced, sequences, u)
+        changes["extra"] = {**stats.extra, MEANS: changes.get("means", stats.means)}
         M = model.n_states
         now, start = joint[:M].copy(), self.first_lag * M
         now[places] = 0  # an input is not explained, and has shocks of variance 1
         psi = now[:, :M].copy()
         psi[:, places] = stats.n_steps * np.eye(M)[:, places]
-        return attrs.evolve(stats, psi=psi, delta=now[:, start:], phi=joint[start:, start:])
+        return attrs.evolve(
+            stats, psi=psi, delta=now[:, start:], phi=joint[start:, start:], **changes
+        )
 
     def _adjusted(
         self,
@@ -131,8 +147,11 @@ class StructuralEStep(EStep):
         model: StateSpaceModel,
         runs: Sequence[Array],
         u: Sequence[Array] | None,
-    ) -> tuple[Array, Statistics]:
-        """Put the inputs among the states, and weigh the means' share of the moments."""
+    ) -> tuple[Array, dict[str, Any]]:
+        """Put the inputs among the states, and weigh the means' share of the moments.
+
+        Return the moments, and the other fields of `stats` that change.
+        """
         assert stats.means is not None
         (N, S), p, R = model.observation.shape, model.n_lags, model.observation_covariance
         starts = stats.initial_means or [np.zeros(S * p)] * len(runs)
@@ -145,7 +164,7 @@ class StructuralEStep(EStep):
             N * lasting,
         )
         n, B = len(joint), model.transition_input
-        products = np.zeros((rows.width,) * 2)
+        products, changes = np.zeros((rows.width,) * 2), dict[str, Any]()
         if self.weights is not None:
             extra = np.concatenate(self.weights) - 1
             products += rows.products(extra, self._memos[0])
@@ -158,11 +177,10 @@ class StructuralEStep(EStep):
                 noise = np.nan_to_num(np.concatenate(runs) - np.concatenate(stats.means)[:, :N])
                 omega = noise.T @ (extra[:, None] * noise)
                 squares += np.trace(np.linalg.solve(R, omega))
-            stats = attrs.evolve(
-                stats, omega=stats.omega + omega, log_likelihood=stats.log_likelihood - squares / 2
-            )
+            changes["omega"] = stats.omega + omega
+            changes["log_likelihood"] = stats.log_likelihood - squares / 2
         if not (u and self.inputs and stats.means):
-            return joint + products, stats
+            return joint + products, changes
 
         def among(states: Array, inputs: Array) -> Array:
             return np.concatenate([states[..., :N], inputs, states[..., N:]], -1)
@@ -175,6 +193,9 @@ class StructuralEStep(EStep):
         products[:n, :n] += joint - plain[:n, :n]
         known = among(np.zeros((p + 1, S)), 1.0 + self.used).ravel()
         places = np.r_[np.flatnonzero(known == 0), np.flatnonzero(known == 2)]
-        moments = np.diag(float(stats.n_steps) * (known == 1))
-        moments[np.ix_(places, places)] = products
-        return moments, attrs.evolve(stats, means=tuple(map(among, stats.means, self.inputs)))
+        origins = np.zeros(len(known), np.intp)
+        origins[places] = np.arange(len(places))
+        moments, unused = products.take(origins, 0).take(origins, 1), np.flatnonzero(known == 1)
+        moments[unused] = moments[:, unused] = 0
+        moments[unused, unused] = stats.n_steps
+        return moments, changes | {"means": tuple(map(among, stats.means, self.inputs))}
