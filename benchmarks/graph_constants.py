@@ -19,14 +19,15 @@ from joblib import Parallel, delayed
 from tables import markdown
 
 from graphem_toolkit import AutoGraphEM
-from graphem_toolkit._selection.posterior import averaging, criterion, pruning, route, static
+from graphem_toolkit._selection.posterior import averaging, criterion, opinions, pruning, route
 
 # The shipped value comes first.
 GRID = {
     (criterion, "_MISFIT"): [0.03, 0.015, 0.06],
     (criterion, "_SERIES_A_DRIVER"): [50, 10, 250],
     (pruning, "_OF_STRONGEST"): [2 / 3, 1 / 3, 1],
-    (static, "_TRUST"): [3.5, 0, 7],
+    (opinions, "_TRUST"): [3.5, 0, 7],
+    (opinions, "_DOUBT"): [0.3, 0],
 }
 
 
@@ -70,6 +71,7 @@ def _scores(folder: Path) -> dict[tuple[float, ...], float]:
     with (
         _remembering(averaging.Search, "adapt", stretch),
         _remembering(averaging, "marginals", lambda _, fit, *__: (id(fit), pruning._OF_STRONGEST)),
+        _remembering(opinions, "_stepwise", lambda task, _: np.concatenate(task.runs).tobytes()),
         _remembering(averaging, "inclusion", lambda quadratic, *_: id(quadratic)),
         mock.patch.object(route, "average", weigh),
         warnings.catch_warnings(action="ignore"),

@@ -10,7 +10,7 @@ A ``candidate`` is a fit of a ``specification``, made by core's EM through ``str
 ``stepwise`` (with ``least_squares``), ``scans``, ``ordering`` and ``order_search`` propose further
 parts, which ``search`` fits to a ``sketch`` of the data and ``criterion`` weighs.
 
-``averaging`` takes the mean of their ``marginals``, and adds the second opinion that ``static``
-draws from partial correlations. ``graph`` fits the probable pairs. ``summary`` states the result
-through the ``linear_view``, with standard errors that ``inflation`` widens.
+``averaging`` takes the mean of their ``marginals``, and adds the second ``opinions`` of plainer
+methods. ``graph`` fits the probable pairs. ``summary`` states the result through the
+``linear_view``, with standard errors that ``inflation`` widens.
 """

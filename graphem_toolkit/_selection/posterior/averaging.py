@@ -21,6 +21,7 @@ from graphem_toolkit._selection.choice import Rival
 from graphem_toolkit._selection.posterior.candidate import Candidate
 from graphem_toolkit._selection.posterior.criterion import temperature
 from graphem_toolkit._selection.posterior.marginals import Marginals
+from graphem_toolkit._selection.posterior.opinions import second_log_odds
 from graphem_toolkit._selection.posterior.options import SelectionOptions
 from graphem_toolkit._selection.posterior.pruning import (
     FLOOR,
@@ -32,7 +33,6 @@ from graphem_toolkit._selection.posterior.pruning import (
 from graphem_toolkit._selection.posterior.search import Search
 from graphem_toolkit._selection.posterior.sketch import to_judge
 from graphem_toolkit._selection.posterior.spike_slab import inclusion
-from graphem_toolkit._selection.posterior.static import static_log_odds
 from graphem_toolkit._task.task import Task
 
 # Each stretch holds this share of the rows, and they start at equal distances. An estimate varies
@@ -82,36 +82,45 @@ def average(search: Search, candidates: Sequence[Candidate], task: Task) -> Aver
         return Average(marginals(search, typical, raised), typical, floor, [])
 
     judged = to_judge(task, options).with_features(typical.spec.task.features)
-    parts = _over_stretches(search, rivals, judged, weights >= _MINOR, raised, floor)
+    stretches = _stretches(judged)
+    parts = _over_stretches(search, rivals, judged, stretches, weights >= _MINOR, raised, floor)
     told = [
         Rival(words, weight, _kept(part, options.least_share))
         for words, weight, part in zip(_descriptions(rivals), weights.tolist(), parts, strict=True)
     ]
     mean = Marginals.mean(parts, weights)
     wrong = float(weights @ [misfit(search.quadratic(rival), rival.support) for rival in rivals])
-    opinion = static_log_odds(judged, mean.edges.probabilities, floor, wrong)
+    opinion = second_log_odds(judged, stretches or [judged], mean.edges.probabilities, floor, wrong)
     # The graph is fitted with the typical drivers, so the rivals that have those choose its lags.
     alike = Marginals.mean(parts, weights * np.where(n_hidden == median, 1, _NEGLIGIBLE))
     mean = attrs.evolve(mean, edges=mean.edges.tilted(opinion), terms=alike.terms)
     return Average(mean, typical, floor, told if len(told) > 1 else [])
 
 
+def _stretches(task: Task) -> list[Task]:
+    """Those that hold any value. A known model has none, since it holds its own start and times."""
+    if task.known is not None or task.n_rows < _FEWEST_ROWS or len(task.names) > _MOST_SERIES:
+        return []
+    stretches = (task.within(k / _N_STRETCHES, _STRETCH) for k in range(_N_STRETCHES))
+    return [each for each in stretches if each.n_rows]
+
+
 def _over_stretches(
-    search: Search, rivals: list[Candidate], task: Task, cut: Mask, raised: float, floor: float
+    search: Search,
+    rivals: list[Candidate],
+    task: Task,
+    stretches: list[Task],
+    cut: Mask,
+    raised: float,
+    floor: float,
 ) -> list[Marginals]:
     """Each rival's mean over the stretches, or if it has none, its marginals for all rows."""
     parts = [list[tuple[Marginals, Array]]() for _ in rivals]
-    # A known model holds its own start and times.
-    cut = cut & (
-        task.known is None and task.n_rows >= _FEWEST_ROWS and len(task.names) <= _MOST_SERIES
-    )
-    jobs = [
-        (i, k / _N_STRETCHES) for i in np.flatnonzero(cut).tolist() for k in range(_N_STRETCHES)
-    ]
+    jobs = [(i, each) for i in np.flatnonzero(cut).tolist() for each in stretches]
     threads = task.built_in and task.n_rows * len(task.names) >= _WORTH_THREADS
-    work = functools.partial(_on_stretch, task, search.options, raised, floor)
+    work = functools.partial(_on_stretch, task.n_rows, search.options, raised, floor)
     found = parallel_map(
-        work, [(rivals[i], start) for i, start in jobs], search.options.n_jobs, threads=threads
+        work, [(rivals[i], each) for i, each in jobs], search.options.n_jobs, threads=threads
     )
     search.progress("Fitting stretches of the data", 0, len(jobs))
     for done, ((i, _), (part, own)) in enumerate(zip(jobs, found, strict=True), 1):
@@ -129,22 +138,21 @@ def _over_stretches(
 
 
 def _on_stretch(
-    whole: Task,
+    n_rows: int,
     options: SelectionOptions,
     raised: float,
     floor: float,
-    job: tuple[Candidate, float],
+    job: tuple[Candidate, Task],
 ) -> tuple[list[tuple[Marginals, Array]], Search]:
-    """The marginals of a rival on the stretch with this start, unless it fails, and its record."""
-    (rival, start), search, found = job, Search(options, silent), []
-    stretch = whole.within(start, _STRETCH)
-    if stretch.n_rows and max(map(len, stretch.runs)) > rival.spec.lags:
+    """The marginals of a rival on a stretch of so many rows, unless it fails, and its record."""
+    (rival, stretch), search, found = job, Search(options, silent), []
+    if max(map(len, stretch.runs)) > rival.spec.lags:
         with (
             search.optional("A stretch of the data was"),
             blas_threads(rival.spec.task.units.shape[1]),
         ):
             fit = search.adapt(rival, stretch, floor)
-            power = whole.n_rows / stretch.n_rows
+            power = n_rows / stretch.n_rows
             found.append((marginals(search, fit, raised, power), _say(stretch)))
     return found, search
 

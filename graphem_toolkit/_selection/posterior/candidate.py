@@ -100,28 +100,61 @@ class Candidate:
         np.fill_diagonal(products, np.where(squares > 0, squares, np.diagonal(products)))
         return products
 
-    def respecified(self, **changes: Any) -> Self:
-        """The nearest parameters of another specification. New terms have no weight.
+    def respecified(self, held: Mask | None = None, **changes: Any) -> Self:
+        """The nearest parameters of another specification. New lags and nodes have no weight.
 
-        Nodes are matched by position, so features can be added only before any hidden driver.
+        `held` replaces the first part of the support. Nodes are matched by position, so features
+        can be added only before any hidden driver.
         """
         spec = attrs.evolve(self.spec, **changes)
         terms, N, M = spec.terms, spec.n_series, spec.n_nodes
         shared = tuple(map(slice, np.minimum(terms.shape, self.support.shape)))
         weights, support = np.zeros(terms.shape), np.zeros(terms.shape, bool)
-        weights[shared], support[shared] = self.weights[shared], self.support[shared]
+        support[shared] = self.support[shared]
         support[:N, 0, :N] |= support[:N, 0, :N].T  # a link stays if the order turns it round
+        if held is not None:
+            support[tuple(map(slice, held.shape))] = held
         support = (support & terms.allowed) | terms.required
-        Q, R = block_diag(self.Q, np.eye(M))[:M, :M], self.R
+        kept = np.zeros(self.support.shape, bool)
+        kept[shared] = support[shared]
+        refreshed, Q = self._regressed(kept)
+        weights[shared], Q, R = refreshed[shared], block_diag(Q, np.eye(M))[:M, :M], self.R
         if spec.noise is not self.spec.noise:
             Q[:N, :N], R = spec.noise.split(Q[:N, :N] + R)
-        return type(self)(spec, weights * support, support, Q, R)
+        return type(self)(spec, weights, support, Q, R)
+
+    def _regressed(self, support: Mask) -> tuple[Array, Array]:
+        """The weights and Q after an M-step for each target that has other terms in `support`.
+
+        The lags of a smooth series nearly cancel, so one that is merely dropped would leave huge
+        shocks, from which EM takes hundreds of steps to recover.
+        """
+        weights, scale = self.weights * support, np.ones(len(self.Q))
+        if self.fit is None:
+            return weights, self.Q
+        stats, ridge, moments = self.fit.statistics, self.spec.ridge, self.fit.statistics.phi
+        if self.spec.terms.first_lag:
+            moments = np.block([[stats.psi, stats.delta], [stats.delta.T, moments]])
+        for i in np.flatnonzero((support != self.support).any((1, 2))):
+            own, variance = np.flatnonzero(support[i]), self.Q[i, i]
+            normal = moments[np.ix_(own, own)] + np.diag(ridge[i][support[i]] * variance)
+            weights[i][support[i]] = slopes = np.linalg.solve(normal, moments[own, i])
+            left = (moments[i, i] - slopes @ moments[own, i] + variance) / (stats.n_steps + 1)
+            scale[i] = np.sqrt(left / variance) if isinstance(self.spec.noise.state, str) else 1
+        return weights, self.Q * np.outer(scale, scale)
 
     def holding(self, support: Mask, weights: Array | None = None) -> Self:
-        """The same specification with other terms, yet to be fitted."""
+        """The same specification with other terms, yet to be fitted.
+
+        Where states are unseen, an M-step goes only a part of the way, so given `weights` are used.
+        """
         support = self.spec.terms.completed(support)
-        weights = self.weights if weights is None else weights
-        return attrs.evolve(self, weights=weights * support, support=support, fit=None)
+        stepped, Q = self._regressed(support)
+        if weights is not None and (
+            self.R.any() or self.spec.n_hidden or not self.spec.task.complete
+        ):
+            stepped, Q = weights * support, self.Q
+        return type(self)(self.spec, stepped, support, Q, self.R)
 
     def refitted(
         self, priors: Sequence[Prior] | None = None, *, rough: bool = False, **settings: Any

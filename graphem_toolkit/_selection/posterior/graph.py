@@ -32,6 +32,7 @@ class Graph(NamedTuple):
     fit: Candidate
     edges: Array  # (N, lags from 0, N); a link without direction has a weight each way
     undirected: Mask
+    stand_ins: Mask  # (N, p, N): fitted, and not shown
     echoes: Mask
     probabilities: Array
 
@@ -65,21 +66,25 @@ def fit_graph(
     unknown = (edges[:, 0] != 0) & (marginals.edges.direction <= ARROW)
     reverse = permitted_reverse(fit, _reverse_weights(fit, unknown))
     either_way = reverse != 0
-    edges[:, 1 : fit.spec.lags + 1] *= ~_stand_ins(fit, either_way.T)
+    edges[:, 1 : fit.spec.lags + 1] *= ~(stand_ins := _stand_ins(fit, either_way.T))
     edges[:, 0] += reverse
     # Whatever the rivals said, the user's priors have the last word.
     overruled = ((kept | unknown.T) & ~edges.any(1)) | ~table.allowed[:N, :, :N].any(1)
-    return Graph(fit, edges, either_way | either_way.T, echoes, probabilities * ~overruled)
+    undirected = either_way | either_way.T
+    return Graph(fit, edges, undirected, stand_ins, echoes, probabilities * ~overruled)
 
 
-def needless_odds(fit: Candidate) -> Array:
+def needless_odds(fit: Candidate, stand_ins: Mask | bool = False) -> Array:
     """(N, N). The likelihood ratio of the fit without each of its pairs, ``exp(-Wald / 2)``.
 
     Rivals may each link two series for a reason of their own. The pair is then likely on average,
-    but must not be called sure if the model that is shown can do without it.
+    but must not be called sure if the model that is shown can do without it. The `stand_ins`, which
+    are not shown, do not speak for their pair.
     """
     N, quadratic = fit.spec.n_series, expand(fit).by_features()
-    shares = prune(quadratic, fit.support, 0.0).shares[:N, :N]
+    support = fit.support.copy()
+    support[:N, 1:, :N] &= ~np.asarray(stand_ins)
+    shares = prune(quadratic, support, 0.0).shares[:N, :N]
     # A link without direction is fitted one way, and speaks for the other way too.
     wald = quadratic.n_rows * shares / (1 - shares) + (quadratic.z**2 * fit.support)[:N, 0, :N].T
     judged = (wald > 0) & np.isnan(quadratic.terms.prior_log_odds[:N, :N])
@@ -133,10 +138,8 @@ def _holding(typical: Candidate, task: Task, chosen: Mask, direction: Array) -> 
         ordering, chosen[:, 0, :N] = Ordering(permitted, direction), links & permitted
     lags = max(task.start.n_lags, _last_lag(chosen), _last_lag(typical.support[..., spec.hidden]))
     task = task.with_features(spec.task.features).with_lags(lags)
-    start = typical.respecified(task=task, ordering=ordering)
-    support, chosen = start.support.copy(), chosen[:, : lags + 1]
-    support[tuple(map(slice, chosen.shape))] = chosen
-    return start.holding((support & start.spec.terms.allowed) | start.spec.terms.required)
+    start = typical.respecified(chosen[:, : lags + 1], task=task, ordering=ordering)
+    return start.holding(start.support)
 
 
 def _last_lag(terms: Mask) -> int:

@@ -49,7 +49,7 @@ def shared_shocks(candidate: Candidate, floor: float) -> tuple[Array, Mask]:
 def link_gain(candidate: Candidate, floor: float) -> float:
     """What links may lower the criterion by: each gains ``-K log(1 - r^2)`` less its penalty."""
     spec, (products, near) = candidate.spec, shared_shocks(candidate, floor)
-    gains = -spec.task.n_rows * np.log1p(-np.minimum(_squared_correlations(products), 1 - 1e-12))
+    gains = -spec.task.n_rows * np.log1p(-np.minimum(squared_correlations(products), 1 - 1e-12))
     return float(np.maximum(gains - _penalties(spec), 0)[near].sum() / 2)
 
 
@@ -86,7 +86,7 @@ def find_forest(candidate: Candidate, floor: float) -> tuple[Ordering, Mask] | N
         return None
     possible = _favoured_links(candidate.spec, products, near)
     sizes, (residuals, leads) = np.diagonal(products), _innovations(candidate, np.arange(len(near)))
-    closeness = _squared_correlations(residuals.T @ residuals + 1e-12 * np.eye(len(near)))
+    closeness = squared_correlations(residuals.T @ residuals + 1e-12 * np.eye(len(near)))
     forest = minimum_spanning_tree(np.triu(near) * (2 - closeness)).toarray() > 0
     forest |= forest.T
     imposed = possible & ~possible.T
@@ -112,7 +112,7 @@ def order_holding(spec: Specification, strengths: Array) -> Mask:
     return np.asarray((ranks < ranks[:, None]) & possible_links(spec))
 
 
-def _squared_correlations(products: Array) -> Array:
+def squared_correlations(products: Array) -> Array:
     """With zeros on the diagonal."""
     variances = np.diagonal(products)
     return np.asarray(products**2 / np.outer(variances, variances) - np.eye(len(products)))
@@ -120,7 +120,7 @@ def _squared_correlations(products: Array) -> Array:
 
 def _neighbours(products: Array, share: Array) -> Mask:
     """The pairs whose squared correlation exceeds `share`: for each series, the closest."""
-    marginal, partial = map(_squared_correlations, (products, np.linalg.inv(products)))
+    marginal, partial = map(squared_correlations, (products, np.linalg.inv(products)))
     closeness = np.where(np.maximum(marginal, partial) > share, np.abs(partial), -1)
     near = closeness >= np.maximum(np.sort(closeness)[:, -_MOST_NEIGHBOURS:][:, :1], 0)
     return np.asarray((near | near.T) & ~np.eye(len(near), dtype=bool))

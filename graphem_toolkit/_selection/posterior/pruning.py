@@ -48,8 +48,7 @@ def prune(quadratic: Quadratic, support: Mask, floor: float) -> Pruned:
         rows, weakest = (each[offered.min(1) < floor] for each in (rows, offered.argmin(1)))
         kept[rows] &= ~together[rows, weakest]
     placed = quadratic.placed
-    # The weight of a feature as one term is no start for its columns, which EM finds in one step.
-    start = placed(weights, 0.0) * ~terms.nonlinear
+    start = placed(weights, 0.0)[..., terms.leaders] * quadratic.mixture
     return Pruned(placed(kept, False), start, terms.by_pair(placed(shares, 0.0)))
 
 

@@ -35,6 +35,8 @@ class Quadratic:
     curvature : (M, c, c)
     score : (M, c)
         The gradient at zero.
+    mixture : (M, p + 1, M) or 1
+        Where a feature is one term, the weight of each of its columns for a weight of 1 in that.
     """
 
     terms: TermTable
@@ -46,6 +48,7 @@ class Quadratic:
     columns: Indices
     curvature: Array
     score: Array
+    mixture: Array | float = 1.0
 
     @property
     def z(self) -> Array:
@@ -79,7 +82,8 @@ class Quadratic:
             return self
         together = 1.0 * (terms.leaders[:, None] == np.arange(M))
         sizes = np.sqrt(self.estimates**2 @ together)
-        mixture = self.among(self.estimates / np.maximum(sizes[..., terms.leaders], 1e-300))
+        shares = self.estimates / np.maximum(sizes[..., terms.leaders], 1e-300)
+        mixture = self.among(shares)
         leader = self.columns - self.columns % M + terms.leaders[self.columns % M]
         mixing = (leader[:, :, None] == self.columns[:, None]) * mixture[:, :, None]
         linear = ~terms.nonlinear[self.columns % M]
@@ -91,6 +95,7 @@ class Quadratic:
             log_odds=np.where(followers, -np.inf, self.log_odds - occam @ together / 2),
             curvature=mixing.mT @ self.curvature @ mixing,
             score=(self.score[:, None] @ mixing)[:, 0],
+            mixture=np.where(terms.nonlinear, shares, 1),
         )
 
 

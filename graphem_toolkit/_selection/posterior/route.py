@@ -44,7 +44,8 @@ def select_by_posterior(task: Task, options: SelectionOptions, progress: Progres
         progress("Fitting the graph", 0, 1)
         graph = fit_graph(typical, task, averaged, averaged.edges.probabilities, options)
         patterns = residuals.patterns(graph.fit.spec.task, graph.fit.reduced_form)
-        odds = residuals.misfit_odds(patterns, task) + (needless_odds(graph.fit) if rivals else 0)
+        needless = needless_odds(graph.fit, graph.stand_ins) if rivals else 0
+        odds = residuals.misfit_odds(patterns, task) + needless
         odds = odds * ~task.required[:, : spec.n_series]
         graph = graph._replace(probabilities=residuals.under_misfit(graph.probabilities, odds))
         if options.fdr is not None and odds.any():

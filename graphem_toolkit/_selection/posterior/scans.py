@@ -75,7 +75,7 @@ def with_driver(candidate: Candidate) -> Candidate:
     values, vectors = np.linalg.eigh((left / spread).T @ (left / spread) / len(left))
     new = vectors[:, -1] * np.sqrt(max(values[-1] - values[:-1].mean(), 0.1))
 
-    grown = candidate.respecified(n_hidden=spec.n_hidden + 1, ordering=None)
+    grown = attrs.evolve(candidate, fit=None).respecified(n_hidden=spec.n_hidden + 1, ordering=None)
     weights, Q = np.zeros(grown.spec.terms.shape), np.diag(np.diagonal(grown.Q))
     weights[range(N), 1, range(N)], weights[N:M, :, :M] = memory, candidate.weights[N:]
     weights[:N, 0, N:], weights[M, 1, M] = np.c_[loadings, new * spread], 0.5

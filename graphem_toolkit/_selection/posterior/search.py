@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import attrs
 import numpy as np
 
-from graphem_core import NumericalError, RefusalError, ShapeError
+from graphem_core import FitResult, NumericalError, RefusalError, ShapeError
 from graphem_core._checks import remembered
 from graphem_toolkit._common.progress import Progress
 from graphem_toolkit._selection.lags import most_lags
@@ -32,8 +32,9 @@ from graphem_toolkit._task.task import Task
 _ROUGH, _FIRST_STEPS, _STEPS, _ROUNDS = 1e-2, 8, 5, 4
 # A fit to much the same rows is adapted by so many iterations. Its quadratic then does the rest.
 _ADAPTING = 2
-# A round that gains less deviance than this ends a candidate's fit.
-_SETTLED = 10.0
+# Gains count by the temperature. A step of EM that gains less than the first share of it ends a
+# run, and a round of selection that gains less than the second ends a candidate's fit.
+_STALLED, _SETTLED = 0.1, 0.5
 # A score test must promise this much deviance beyond the penalties before a fit is spent on it.
 _PROMISING = 6.0
 _MOST_HIDDEN = 8
@@ -121,8 +122,7 @@ class Search:
         return self.options.hidden in (None, candidate.spec.n_hidden)
 
     def _record(self, candidate: Candidate) -> Candidate:
-        own = temperature(candidate.spec.task.n_rows, candidate.spec.lags)
-        self.temperature = max(self.temperature, own)
+        self.temperature = self._temperature_for(candidate.spec.task)
         self._found += [candidate] * self._admits(candidate)
         return candidate
 
@@ -148,13 +148,24 @@ class Search:
         return min(ends, default=np.inf)
 
     def fit(self, candidate: Candidate, steps: int = _STEPS) -> Candidate:
-        """A few steps of EM."""
-        task = candidate.spec.task
+        """A few steps of EM. With row weights a last step may go uphill, and is then undone."""
+        task, passed = candidate.spec.task, list[FitResult]()
         self.progress("Comparing models", self._n_fits, max(self._n_fits + 4, 12))
+
+        def stalled(run: FitResult) -> bool:
+            passed[:] = *passed[-1:], run
+            before, after = run.loss_history[-2:]
+            return bool(2 * (before - after) < _STALLED * self._temperature_for(task))
+
         tol, steps = max(_ROUGH, task.tol), min(steps, task.max_iter)
-        candidate = candidate.refitted(rough=True, tol=tol, max_iter=steps)
+        candidate = candidate.refitted(rough=True, tol=tol, max_iter=steps, callback=stalled)
         self.n_esteps, self._n_fits = self.n_esteps + candidate.fitted.n_esteps, self._n_fits + 1
+        if len(passed) > 1 and passed[0].loss_history[-1] < passed[1].loss_history[-1]:
+            return candidate.ending_at(passed[0])
         return candidate
+
+    def _temperature_for(self, task: Task) -> float:
+        return max(self.temperature, temperature(task.n_rows, task.start.n_lags))
 
     def quadratic(self, candidate: Candidate) -> Quadratic:
         """That of a fitted candidate, under the user's priors."""
@@ -171,14 +182,15 @@ class Search:
             quadratic = self.quadratic(candidate)
             best = inclusion(quadratic, candidate.support, [1, 1]).best
             moved = candidate.holding(*prune(quadratic, best, floor)[:2])
-            if (moved.support == candidate.support).all() and candidate.fitted.converged:
+            if (moved.support == candidate.support).all() and candidate.fitted.n_iter < _STEPS:
                 break
             new = candidate
             with self.optional("A model with more edges was"):
                 new = self.fit(moved)
             gain = criterion(candidate, floor) - criterion(new, floor)
             candidate = new if gain > 0 else candidate
-            if gain < _SETTLED or self.criterion(candidate) - 2 * gain > rival:
+            small = gain < _SETTLED * self._temperature_for(candidate.spec.task)
+            if small or self.criterion(candidate) - 2 * gain > rival:
                 break
         return candidate
 
@@ -252,7 +264,11 @@ class Search:
         if links > _PROMISING / 2:
             with self.optional("Links inside a step were"):
                 ordering = find_order(candidate, self.floor)
-                candidate = self._record(self.settle(candidate.respecified(ordering=ordering)))
+                # An exact fit with no driver is finished however far it trails, for noisy ones.
+                reach = self._reach() if candidate.spec.n_hidden else np.inf
+                candidate = self._record(
+                    self.settle(candidate.respecified(ordering=ordering), reach)
+                )
         return self._with_lags(candidate)
 
     def _with_lags(self, best: Candidate) -> Candidate:
@@ -332,15 +348,21 @@ class Search:
                 return
 
     def _with_forest(self, plain: Candidate, noise: NoiseModel, lags: int) -> None:
-        """Start with no drivers, from a forest of links and their first lags alone."""
+        """Start with no drivers, from a forest of links and their first lags alone.
+
+        It is tried with the fewest lags, and with all `lags` if that comes within reach.
+        """
         if self.options.hidden or not (found := find_forest(plain, self.floor)):
             return
-        (ordering, links), N, task = found, plain.spec.n_series, plain.spec.task.with_lags(lags)
-        start = Candidate.first(attrs.evolve(plain.spec, task=task, noise=noise, ordering=ordering))
-        support = start.support.copy()
-        support[:N, :2, :N] |= links[:, None]
-        start = attrs.evolve(start, support=support & start.spec.terms.allowed)
-        self._record(self.settle(self.fit(start, _FIRST_STEPS), self._reach()))
+        (ordering, links), N = found, plain.spec.n_series
+        for task in map(plain.spec.task.with_lags, sorted({plain.spec.lags, lags})):
+            spec = attrs.evolve(plain.spec, task=task, noise=noise, ordering=ordering)
+            support = spec.terms.required.copy()
+            support[:N, :2, :N] |= links[:, None]
+            start = attrs.evolve(Candidate.first(spec), support=support & spec.terms.allowed)
+            fit = self._record(self.settle(self.fit(start, _FIRST_STEPS), self._reach()))
+            if self.standing(fit) > self._reach():
+                return
 
     @contextlib.contextmanager
     def optional(self, what: str, *, forced: bool = False) -> Iterator[None]:

@@ -26,7 +26,7 @@ def summarise(
 
     Those are fits to halves of the data, so they show the sampling error too (McCarthy, 1969).
     """
-    fit, edges, undirected, echoes, probabilities = graph
+    fit, edges, undirected, _, echoes, probabilities = graph
     spec, N, quadratic = fit.spec, fit.spec.n_series, expand(fit)
     L, M = min(spec.lags + 1, marginals.terms.shape[1]), marginals.terms.shape[2]
     among, errors = np.zeros(fit.support.shape), np.maximum(quadratic.errors, 1e-150)

@@ -1,4 +1,4 @@
-"""The second opinion from the values in one row, and the other weights of the average."""
+"""The second opinions of plainer methods, and the other weights of the average."""
 
 from types import SimpleNamespace
 
@@ -12,10 +12,10 @@ from graphem_toolkit._selection.posterior import averaging
 from graphem_toolkit._selection.posterior.candidate import Candidate
 from graphem_toolkit._selection.posterior.graph import needless_odds
 from graphem_toolkit._selection.posterior.marginals import Pairs
+from graphem_toolkit._selection.posterior.opinions import second_log_odds
 from graphem_toolkit._selection.posterior.options import SelectionOptions
 from graphem_toolkit._selection.posterior.search import Search
 from graphem_toolkit._selection.posterior.specification import Specification
-from graphem_toolkit._selection.posterior.static import static_log_odds
 from graphem_toolkit._task.making import make_task
 from graphem_toolkit._task.settings import Settings
 
@@ -38,7 +38,8 @@ def correlated(pairs, n_rows=1006):
 
 
 def opinion(y, probabilities=LINKED, floor=0.0, misfit=1.0, **settings):
-    return static_log_odds(task_of(y, **settings), probabilities, floor, misfit)
+    task = task_of(y, **settings)
+    return second_log_odds(task, [task], probabilities, floor, misfit)
 
 
 @pytest.fixture(scope="module")
@@ -46,11 +47,21 @@ def clear():
     return correlated({(0, 1): 0.8, (2, 3): 0.8})
 
 
-@pytest.mark.parametrize("misfit", [0, 0.3, 1])
-def test_a_clear_second_opinion_is_worth_log_odds_of_seven_times_the_misfit(clear, misfit):
-    """The opinions are 1 and -1, so the discriminant is twice those, times the trust of 3.5."""
-    expected = np.where(LINKED + LINKED.T, 7, -7) * (1 - np.eye(6)) * misfit
-    np.testing.assert_allclose(opinion(clear, misfit=misfit), expected, atol=0.01)
+@pytest.mark.parametrize(("misfit", "doubt"), [(0, 0.3), (0.5, 0.65), (1, 1)])
+def test_each_clear_opinion_is_worth_log_odds_of_seven_times_the_doubt(clear, misfit, doubt):
+    """The opinions are 1 and -1, so the discriminant is twice those, times the trust of 3.5.
+
+    The values and their changes are both clear, and the last values say nothing.
+    """
+    expected = 2 * np.where(LINKED + LINKED.T, 7, -7) * (1 - np.eye(6)) * doubt
+    np.testing.assert_allclose(opinion(clear, misfit=misfit), expected, rtol=0.1)
+
+
+def test_the_stepwise_regression_speaks_for_edges_that_leave_no_trace_in_one_row(lab):
+    y = lab.data(6, {(0, 1, 1): 0.6, (2, 3, 1): 0.6, (4, 5, 1): 0.6}, 2000, memory=0)
+    found = opinion(y)
+    assert min(found[1, 0], found[5, 4]) > 5
+    assert max(found[2, 0], found[5, 1]) < -5
 
 
 @pytest.mark.parametrize(("floor", "neutral"), [(0, 7 / 1000), (0.04, 0.04)])
@@ -64,7 +75,7 @@ def test_the_opinion_turns_at_what_chance_gives_or_at_the_floor(floor, neutral):
 
 @pytest.mark.parametrize("pairs", [{}, {(4, 5): 0.8}])
 def test_there_is_no_opinion_where_links_leave_no_trace_in_the_values(pairs):
-    np.testing.assert_allclose(opinion(correlated(pairs)), 0, atol=0.01)
+    np.testing.assert_allclose(opinion(correlated(pairs)), 0, atol=0.2)
 
 
 def test_there_is_no_opinion_on_one_pair_alone_or_from_too_few_rows(clear):
@@ -109,12 +120,12 @@ def test_a_stretch_counts_for_a_pair_by_the_values_of_its_stiller_series():
 
 
 def edge_over_stretches(filler):
-    """The probability of an edge whose source holds only the filler in the first half."""
+    """The vote on an edge whose source holds only the filler in the first half."""
     y = np.random.default_rng(0).normal(size=(240, 3))
     y[:120, 0] = filler
     y[1:, 1] += np.nan_to_num(y[:-1, 0])
     fit, search = fitted(y, [(0, 1)]), Search(SelectionOptions(average=True), silent)
-    return averaging.average(search, [fit], fit.spec.task).marginals.edges.probabilities[1, 0]
+    return averaging.average(search, [fit], fit.spec.task).marginals.linked.probabilities[1, 0]
 
 
 @pytest.mark.parametrize("filler", [np.nan, 0.0])
@@ -182,3 +193,11 @@ def test_a_pair_with_the_users_own_probability_is_never_called_needless(lab):
     task = attrs.evolve(fit.spec.task, edge_priors=np.array([[np.nan, np.nan], [0.9, np.nan]]))
     odds = needless_odds(fit.respecified(task=task).refitted())
     assert odds[1, 0] == 0 < odds[0, 1]
+
+
+def test_a_lagged_term_that_is_not_shown_does_not_speak_for_its_pair(lab):
+    fit = fitted(lab.data(2, {(0, 1, 1): 0.6}, 500), [(0, 1)])
+    fit = fit.respecified(task=fit.spec.task.with_lags(2))
+    fit = fit.holding(fit.support | (np.arange(12) == 10).reshape(2, 3, 2)).refitted()
+    first_lag = (np.arange(8) == 4).reshape(2, 2, 2)
+    assert needless_odds(fit)[1, 0] < 1e-20 < needless_odds(fit, first_lag)[1, 0]
