@@ -11,7 +11,9 @@ from graphem_toolkit._cli import differences, tables
 from graphem_toolkit._cli.options import in_flags
 from graphem_toolkit._cli.terminal import say, show_table
 from graphem_toolkit._common.words import count, some
+from graphem_toolkit._contexts.study import stamp
 from graphem_toolkit._reading import Table
+from graphem_toolkit._reading._tags import Tags
 from graphem_toolkit._result import words
 from graphem_toolkit._result.fitted import CLEAR, Fitted
 from graphem_toolkit._result.network import Network
@@ -110,10 +112,13 @@ def _paragraphs(*lines: str) -> None:
 def _outliers(outcome: Outcome) -> str:
     if (found := outcome.tables.get(tables.OUTLIERS)) is None:
         return ""
-    several = len(outcome.table.runs) > 1
+    runs, places = outcome.table.runs, outcome.fitted.preprocessing.outliers["run"].tolist()
+    times = found["time"].tolist()
+    for k, i in enumerate(places[:_MOST_OUTLIERS]):
+        times[k] = stamp([Tags.marked(runs[i])], times[k]) or times[k]
     cells = (
-        f"{row.series} = {row.value:g} at {row.time}" + f" of run {row.run}" * several
-        for row in found.itertuples()
+        f"{row.series} = {row.value:g} at {time}" + f" of run {row.run}" * (len(runs) > 1)
+        for row, time in zip(found.itertuples(), times, strict=True)
     )
     return f"Outliers: {some(cells, _MOST_OUTLIERS)}."
 

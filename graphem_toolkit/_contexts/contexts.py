@@ -72,6 +72,8 @@ class Contexts:
         change, of a group, or of a run.
     remarks : list of str
         Sentences on what only looks like a change of the graph, or may.
+    stamps : dict
+        The day and the prompt of each time that is mentioned, in a diary. They are not saved.
     """
 
     roster: Roster
@@ -88,6 +90,7 @@ class Contexts:
     spreads: Array | None = None
     differences: pd.DataFrame = attrs.Factory(lambda: pd.DataFrame(columns=DIFFERENCES))
     remarks: list[str] = attrs.Factory(list)
+    stamps: dict[Hashable, str] = attrs.Factory(dict)
 
     @classmethod
     def of_positions(cls, n_runs: int) -> Self:
@@ -110,7 +113,7 @@ class Contexts:
     def when(self, time: Any) -> str:
         """A time in a sentence."""
         text = f"{time:.10g}" if isinstance(time, float) else str(time).removesuffix(" 00:00:00")
-        return text if self.timed else f"row {text}"
+        return self.stamps.get(time, text) if self.timed else f"row {text}"
 
     def of_run(self, i: int) -> Place:
         """The place of a run, in its own group if it has just one."""

@@ -102,6 +102,8 @@ class _Search:
         estimator = self._estimator(self._design(study.groups, suspected))
         found, table = self._with_changes(estimator, suspected, bool(study.labels or per_run))
         cuts = table["time"].tolist()
+        mentioned = [*suspected, *table[CHANGES[:3]].to_numpy().ravel()]
+        contexts = attrs.evolve(contexts, stamps=study.stamps(mentioned))
         contexts = attrs.evolve(contexts, remarks=self._remarks(contexts, found, suspected, cuts))
         if found is None:
             return _warned(self.choice, warnings), contexts

@@ -1,6 +1,6 @@
 """What the data say of their runs, groups and times, and what the options ask of those."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, Self
 
 import attrs
@@ -100,6 +100,8 @@ class Study:
         The positions of the changes that the user gave.
     readings : DataFrame
         The series before any adjustment.
+    tags : list of Tags
+        Those of the runs.
     """
 
     options: Comparisons
@@ -112,6 +114,7 @@ class Study:
     timed: bool
     given: list[int]
     readings: pd.DataFrame
+    tags: list[Tags]
 
     @classmethod
     def of(cls, panel: Panel, options: Comparisons) -> Self:
@@ -142,7 +145,13 @@ class Study:
             timed=timed,
             given=given,
             readings=pd.DataFrame(np.concatenate(panel.values), columns=list(panel.names)),
+            tags=list(map(tags_of, panel.runs)),
         )
+
+    def stamps(self, positions: Any) -> dict[Hashable, str]:
+        """The day and the prompt of the times at these positions, if the data are a diary."""
+        times = self.axis[np.unique(np.asarray(positions, np.intp))]
+        return {time: text for time in times if (text := stamp(self.tags, time))}
 
     def shifted(self, periods: Indices, names: Sequence[Hashable]) -> Mask:
         """(P - 1, N). The series whose level moves from each period to the next."""
@@ -154,6 +163,23 @@ class Study:
 def tags_of(run: Run) -> Tags:
     """An array has none."""
     return run.arranged.tags if run.arranged else Tags()
+
+
+def stamp(runs: Iterable[Tags], time: Any) -> str | None:
+    """The day and the prompt of a diary's first row from this step on. None for other data."""
+    own = [tags.stamps for tags in runs if tags.stamps is not None]
+    if not (later := [each.loc[time:].head(1) for each in own if each.index[-1] >= time]):
+        return None
+    first = min(later, key=lambda row: row.index[0])
+    cells = (f"{name} {_text(column.iloc[0])}" for name, column in first.items())
+    return " ".join(cell.removesuffix(" 00:00:00") for cell in cells)
+
+
+def own_rows(run: Run) -> Mask:
+    """All rows, but for those that were put into a diary for its nights and absent prompts."""
+    if (stamps := tags_of(run).stamps) is None or run.times is None or run.grid:
+        return np.ones(len(run.values), bool)
+    return np.asarray(run.times.isin(stamps.index))
 
 
 def times_of(run: Run) -> pd.Index | None:

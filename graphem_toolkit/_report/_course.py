@@ -1,7 +1,7 @@
 """The data beside what the fit says about them, in the user's units."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 
 from graphem_core._checks import Array, Mask
 from graphem_toolkit._adjustments.outliers import Outliers
+from graphem_toolkit._contexts.study import own_rows
 from graphem_toolkit._result.fitted import Fitted
 from graphem_toolkit._result.prediction import smoothing
 from graphem_toolkit._result.smoother import Smoother
@@ -66,6 +67,14 @@ def follow(
                 run = attrs.evolve(run, values=np.where(course.outliers, np.nan, run.values))
             course = _smoothed(fitted, smoother, run, course)
         yield course
+
+
+def without_nights(course: Course, run: Run) -> Course:
+    """Only the rows that a diary has itself, counted from 1. Any other course stays as it is."""
+    if (own := own_rows(run)[: len(course.time)]).all():
+        return course
+    parts: list[Any] = [None if part is None else part[own] for part in course[1:]]
+    return Course(pd.RangeIndex(1, own.sum() + 1), *parts)
 
 
 def _was_fitted(fitted: Fitted, panel: Panel) -> bool:

@@ -23,6 +23,7 @@ from graphem_toolkit._report._style import (
     ORANGE,
     PALE,
     PURPLE,
+    drawn_arrows,
     labels,
     shorten,
 )
@@ -56,7 +57,7 @@ def section(fitted: Fitted) -> dict[str, Any] | None:
     members = pd.Series(contexts.roster.names, dtype=object).groupby(contexts.membership).agg(list)
     own = table["kind"] == RUN
     return {
-        "sentences": _drawn(said),
+        "sentences": said,
         "first_group": where[GROUP][:1],
         "graphs": _side_by_side(fitted, contexts),
         "courses": _courses(fitted, contexts),
@@ -65,11 +66,6 @@ def section(fitted: Fitted) -> dict[str, Any] | None:
         "shared": _listed(table[~own]),
         "own": _listed(table[own].sort_values("z", key=abs, ascending=False)),
     }
-
-
-def _drawn(texts: list[str]) -> list[str]:
-    """With arrows of one character, which the end of a line cannot break."""
-    return [text.replace(" -> ", " → ").replace(" -- ", " — ") for text in texts]
 
 
 def _listed(table: pd.DataFrame) -> dict[str, Any]:
@@ -165,10 +161,11 @@ def _courses(fitted: Fitted, contexts: Contexts) -> list[str]:
         for ends in zip(lows, highs, strict=True)
     ]
     zero, pictures = Line(x[[0, -1]], [0, 0], GREY, 0.6, DASHED), []
-    for t, name in zip(terms.index, _drawn(differences.edge_names(fitted, terms)), strict=True):
+    for t, name in zip(terms.index, differences.edge_names(fitted, terms), strict=True):
         w, margin = weights[:, t], margins[:, t]
         marks: list[Mark] = [*spans, zero, Band(x, w - margin, w + margin), Line(x, w, BLUE, 1.6)]
-        pictures.append(svg(Picture(marks, (axis, Axis()), shorten(name, 50)), _COURSE))
+        title = shorten(drawn_arrows(name), 50)
+        pictures.append(svg(Picture(marks, (axis, Axis()), title), _COURSE))
     return pictures
 
 
@@ -189,10 +186,8 @@ def _spread(fitted: Fitted, contexts: Contexts) -> str:
     common = Line(rows["strength"].to_numpy(), y, INK, 0, marker="|", size=15, label="common")
     zero = Line([0, 0], [-0.6, len(rows) - 0.4], GREY, 0.6, DASHED)
     names = [
-        f"{shorten(name, 36)}  ±{spread:.2f}"
-        for name, spread in zip(
-            _drawn(differences.edge_names(fitted, rows)), rows["spread"], strict=True
-        )
+        f"{shorten(drawn_arrows(name), 36)}  ±{spread:.2f}"
+        for name, spread in zip(differences.edge_names(fitted, rows), rows["spread"], strict=True)
     ]
     axes = Axis("strength"), Axis("", (len(rows) - 0.4, -0.6), names=names)
     key = [common, *dots * (grouped and len(dots) <= len(_GROUPS))]

@@ -20,11 +20,11 @@ from graphem_toolkit._report import _questions as questions
 from graphem_toolkit._report import _residuals as residuals
 from graphem_toolkit._report import _series as series
 from graphem_toolkit._report import _words as words
-from graphem_toolkit._report._course import LEVEL, Course, follow
+from graphem_toolkit._report._course import LEVEL, Course, follow, without_nights
 from graphem_toolkit._report._curves import curves
 from graphem_toolkit._report._graph import choose, graph, graph_size
 from graphem_toolkit._report._picture import Picture
-from graphem_toolkit._report._style import labels, percent, printable, shorten
+from graphem_toolkit._report._style import drawn_arrows, labels, percent, printable, shorten
 from graphem_toolkit._report._svg import svg
 from graphem_toolkit._report._tables import tables
 from graphem_toolkit._result import words as shared
@@ -85,7 +85,7 @@ def render_report(
         "differences": differences.section(fitted),
         "clear": CLEAR,
         "radius": fitted.spectral_radius,
-        **tables(network, bootstrap),
+        **tables(network, panel, bootstrap),
         **_pictures(fitted, network),
         **curves(fitted, panel),
         **_responses(fitted, network),
@@ -103,6 +103,7 @@ def template(name: str) -> jinja2.Template:
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
+        finalize=lambda value: drawn_arrows(value) if type(value) is str else value,
         optimized=False,  # that takes longer than it saves on one page
         trim_blocks=True,
         lstrip_blocks=True,
@@ -208,7 +209,7 @@ def _diagnostics(fitted: Fitted, network: Network, panel: Panel) -> dict[str, An
     for check, draw in zip(checks, [residuals.autocorrelation, residuals.normality], strict=False):
         assert found
         check["figure"] = svg(draw(fitted, found), _CHART)
-    return _series(fitted, network, drawn) | {
+    return _series(fitted, network, list(map(without_nights, drawn, panel.runs))) | {
         "smoothed": bool(drawn) and drawn is courses,
         "smoothing_failure": failure,
         "drawn_steps": sum(len(course.time) for course in drawn),

@@ -7,6 +7,7 @@ import pandas as pd
 
 from graphem_core import GraphEMError
 from graphem_core._checks import is_diagonal
+from graphem_toolkit._contexts.study import stamp, tags_of
 from graphem_toolkit._report import _answers as answers
 from graphem_toolkit._report._course import first_steps, quick_smoother
 from graphem_toolkit._report._style import shorten
@@ -78,7 +79,8 @@ def _row(fitted: Fitted, found: Incident, run: Run) -> dict[str, Any]:
     sizes, when = np.abs(found.peaks), f"step {found.step + 1:,}"
     reached = [j for j in np.argsort(-sizes).tolist() if sizes[j] >= _REACHED and j != found.origin]
     if run.times is not None and not run.times.equals(pd.RangeIndex(len(run.times))):
-        when = str(run.times[found.step]).removesuffix(" 00:00:00")
+        time = run.times[found.step]
+        when = stamp([tags_of(run)], time) or str(time).removesuffix(" 00:00:00")
     origin = fitted.nodes[found.origin]
     picture = answers.incident(fitted, found, reached, f"{shorten(origin, 24)}, {when}")
     return found._asdict() | {

@@ -15,6 +15,8 @@ from graphem_toolkit._report._style import BLUE, GREEN, INK, ORANGE, PALE, PURPL
 # Shocks of this many times their typical size make a stretch volatile.
 VOLATILE = 1.5
 _MOST_DOTS, _MOST_BORDERS = 400, 40
+# The marks of more gaps than this would merge, so their share in as many stretches is drawn.
+_MOST_GAPS = 60
 # A baseline that turns more often than this is a solid band, so it goes behind the series.
 _MOST_TURNS = 200
 _MEASURED = Line(colour=INK, width=0, marker="o", size=1.8, opacity=0.7, label="measured")
@@ -22,6 +24,7 @@ _BASELINE = Line(colour=INK, width=0.9, label="baseline")
 _SHIFT = Line(colour=GREEN, dashes=DASHED, framed=True, label="shift")
 _OUTLIER = Line(colour=ORANGE, width=0, marker="x", size=5, label="outlier")
 _GAP = Line(colour=ORANGE, width=0, marker="|", size=5, framed=True, label="gap")
+_GAP_SHARE = Line(colour=ORANGE, width=3, opacity=0.6, label="share of gaps")
 _VOLATILE_STRETCH = Line(colour=YELLOW, width=9, opacity=0.22, label="stormy")
 
 
@@ -62,14 +65,16 @@ def series(courses: Sequence[Course], j: int, title: str) -> Picture:
         low, high = np.nanmin(np.r_[good, mean]), np.nanmax(np.r_[good, mean])
         shown = np.clip(measured[bad], low - 0.3 * (high - low), high + 0.3 * (high - low))
         lines.append(attrs.evolve(_OUTLIER, x=time[bad], y=shown))
-    if gaps.any():
+    if crowded := np.count_nonzero(np.diff(gaps, prepend=False) & gaps) > _MOST_GAPS:
+        marks.append(_gap_shares(time, gaps))
+    elif gaps.any():
         lines.append(attrs.evolve(_GAP, x=time[gaps], y=np.full(gaps.sum(), 0.025)))
     key = [attrs.evolve(line, width=max(line.width, 1.2) * bool(line.width)) for line in lines]
     return Picture(
         [*marks, *lines],
         (across, Axis()),
         title,
-        key=key + [_VOLATILE_STRETCH] * int(volatile.any()),
+        key=key + [_GAP_SHARE] * int(crowded) + [_VOLATILE_STRETCH] * int(volatile.any()),
     )
 
 
@@ -82,6 +87,14 @@ def hidden(courses: Sequence[Course], j: int, title: str) -> Picture:
 
 def _uprights(style: Line, times: Array) -> Line:
     return attrs.evolve(style, x=np.repeat(times, 3), y=np.tile([0, 1, np.nan], len(times)))
+
+
+def _gap_shares(time: Array, gaps: Mask) -> Band:
+    """A strip below the series, which is at its full height where all values are missing."""
+    ends = np.linspace(0, len(gaps), _MOST_GAPS + 1).astype(int)
+    high = np.repeat(0.05 * np.add.reduceat(gaps, ends[:-1]) / np.diff(ends), 2)
+    x = np.repeat(time[ends.clip(max=len(time) - 1)], 2)[1:-1]
+    return Band(x, 0 * high, high, _GAP_SHARE.colour, _GAP_SHARE.opacity, framed=True)
 
 
 def _stretches(time: Array, chosen: Mask) -> Band:

@@ -24,6 +24,11 @@ def _steers(character: str) -> bool:
     return overrides or unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp")
 
 
+def drawn_arrows(text: str) -> str:
+    """With arrows of one character, which the end of a line cannot break."""
+    return text.replace(" -> ", " → ").replace(" -- ", " — ")
+
+
 def shorten(name: Hashable, most: int) -> str:
     """Cut the middle out of a long name, since such names tend to differ at their ends."""
     text = printable(name)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from graphem_toolkit._common.words import count
+from graphem_toolkit._contexts.study import own_rows
 from graphem_toolkit._report._residuals import Residuals
 from graphem_toolkit._report._style import shorten
 from graphem_toolkit._result.fitted import Fitted
@@ -23,16 +24,16 @@ def some(names: Sequence[Hashable], chosen: Indices, most: int = 4) -> str:
 
 
 def describe_data(panel: Panel) -> str:
-    """The size of the data, their span in time and their share of gaps."""
-    n_rows, times = sum(map(len, panel.values)), panel.runs[0].times
-    steps = count(n_rows, "step")
+    """The size of the data, their span in time and their share of gaps. Nights do not count."""
+    values, times = [run.values[own_rows(run)] for run in panel.runs], panel.runs[0].times
+    steps = count(n_rows := sum(map(len, values)), "step")
     if grid := panel.runs[0].grid:
         steps += f" of {grid.calendar} on a grid"
     if len(panel.runs) > 1:
         steps += f" in {len(panel.runs):,} runs"
     elif isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):
         steps += ", {} to {}".format(*times[[0, -1]].astype(str))
-    missing = sum(np.isnan(run).sum() for run in panel.values) / n_rows / len(panel.names)
+    missing = sum(np.isnan(run).sum() for run in values) / n_rows / len(panel.names)
     gaps = f"{100 * missing:.2g}% of values missing" if missing else "no gaps"
     return f"{count(len(panel.names), 'series')} · {steps} · {gaps}"
 

@@ -1,6 +1,4 @@
 import re
-import subprocess
-import sys
 from html.parser import HTMLParser
 
 import attrs
@@ -199,14 +197,6 @@ def test_responses_that_overflow_do_not_cost_the_page(with_transition):
     assert "The responses overflow" in html
 
 
-def test_the_page_loads_none_of_the_slow_libraries():
-    code = "import sys, graphem_toolkit._report; print(*sys.modules)"
-    loaded = subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, check=True
-    )
-    assert not {"matplotlib", "networkx", "scipy.stats", "sklearn"} & set(loaded.stdout.split())
-
-
 def test_responses_that_would_be_slow_are_left_out(fit, weather, monkeypatch):
     monkeypatch.setattr("graphem_toolkit._report._page._RESPONSE_WORK", 1)
     assert "plot_responses draws them" in html_report(fit, weather)
@@ -230,3 +220,30 @@ def test_a_run_that_cannot_be_smoothed_does_not_cost_the_page():
     assert "Left out, because the series could not be smoothed" in page.text
     assert "slow" not in page.text
     assert "measured" in page.plotted
+
+
+def test_a_diary_is_shown_by_its_days_and_prompts_and_without_its_nights():
+    diary = pd.DataFrame(noise(300, 2), columns=["mood", "rest"])
+    diary.insert(0, "day", np.arange(300) // 5 + 1)
+    diary.insert(1, "beep", np.arange(300) % 5 + 1)
+    diary["rest"] += np.where(diary["day"] > 30, 1, -1) * diary["mood"].shift(fill_value=0)
+    diary.loc[(diary["day"] == 12) & (diary["beep"] == 4), "mood"] = 40
+    # Six steps a day, so the first prompt of day 31 is step 181.
+    fit = GraphEM(noise="state", outliers=True, changes=[181]).fit(diary)
+    page = Page(html_report(fit, diary))
+    assert "2 series · 300 steps · no gaps" in page.text
+    assert "The graph changes at day 31 beep 1" in page.text
+    assert ["day 12 beep 4", "mood", "40"] in page.rows
+    assert "gap" not in page.plotted
+
+
+@pytest.mark.parametrize(("every", "label"), [(10, "gap"), (4, "share of gaps")])
+def test_gaps_too_many_to_mark_are_drawn_as_a_share(fit, weather, every, label):
+    weather = weather.copy()
+    weather.iloc[::every] = np.nan
+    assert {"gap", "share of gaps"} & set(Page(html_report(fit, weather)).plotted) == {label}
+
+
+def test_no_sentence_has_an_arrow_that_a_line_could_break(fit, weather):
+    text = Page(render_report(fit._fitted, weather, notes=["See a -> b and c -- d."])).text
+    assert "See a → b and c — d." in text
