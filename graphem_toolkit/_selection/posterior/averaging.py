@@ -48,7 +48,7 @@ _MOST_SERIES, _FEWEST_ROWS = 50, 30
 _WORTH_THREADS = 10_000
 # The widths of the beam while the prior is learned. The last one finds terms that only pay
 # together, and is widened for as long as the beams of all series hold no more than so many sets.
-_WIDTHS, _MOST_SETS = [1, 4, 8], 160
+_WIDTHS, _MOST_SETS = [1, 1, 8], 160
 # A model may explode in a long gap that its sketch had filled. The fit to the sketch then stands.
 _ALL_ROWS = "Selecting the edges again on the data as they are was"
 

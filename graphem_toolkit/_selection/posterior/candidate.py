@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 from scipy.linalg import block_diag
 
-from graphem_core import FitResult, Prior, StateSpaceModel, fit
+from graphem_core import FitResult, Prior, StateSpaceModel, check_problem, e_step, feasible, fit
 from graphem_core._checks import Array, Mask
 from graphem_toolkit._selection.information import regression
 from graphem_toolkit._selection.posterior.specification import Specification
@@ -67,10 +67,11 @@ class Candidate:
         """The terms whose weight is more than a solver's rounding."""
         return is_edge(self.weights * self.spec.terms.units)
 
-    @property
+    @functools.cached_property
     def means(self) -> Sequence[Array]:
         """The smoothed nodes of each run, (K, M)."""
-        return cast(Sequence[Array], self.fitted.statistics.extra[MEANS])
+        kept = self.fitted.statistics.extra[MEANS]
+        return cast(Sequence[Array], kept or self.spec.task.means(self.fitted.model))
 
     @functools.cached_property
     def observed(self) -> Sequence[Array]:
@@ -162,12 +163,8 @@ class Candidate:
         """Run EM within the support, or under other priors. The settings are those of `fit`."""
         spec, task = self.spec, self.spec.task
         settings = {name: getattr(task, name) for name in ("solver", "tol", "max_iter")} | settings
-        start = spec.model(self.weights * self.support, self.Q, self.R)
-        # A Newton step from another graph can overshoot. Any start will do, so it is halved.
-        while task.longest_gaps.any() and explodes_in_gaps(self._reduced(start), task.longest_gaps):
-            start = start.replace(transition=start.transition / 2)
         result = fit(
-            start,
+            self._start(),
             task.runs,
             priors or spec.priors(self.support),
             learn=spec.updates(rough=rough),
@@ -177,6 +174,36 @@ class Candidate:
             **settings,
         )
         return self.ending_at(result)
+
+    def evaluated(self) -> Self:
+        """Take one E-step and no M-step, for parameters that need none."""
+        spec, runs = self.spec, self.spec.task.runs
+        priors, updates = spec.priors(self.support), spec.updates(rough=True)
+        model = self._start()
+        check_problem(model, runs, priors, learn=updates, solver=spec.task.solver, estep=spec.estep)
+        model = model.replace(transition=feasible(model.transition, priors))
+        stats = e_step(model, runs, spec.estep, n_jobs=1)
+        loss = sum(prior.value(model.transition) for prior in priors) - stats.log_likelihood
+        loss += sum(update.penalty(getattr(model, name)) for name, update in updates.items())
+        told: dict[str, Any] = {
+            "converged": False,
+            "n_iter": 0,
+            "n_esteps": 1,
+            "message": "not run.",
+        }
+        return self.ending_at(
+            FitResult(model=model, statistics=stats, loss_history=np.array([loss]), **told)
+        )
+
+    def _start(self) -> StateSpaceModel:
+        """A Newton step from another graph can overshoot. Any start will do, so it is halved."""
+        start, gaps = (
+            self.spec.model(self.weights * self.support, self.Q, self.R),
+            self.spec.task.longest_gaps,
+        )
+        while gaps.any() and explodes_in_gaps(self._reduced(start), gaps):
+            start = start.replace(transition=start.transition / 2)
+        return start
 
     def ending_at(self, result: FitResult) -> Self:
         """The same terms with the parameters of a run of EM."""

@@ -20,7 +20,7 @@ from graphem_toolkit._selection.posterior.graph import fit_graph, needless_odds
 from graphem_toolkit._selection.posterior.options import SelectionOptions
 from graphem_toolkit._selection.posterior.ordering import order_holding
 from graphem_toolkit._selection.posterior.search import Search
-from graphem_toolkit._selection.posterior.sketch import to_compare
+from graphem_toolkit._selection.posterior.sketch import filled, to_compare
 from graphem_toolkit._selection.posterior.specification import Ordering, Specification
 from graphem_toolkit._selection.posterior.stepwise import longest_delay
 from graphem_toolkit._selection.posterior.summary import summarise
@@ -43,7 +43,11 @@ def select_by_posterior(task: Task, options: SelectionOptions, progress: Progres
         averaged, typical, floor, rivals = average(search, candidates, task)
         progress("Fitting the graph", 0, 1)
         graph = fit_graph(typical, task, averaged, averaged.edges.probabilities, options)
-        patterns = residuals.patterns(graph.fit.spec.task, graph.fit.reduced_form)
+        # A filter is slow where there are gaps. Exact series need none.
+        fitted, filtered = graph.fit.spec.task, graph.fit.R.any() or graph.fit.spec.n_hidden
+        patterns = residuals.patterns(
+            filled(fitted) if filtered else fitted, graph.fit.reduced_form
+        )
         needless = needless_odds(graph.fit, graph.stand_ins) if rivals else 0
         odds = residuals.misfit_odds(patterns, task) + needless
         odds = odds * ~task.required[:, : spec.n_series]

@@ -6,6 +6,7 @@ Each gives the deviance that the part is expected to gain beyond its penalty (Ra
 import attrs
 import numpy as np
 
+from graphem_core._checks import remembered
 from graphem_toolkit._selection.information import lagged
 from graphem_toolkit._selection.posterior.candidate import Candidate
 
@@ -43,6 +44,10 @@ def factor_gain(candidate: Candidate) -> float:
     With l their largest eigenvalue as correlations, and e = (1 + sqrt(N / K))^2 the largest that
     chance gives (Marchenko and Pastur, 1967), that is ``K (l - e - log(l / e))``.
     """
+    return remembered(candidate.memo, "factor", lambda: _factor_gain(candidate))
+
+
+def _factor_gain(candidate: Candidate) -> float:
     spec, gain = candidate.spec, 0.0
     used = np.delete(np.arange(spec.n_series), spec.task.aside)
     shocks, N = candidate.shocks(candidate.means)[:, used], len(used)

@@ -31,7 +31,7 @@ from graphem_toolkit._task.task import Task
 # Candidates only have to be told apart: by rough fits of this many iterations, in this many rounds.
 _ROUGH, _FIRST_STEPS, _STEPS, _ROUNDS = 1e-2, 8, 5, 4
 # A fit to much the same rows is adapted by so many iterations. Its quadratic then does the rest.
-_ADAPTING = 2
+_ADAPTING = 1
 # Gains count by the temperature. A step of EM that gains less than the first share of it ends a
 # run, and a round of selection that gains less than the second ends a candidate's fit.
 _STALLED, _SETTLED = 0.1, 0.5
@@ -88,6 +88,10 @@ class Search:
         """Start from the plainest specification, and return rough fits, the best first."""
         plain = self._with_features(self._record(self.settle(Candidate.first(spec))))
         simple, linked = self._with_each_noise(plain), self._grown(plain)
+        short = (
+            x for x in self._found if (x.spec.noise, x.spec.lags) == (spec.noise, plain.spec.lags)
+        )
+        worth_of_lags = min(map(self.criterion, [plain, *short])) - self.criterion(linked)
         best, structures = min(simple.values(), key=self.criterion), [linked]
         # A noisy series' state can stand in for a driver, which may be all that the noise gained.
         lead = self.criterion(plain) - self.criterion(best)
@@ -98,9 +102,7 @@ class Search:
         structures = sorted(filter(self._admits, structures), key=self.standing)
         for noise in list(simple)[1:]:
             with self.optional(f"The noise model {noise.name!r} was"):
-                if not linked.spec.ordering and self._admits(linked):
-                    self._grown(simple[noise])
-                self._with_noise(plain, structures, noise)
+                self._with_noise(simple[noise], structures, worth_of_lags)
                 # Only noise that counts can blur the order inside a step.
                 counts = noise.measurement is not None and self._best_with(noise) <= self._reach()
                 if counts and any(each.spec.ordering for each in self._found):
@@ -148,7 +150,7 @@ class Search:
         return min(ends, default=np.inf)
 
     def fit(self, candidate: Candidate, steps: int = _STEPS) -> Candidate:
-        """A few steps of EM. With row weights a last step may go uphill, and is then undone."""
+        """Some steps of EM. With row weights a last step may go uphill, and is then undone."""
         task, passed = candidate.spec.task, list[FitResult]()
         self.progress("Comparing models", self._n_fits, max(self._n_fits + 4, 12))
 
@@ -158,7 +160,10 @@ class Search:
             return bool(2 * (before - after) < _STALLED * self._temperature_for(task))
 
         tol, steps = max(_ROUGH, task.tol), min(steps, task.max_iter)
-        candidate = candidate.refitted(rough=True, tol=tol, max_iter=steps, callback=stalled)
+        if steps:
+            candidate = candidate.refitted(rough=True, tol=tol, max_iter=steps, callback=stalled)
+        else:
+            candidate = candidate.evaluated()
         self.n_esteps, self._n_fits = self.n_esteps + candidate.fitted.n_esteps, self._n_fits + 1
         if len(passed) > 1 and passed[0].loss_history[-1] < passed[1].loss_history[-1]:
             return candidate.ending_at(passed[0])
@@ -174,10 +179,15 @@ class Search:
         )
 
     def settle(
-        self, candidate: Candidate, rival: float = np.inf, floor: float | None = None
+        self,
+        candidate: Candidate,
+        rival: float = np.inf,
+        floor: float | None = None,
+        *,
+        first_steps: int = _FIRST_STEPS,
     ) -> Candidate:
         """Select and fit in turn, until little changes or the criterion `rival` is out of reach."""
-        candidate, floor = self.fit(candidate, _FIRST_STEPS), self.floor if floor is None else floor
+        candidate, floor = self.fit(candidate, first_steps), self.floor if floor is None else floor
         for _ in range(_ROUNDS):
             quadratic = self.quadratic(candidate)
             best = inclusion(quadratic, candidate.support, [1, 1]).best
@@ -202,7 +212,7 @@ class Search:
         task = task.with_features(spec.task.features).with_lags(spec.lags)
         candidate = candidate.respecified(task=task)
         if spec.ordering and not spec.ordering.from_forest:
-            candidate = self.fit(candidate, 1)
+            candidate = self.fit(candidate, 0)
             ordering = find_order(candidate, floor) or spec.ordering
             candidate = candidate.respecified(ordering=ordering)
         return self.fit(candidate, _ADAPTING)
@@ -254,12 +264,20 @@ class Search:
         states = _MOST_STATES if task.complete else np.cbrt(work / n_rows)
         return int(states / (candidate.spec.n_series + task.n_inputs + candidate.spec.n_hidden))
 
+    def _scan(self, fit: Candidate) -> tuple[int, float]:
+        return remembered(
+            fit.memo, "lags", lambda: scans.scan_lags(fit, self._most_lags(fit), self.floor)
+        )
+
+    def _may_count(self, candidate: Candidate, promise: float) -> bool:
+        """Whether gaining twice what a score test promises would bring a fit within reach."""
+        return self.criterion(candidate) - 2 * promise <= self._reach()
+
     def _grown(self, candidate: Candidate) -> Candidate:
-        """Add links and then lags, unless even twice their promise would leave it out of reach."""
+        """Add links and then lags."""
         seeks_links = self.options.same_step and candidate.spec.ordering is None
         links = link_gain(candidate, self.floor) if seeks_links else 0
-        lags = scans.scan_lags(candidate, self._most_lags(candidate), self.floor)[1]
-        if self.criterion(candidate) - 2 * (links + lags) > self._reach():
+        if not self._may_count(candidate, links + self._scan(candidate)[1]):
             return candidate
         if links > _PROMISING / 2:
             with self.optional("Links inside a step were"):
@@ -267,17 +285,20 @@ class Search:
                 # An exact fit with no driver is finished however far it trails, for noisy ones.
                 reach = self._reach() if candidate.spec.n_hidden else np.inf
                 candidate = self._record(
-                    self.settle(candidate.respecified(ordering=ordering), reach)
+                    self.settle(candidate.respecified(ordering=ordering), reach, first_steps=0)
                 )
         return self._with_lags(candidate)
 
     def _with_lags(self, best: Candidate) -> Candidate:
         task = best.spec.task
         while True:
-            lags, gain = scans.scan_lags(best, self._most_lags(best), self.floor)
+            lags, gain = self._scan(best)
             # An exact fit gets its lags however far it trails, since noisy ones start from it.
-            hopeless = best.R.any() and self.criterion(best) - 2 * gain > self._reach()
-            if gain < _PROMISING or hopeless:
+            hopeless = best.R.any() and not self._may_count(best, gain)
+            if (
+                gain < (_PROMISING if best.spec.lags == 1 else _SETTLED * self.temperature)
+                or hopeless
+            ):
                 return best
             if (lags := min(lags, self._affordable_lags(best))) <= best.spec.lags:
                 if best.spec.lags < _ENOUGH_LAGS:
@@ -289,7 +310,9 @@ class Search:
             longer = best
             with self.optional(f"More lags than {best.spec.lags} were"):
                 (task := task.with_lags(lags)).check_priors()
-                longer = self._record(self.settle(best.respecified(task=task), self._reach()))
+                longer = self._record(
+                    self.settle(best.respecified(task=task), self._reach(), first_steps=0)
+                )
             if self.criterion(longer) >= self.criterion(best):
                 return best
             best = longer
@@ -298,11 +321,11 @@ class Search:
         """Add one driver at a time, each with its own links, for as long as that helps."""
         forced, chain, best = self.options.hidden is not None, [], np.inf
         while self._wants_driver(unlinked):
-            fewer, best = last, min(best, self.criterion(last))
+            fewer, best = last, min(best, self.standing(last))
             with self.optional("Hidden drivers were", forced=forced):
                 unlinked = self._record(self.settle(scans.with_driver(last), self._reach()))
                 chain.append(last := self._grown(unlinked))
-            if last is fewer or not (forced or self.criterion(last) < best + self.temperature):
+            if last is fewer or not (forced or self.standing(last) < best + self.temperature):
                 break
         return chain
 
@@ -326,23 +349,26 @@ class Search:
         identified = h <= min(N / 3, _MOST_HIDDEN)
         return identified and _shows_driver(candidate)
 
-    def _with_noise(self, plain: Candidate, structures: list[Candidate], noise: NoiseModel) -> None:
-        """Add a noise model to the best exact fit, and to a close second.
+    def _with_noise(
+        self, simple: Candidate, structures: list[Candidate], worth_of_lags: float
+    ) -> None:
+        """Add the noise of a `simple` fit to the best exact fit, and to a close second.
 
-        Lags may only have stood in for the noise, so they are grown again under it. That can lose
-        edges at later lags, so the noise also starts from all the lags if it is a close rival, or
-        if it wins at the first lags. If it is far from both, the second fit is spared.
+        Lags may only have stood in for the noise, so it is first tried with the fewest. It gets the
+        others if it then wins but for what those were worth, or if its own shocks ask for them. If
+        it stays far behind, the second fit is spared.
         """
-        close, first = self.standing(structures[0]) + _REACH * self.temperature, plain.spec.lags
+        noise, task = simple.spec.noise, simple.spec.task
+        close = self.standing(structures[0]) + _REACH * self.temperature
         for exact in (each for each in structures[:2] if self.standing(each) <= close):
+            short = simple
             if exact.spec.n_hidden or exact.spec.ordering:
-                start = exact.respecified(task=plain.spec.task, noise=noise)
-                self._grown(self._record(self.settle(start, self._reach())))
-            like = exact.spec.noise, exact.spec.n_hidden, first
-            short = [x for x in self._found if (x.spec.noise, x.spec.n_hidden, x.spec.lags) == like]
-            to_beat = min(map(self.standing, short), default=-np.inf)
-            to_beat = max(to_beat, self.standing(exact) + self.temperature)
-            if exact.spec.lags > first and self._best_with(noise) < to_beat:
+                start = exact.respecified(task=task, noise=noise)
+                short = self._record(self.settle(start, self._reach()))
+            wins = self.criterion(short) < self.criterion(exact) + worth_of_lags
+            if exact.spec.lags == simple.spec.lags:
+                self._grown(short)
+            elif wins or self._may_count(short, self._scan(short)[1]):
                 self._record(self.settle(exact.respecified(noise=noise), self._reach()))
             if self._best_with(noise) > self._reach() + _REACH * self.temperature:
                 return

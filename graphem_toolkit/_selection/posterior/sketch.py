@@ -23,34 +23,42 @@ _LONG_GAP, _IN_LONG_GAPS = 20, 1 / 3
 
 def to_compare(task: Task, options: SelectionOptions) -> Task:
     """The task on which rival models are compared."""
-    return _sketch(task, options, _TO_COMPARE, _IN_LONG_GAPS)
+    return filled(_thinned(task, options, _TO_COMPARE), _IN_LONG_GAPS)
 
 
 def to_judge(task: Task, options: SelectionOptions) -> Task:
     """The task on which the edges' probabilities are found."""
-    return _sketch(task, options, _TO_JUDGE, _FEW_GAPS)
+    return filled(_thinned(task, options, _TO_JUDGE))
 
 
-def _sketch(task: Task, options: SelectionOptions, n_rows: int, in_long_gaps: float) -> Task:
-    """The task on about `n_rows` rows if it has twice as many, and with a few gaps filled."""
-    if task.known is not None or task.estep.approximate:
+def _is_fixed(task: Task) -> bool:
+    """A known model holds its own times, and an approximate E-step may need the very data."""
+    return task.known is not None or task.estep.approximate
+
+
+def _thinned(task: Task, options: SelectionOptions, n_rows: int) -> Task:
+    """The task on about `n_rows` rows, if it has twice as many."""
+    if _is_fixed(task) or options.min_share == 0 or task.n_rows <= 2 * n_rows:
         return task
-    if options.min_share != 0 and task.n_rows > 2 * n_rows:
-        pieces = [(i, k) for i, run in enumerate(task.runs) for k in range(0, len(run), _PIECE)]
-        pieces = pieces[:: round(task.n_rows / n_rows)]
-        task = task.with_pieces([(i, slice(k, k + _PIECE)) for i, k in pieces])
-    if task.complete:
+    pieces = [(i, k) for i, run in enumerate(task.runs) for k in range(0, len(run), _PIECE)]
+    pieces = pieces[:: round(task.n_rows / n_rows)]
+    return task.with_pieces([(i, slice(k, k + _PIECE)) for i, k in pieces])
+
+
+def filled(task: Task, in_long_gaps: float = _FEW_GAPS) -> Task:
+    """The task with its gaps filled, if they are few."""
+    if _is_fixed(task) or task.complete:
         return task
     gaps = np.delete(np.isnan(np.concatenate(task.runs)), task.aside, axis=1)
     long = binary_opening(gaps, np.ones((_LONG_GAP + 1, 1), bool))
     if (gaps & ~long).mean(0).max() > _FEW_GAPS or long.mean(0).max() > in_long_gaps:
         return task
-    return attrs.evolve(task, runs=[_filled(run) for run in task.runs])
+    return attrs.evolve(task, runs=[_with_lines(run) for run in task.runs])
 
 
-def _filled(run: Array) -> Array:
-    filled, steps = run.copy(), np.arange(len(run))
-    for column in filled.T:
+def _with_lines(run: Array) -> Array:
+    lined, steps = run.copy(), np.arange(len(run))
+    for column in lined.T:
         if (seen := ~np.isnan(column)).any():
             column[~seen] = np.interp(steps[~seen], steps[seen], column[seen])
-    return filled
+    return lined

@@ -20,6 +20,8 @@ from graphem_toolkit._selection.posterior.products import SmoothedRows
 
 # The key of `Statistics.extra` that takes the smoothed means through `fit`.
 MEANS = "graphem.means"
+# Without its means, a longer run than this is smoothed through its products, whatever its length.
+_LONG_RUN = 20_000
 # A state that grows by more than this factor during a gap of more than so many rows leaves the
 # smoother too few digits. It then overflows, or takes minutes.
 _MOST_GROWTH, _LONG_GAP = 1e3, 10
@@ -123,11 +125,13 @@ class StructuralEStep(EStep):
             raise NumericalError(
                 "the model explodes during a long gap; leave out the series that have such gaps."
             )
-        u = self._history
-        stats = e_step(reduced, sequences, self.estep, inputs=u, keep_means=True, n_jobs=1)
-        if self.first_lag and self.weights is None:
+        u, plain = self._history, self.first_lag and self.weights is None
+        lean = plain and max(map(len, sequences)) > _LONG_RUN and not self.approximate
+        stats = e_step(reduced, sequences, self.estep, inputs=u, keep_means=not lean, n_jobs=1)
+        if plain:
             return attrs.evolve(stats, extra={**stats.extra, MEANS: stats.means})
-        joint, changes = np.block([[stats.psi, stats.delta], [stats.delta.T, stats.phi]]), {}
+        joint = np.block([[stats.psi, stats.delta], [stats.delta.T, stats.phi]])
+        changes: dict[str, Any] = {}
         if u or self.weights is not None:
             joint, changes = self._adjusted(joint, stats, reduced, sequences, u)
         changes["extra"] = {**stats.extra, MEANS: changes.get("means", stats.means)}
