@@ -103,8 +103,7 @@ def fit(
     callback : callable
         Gets the `FitResult` so far after each iteration, and stops the fit by returning True.
     accelerate : bool
-        Extrapolate from recent steps wherever that lowers the loss, or, where an approximate
-        E-step raises it, shortens the next step. False gives plain EM.
+        Extrapolate from recent steps wherever that lowers the loss. False gives plain EM.
     n_jobs : int
         The joblib workers that share the sequences.
     warn : bool
@@ -142,9 +141,8 @@ class _Loop:
         self.interrupted = False
         self._units = units_of(problem.start, self.updates, problem.inputs)
         self._anderson = Anderson(self._units, self.priors, self.updates) if accelerate else None
-        self._step_tol = float(np.clip(tol / 1000, _TIGHT, 1e-6))
         self._warm: Any = None
-        self._solved, self._uphill, self._n_esteps = True, False, 0
+        self._solved, self._n_esteps = True, 0
 
     def run(self, max_iter: int, callback: Callback | None) -> FitResult:
         """Iterate from the problem's start."""
@@ -167,7 +165,7 @@ class _Loop:
 
         leaping = False
         for _ in range(max_iter):
-            stepped = self._maximise(point, self._step_tol)
+            stepped = self._maximise(point, float(np.clip(self.tol / 1000, _TIGHT, 1e-6)))
             if not inside:
                 require_consent(problem.estep, stepped, problem.sequences, problem.inputs)
             must_fall, inside = inside and not problem.estep.approximate, True
@@ -188,7 +186,6 @@ class _Loop:
                         "that is not exact must set approximate."
                     )
                 new, done = point, True  # the solver's own tolerance is all that is left
-            self._uphill |= problem.estep.approximate and self._rose(point, new)
             point = new
             losses.append(point.loss)
             stop = callback and callback(result(f"running: the last change was {change:.3g}."))
@@ -243,21 +240,10 @@ class _Loop:
             return None
         try:
             new = self._evaluate(guess)
-            better = new.loss < point.loss or self._is_nearer(new, point, stepped)
         except NumericalError:
-            better = False
-        anderson.report(better)
-        return new if better else None
-
-    def _is_nearer(self, new: _Point, old: _Point, stepped: StateSpaceModel) -> bool:
-        """Whether EM would take a shorter step from a guess than it took to `stepped`.
-
-        That only counts once an approximate E-step has shown that its fixed point lies uphill.
-        """
-        if not self._uphill:
-            return False
-        following = self._maximise(new, self._step_tol)
-        return self._change(new.model, following) < self._change(old.model, stepped)
+            new = point
+        anderson.report(new.loss < point.loss)
+        return new if new.loss < point.loss else None
 
     def _is_leap(self, old: _Point, new: _Point) -> bool:
         return old.loss - new.loss > self.tol and self._change(old.model, new.model) > self.tol

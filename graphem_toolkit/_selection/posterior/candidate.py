@@ -1,7 +1,8 @@
 """A candidate model: its specification, the terms that it holds, and their fit."""
 
 import functools
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
 from typing import Any, Self, cast
 
 import attrs
@@ -158,21 +159,48 @@ class Candidate:
         return type(self)(self.spec, stepped, support, Q, self.R)
 
     def refitted(
-        self, priors: Sequence[Prior] | None = None, *, rough: bool = False, **settings: Any
+        self,
+        priors: Sequence[Prior] | None = None,
+        *,
+        rough: bool = False,
+        least_gain: float = -np.inf,
+        callback: Callable[[FitResult], object] | None = None,
+        **settings: Any,
     ) -> Self:
-        """Run EM within the support, or under other priors. The settings are those of `fit`."""
-        spec, task = self.spec, self.spec.task
+        """Run EM within the support, or under other priors. The settings are those of `fit`.
+
+        It also ends at a step that gains less deviance than `least_gain`. Under row weights the
+        loss is only a bound, which EM lowers at first and may then raise for hundreds of steps. So
+        there it ends at the lowest.
+        """
+        spec, task, last = self.spec, self.spec.task, deque[FitResult](maxlen=2)
         settings = {name: getattr(task, name) for name in ("solver", "tol", "max_iter")} | settings
+        least_gain = least_gain if task.row_weights is None else max(least_gain, 0)
+
+        def stalled(run: FitResult) -> bool:
+            return run.n_iter > 0 and 2 * -np.diff(run.loss_history[-2:]).item() < least_gain
+
+        def watch(run: FitResult) -> bool:
+            last.append(run)
+            if callback:
+                callback(run)
+            return stalled(run)
+
         result = fit(
             self._start(),
             task.runs,
             priors or spec.priors(self.support),
             learn=spec.updates(rough=rough),
             estep=spec.estep,
+            callback=watch,
             n_jobs=1,
             warn=False,
             **settings,
         )
+        if not result.converged and stalled(result):
+            lowest = min(last, key=lambda run: run.loss_history[-1])
+            message = "converged: a further step did not lower the loss."
+            result = attrs.evolve(lowest, n_esteps=result.n_esteps, converged=True, message=message)
         return self.ending_at(result)
 
     def evaluated(self) -> Self:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import attrs
 import numpy as np
 
-from graphem_core import FitResult, NumericalError, RefusalError, ShapeError
+from graphem_core import NumericalError, RefusalError, ShapeError
 from graphem_core._checks import remembered
 from graphem_toolkit._common.progress import Progress
 from graphem_toolkit._selection.lags import most_lags
@@ -150,23 +150,17 @@ class Search:
         return min(ends, default=np.inf)
 
     def fit(self, candidate: Candidate, steps: int = _STEPS) -> Candidate:
-        """Some steps of EM. With row weights a last step may go uphill, and is then undone."""
-        task, passed = candidate.spec.task, list[FitResult]()
+        """A few steps of EM, or with none, the loss of the parameters as they are."""
+        task = candidate.spec.task
         self.progress("Comparing models", self._n_fits, max(self._n_fits + 4, 12))
-
-        def stalled(run: FitResult) -> bool:
-            passed[:] = *passed[-1:], run
-            before, after = run.loss_history[-2:]
-            return bool(2 * (before - after) < _STALLED * self._temperature_for(task))
-
-        tol, steps = max(_ROUGH, task.tol), min(steps, task.max_iter)
-        if steps:
-            candidate = candidate.refitted(rough=True, tol=tol, max_iter=steps, callback=stalled)
+        if steps := min(steps, task.max_iter):
+            tol, least_gain = max(_ROUGH, task.tol), _STALLED * self._temperature_for(task)
+            candidate = candidate.refitted(
+                rough=True, least_gain=least_gain, tol=tol, max_iter=steps
+            )
         else:
             candidate = candidate.evaluated()
         self.n_esteps, self._n_fits = self.n_esteps + candidate.fitted.n_esteps, self._n_fits + 1
-        if len(passed) > 1 and passed[0].loss_history[-1] < passed[1].loss_history[-1]:
-            return candidate.ending_at(passed[0])
         return candidate
 
     def _temperature_for(self, task: Task) -> float:
