@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphem_core._checks import Array
+from graphem_core._checks import Array, times
 from graphem_core._linalg import inverse, symmetric
 from graphem_core._model import StateSpaceModel
 from graphem_core._stacked import Stacked, stack
@@ -37,13 +37,17 @@ class Limit(NamedTuple):
         return whole if F_K is None else whole - F_K.T @ whole @ F_K
 
 
+def _around(outer: Array, inner: Array) -> Array:
+    return times(times(outer.T, inner), outer)
+
+
 def _gain(system: Stacked, predicted: Array) -> tuple[Array, Array, Array]:
     """The innovations' covariance, its inverse, and the Kalman gain."""
     H = system.H[0]
-    shared = predicted @ H.T
-    S = H @ shared + system.R[0]
+    shared = times(predicted, H.T)
+    S = times(H, shared) + system.R[0]
     precision = symmetric(inverse(S))
-    return S, precision, shared @ precision
+    return S, precision, times(shared, precision)
 
 
 def limit_of(model: StateSpaceModel) -> Limit | None:
@@ -58,11 +62,11 @@ def limit_of(model: StateSpaceModel) -> Limit | None:
 def _settle(system: Stacked, units: Array) -> Limit | None:
     """Solve the Riccati equation by doubling. `units` makes a transition free of units."""
     T, Q, H = system.T, system.Q, system.H[0]
-    identity, HT = np.eye(len(T)), H @ T
+    identity, HT = np.eye(len(T)), times(H, T)
     # After 2^j rows from a known state z: the mean is A z + ..., the covariance is P, and the rows
     # hold the information J about z.
     _, precision, G = _gain(system, Q)
-    A, P, J = T - G @ HT, symmetric(Q - G @ H @ Q), HT.T @ precision @ HT
+    A, P, J = T - times(G, HT), symmetric(Q - times(G, times(H, Q))), _around(HT, precision)
     for _ in range(_MAX_DOUBLINGS):
         if not abs(A * units).max() >= 1e-8:
             break
@@ -73,21 +77,21 @@ def _settle(system: Stacked, units: Array) -> Limit | None:
     else:
         return None
 
-    predicted = symmetric(T @ P @ T.T + Q)
+    predicted = symmetric(_around(T.T, P) + Q)
     S, precision, G = _gain(system, predicted)
-    settled = symmetric(predicted - G @ (H @ predicted))
+    settled = symmetric(predicted - G @ times(H, predicted))
     # A lagged state that was seen exactly has no variance, so its size is that of its first lag.
     N = np.count_nonzero(Q.diagonal())
     scale = np.sqrt(np.abs(predicted.diagonal()) + np.tile(predicted.diagonal()[:N], len(T) // N))
     if not (np.abs(settled - P) <= 1e-12 * scale * scale[:, None]).all():
         return None
-    powers = [T - G @ HT]
+    powers = [T - times(G, HT)]
     while np.abs((square := powers[-1].dot(powers[-1])) * units).max() > 1e-15:
         if len(powers) > _MAX_DOUBLINGS:
             return None
         powers.append(square)
     transposes, log_det = [F.T.copy() for F in powers], np.linalg.slogdet(S)[1]
-    information = symmetric(geometric_sum(transposes, powers, HT.T @ precision @ HT))
+    information = symmetric(geometric_sum(transposes, powers, _around(HT, precision)))
     return Limit(
         settled, HT, precision, log_det, powers, information, G.T.copy(), HT.T.copy(), transposes
     )

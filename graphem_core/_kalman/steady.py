@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graphem_core._checks import Array
+from graphem_core._checks import Array, times
 from graphem_core._kalman import digest
 from graphem_core._kalman.base import Batch
 from graphem_core._kalman.limit import Limit, geometric_sum, limit_of, power_of
@@ -83,13 +83,13 @@ class SteadyState:
             psi=psi + S * now,
             delta=delta + S * cross,
             phi=phi + S * before,
-            omega=omega + S * (H @ now @ H.T),
+            omega=omega + S * times(times(H, now), H.T),
             n_observed=np.full(m, float(S * K)),
             n_steps=S * K,
             log_likelihood=-0.5 * (S * constant + squares + surprise),
             means=None if means is None else tuple(means),
             initial_means=None if means is None else tuple(initial),
-            noise_state=-S * H @ now if keep_means else None,
+            noise_state=-S * times(H, now) if keep_means else None,
         )
 
     def _digest(self, limit: Limit, batch: Batch) -> digest.Digest | None:
@@ -233,7 +233,7 @@ def _mean_sums(
             out[:, first : first + count] = driven
         if b is not None:
             driven = driven - b[:, :count, :N]
-        noise = driven @ Ht
+        noise = times(driven.reshape(-1, N), Ht).reshape(S, count, m)
         noise -= inputs[:, :count]
         psi += gram(driven, driven)
         delta += gram(driven, past)

@@ -14,8 +14,8 @@ from graphem_toolkit._selection.posterior.quadratic import Quadratic
 from graphem_toolkit._selection.posterior.spike_slab import Posterior
 from graphem_toolkit._terms.table import CROSS, Indices
 
-# A link is shown with an arrow if its direction has more than this probability: odds of 3 to 1.
-ARROW = 0.75
+# A link is shown with an arrow if its direction has more than this probability.
+ARROW = 0.8
 # An edge is an echo if less than this share of its weight shows in the response to a shock.
 _ARRIVING = 1 / 3
 # The odds that a link stands out from the model's errors are its share over their floor, to this

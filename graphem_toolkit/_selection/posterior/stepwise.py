@@ -15,6 +15,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from graphem_core._checks import Array
+from graphem_toolkit._selection import lags as lag_limits
 from graphem_toolkit._selection.posterior.candidate import Candidate
 from graphem_toolkit._selection.posterior.least_squares import (
     deviances,
@@ -101,6 +102,8 @@ class _Scan:
         spec, task, N = plain.spec, plain.spec.task, plain.spec.n_series
         far = longest_delay(task) * any(map(is_far, task.term_plugins.values()))
         self.reach, self.floor, self.n_rows = max(most_lags, far), floor, task.n_rows
+        # Up to this lag a series' own past is memory or noise, even if so many lags are too slow.
+        self.memory = lag_limits.most_lags(task)
         self.allowed, self.usable = task.allowed[:, :N], np.delete(np.arange(N), task.aside)
         self.support, self.strengths = (
             plain.support[:N, :, :N],
@@ -202,6 +205,8 @@ class _Scan:
             )
             for lag in pool.lags:
                 gains = ((scores @ flat[self.reach - lag : T - lag]) ** 2).reshape(-1, P, c).sum(2)
+                if is_far(pool.plugin) and lag <= self.memory:
+                    gains[np.arange(len(targets)), targets] = 0
                 gains = gains * allowed - _PROMISE * self.penalty(i, lag)
                 for row in np.flatnonzero(gains.max(1) > 0):
                     places = np.argsort(-gains[row])[: min(np.sum(gains[row] > 0), _SHORT_LIST)]
