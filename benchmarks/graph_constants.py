@@ -53,7 +53,7 @@ def _scores(folder: Path) -> dict[tuple[float, ...], float]:
     """The F1 of the pairs of one set, under each setting."""
     (runs, truth), scores = known_set(folder, CONDITIONS[0]), {}
 
-    def weigh(search: averaging.Search, candidates: object, task: object) -> None:
+    def weigh(search: averaging.Fitter, candidates: object, task: object) -> None:
         for setting in itertools.product(*GRID.values()):
             with contextlib.ExitStack() as stack:
                 for (module, name), value in zip(GRID, setting, strict=True):
@@ -69,9 +69,9 @@ def _scores(folder: Path) -> dict[tuple[float, ...], float]:
         return id(rival), np.concatenate(task.runs).tobytes()
 
     with (
-        _remembering(averaging.Search, "adapt", stretch),
+        _remembering(averaging.Fitter, "adapt", stretch),
         _remembering(averaging, "marginals", lambda _, fit, *__: (id(fit), pruning._OF_STRONGEST)),
-        _remembering(opinions, "_stepwise", lambda task, _: np.concatenate(task.runs).tobytes()),
+        _remembering(opinions, "_stepwise", lambda task, *_: np.concatenate(task.runs).tobytes()),
         _remembering(averaging, "inclusion", lambda quadratic, *_: id(quadratic)),
         mock.patch.object(route, "average", weigh),
         warnings.catch_warnings(action="ignore"),

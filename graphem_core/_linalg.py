@@ -20,6 +20,8 @@ def once_each(function: Callable[[Array], _Result]) -> Callable[[Array], _Result
 
     @functools.wraps(function)
     def call(array: Array) -> _Result:
+        if array.flags.writeable:  # as in a model that was unpickled
+            return function(array)
         if id(array) not in results:
             results[id(array)] = function(array)
             weakref.finalize(array, results.pop, id(array), None)

@@ -85,7 +85,7 @@ def _settle(system: Stacked, units: Array) -> Limit | None:
     scale = np.sqrt(np.abs(predicted.diagonal()) + np.tile(predicted.diagonal()[:N], len(T) // N))
     if not (np.abs(settled - P) <= 1e-12 * scale * scale[:, None]).all():
         return None
-    powers = [T - times(G, HT)]
+    powers: list[Array] = [T - times(G, HT)]
     while np.abs((square := powers[-1].dot(powers[-1])) * units).max() > 1e-15:
         if len(powers) > _MAX_DOUBLINGS:
             return None

@@ -15,7 +15,7 @@ from graphem_toolkit._task.task import MANY_PASSES, Task
 # show smaller ones in any real series, and no edge above the usual floor comes of those.
 _LAGS, _CLEAR = 12, 0.1
 # So many rows measure such a share well.
-_ENOUGH_ROWS = 5_000
+ENOUGH_ROWS = 5_000
 # A row costs a filter the cube of its size. This much takes about a second.
 _WORK = 10**10
 
@@ -73,7 +73,7 @@ def under_misfit(probabilities: Array, odds: Array | float) -> Array:
 def _errors(task: Task, model: StateSpaceModel) -> Iterator[Array]:
     """The one-step errors of the first rows, of about one size. A huge filter gives none."""
     exact = model.n_states == model.n_obs and not model.observation_covariance.any()
-    left = _ENOUGH_ROWS if exact else min(_ENOUGH_ROWS, _WORK // model.transition.shape[1] ** 3)
+    left = ENOUGH_ROWS if exact else min(ENOUGH_ROWS, _WORK // model.transition.shape[1] ** 3)
     # A small table is done before the compiled filter has loaded, let alone compiled.
     estep, given = "auto" if task.n_rows <= 1000 else MANY_PASSES, task.regressors
     for i, run in enumerate(task.runs):

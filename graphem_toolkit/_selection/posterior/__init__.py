@@ -8,7 +8,8 @@ A ``candidate`` is a fit of a ``specification``, made by core's EM through ``str
 ``pruning`` drops the pairs that explain too little.
 
 ``stepwise`` (with ``least_squares``), ``scans``, ``ordering`` and ``order_search`` propose further
-parts, which ``search`` fits to a ``sketch`` of the data and ``criterion`` weighs.
+parts. ``search`` has the ``fitter`` try them on a ``sketch`` of the data, and ``criterion`` weighs
+them.
 
 ``averaging`` takes the mean of their ``marginals``, and adds the second ``opinions`` of plainer
 methods. ``graph`` fits the probable pairs. ``summary`` states the result through the

@@ -20,8 +20,9 @@ from graphem_toolkit._common.workers import parallel_map
 from graphem_toolkit._selection.choice import Rival
 from graphem_toolkit._selection.posterior.candidate import Candidate
 from graphem_toolkit._selection.posterior.criterion import temperature
+from graphem_toolkit._selection.posterior.fitter import Fitter
 from graphem_toolkit._selection.posterior.marginals import Marginals
-from graphem_toolkit._selection.posterior.opinions import second_log_odds
+from graphem_toolkit._selection.posterior.opinions import say, second_log_odds
 from graphem_toolkit._selection.posterior.options import SelectionOptions
 from graphem_toolkit._selection.posterior.pruning import (
     FLOOR,
@@ -30,7 +31,6 @@ from graphem_toolkit._selection.posterior.pruning import (
     prune,
     raised_floor,
 )
-from graphem_toolkit._selection.posterior.search import Search
 from graphem_toolkit._selection.posterior.sketch import to_judge
 from graphem_toolkit._selection.posterior.spike_slab import inclusion
 from graphem_toolkit._task.task import Task
@@ -62,9 +62,9 @@ class Average(NamedTuple):
     rivals: list[Rival]
 
 
-def average(search: Search, candidates: Sequence[Candidate], task: Task) -> Average:
+def average(fitter: Fitter, candidates: Sequence[Candidate], task: Task) -> Average:
     """Average over candidates that were fitted to a sketch of `task`, or take one alone."""
-    options, (rivals, weights) = search.options, _rivals(search, candidates)
+    options, (rivals, weights) = fitter.options, _rivals(fitter, candidates)
     n_hidden = np.array([rival.spec.n_hidden for rival in rivals])
     median = np.quantile(n_hidden, 0.5, weights=weights, method="inverted_cdf")
     typical = rivals[int(np.argmax(n_hidden == median))]
@@ -72,25 +72,27 @@ def average(search: Search, candidates: Sequence[Candidate], task: Task) -> Aver
         rivals, weights = [typical], np.ones(1)
     raised, floor = 0.0, options.min_share
     if floor is None:
-        raised = float(weights @ [_raised_floor(search, rival) for rival in rivals])
+        raised = float(weights @ [_raised_floor(fitter, rival) for rival in rivals])
         floor = max(raised, FLOOR)
-    settled = options.average is None and _agree(rivals) and _plainly_fits(search, typical)
+    settled = options.average is None and _agree(rivals) and _plainly_fits(fitter, typical)
     if settled or options.average is False:
-        with search.optional(_ALL_ROWS):
-            if (adapted := search.adapt(typical, task, floor)) is not typical:
-                typical = search.settle(adapted, floor=floor)
-        return Average(marginals(search, typical, raised), typical, floor, [])
+        with fitter.optional(_ALL_ROWS):
+            if (adapted := fitter.adapt(typical, task, floor)) is not typical:
+                typical = fitter.settle(adapted, floor=floor)
+        return Average(marginals(fitter, typical, raised), typical, floor, [])
 
     judged = to_judge(task, options).with_features(typical.spec.task.features)
     stretches = _stretches(judged)
-    parts = _over_stretches(search, rivals, judged, stretches, weights >= _MINOR, raised, floor)
+    parts = _over_stretches(fitter, rivals, judged, stretches, weights >= _MINOR, raised, floor)
     told = [
         Rival(words, weight, _kept(part, options.least_share))
         for words, weight, part in zip(_descriptions(rivals), weights.tolist(), parts, strict=True)
     ]
     mean = Marginals.mean(parts, weights)
-    wrong = float(weights @ [misfit(search.quadratic(rival), rival.support) for rival in rivals])
-    opinion = second_log_odds(judged, stretches or [judged], mean.edges.probabilities, floor, wrong)
+    wrong = float(weights @ [misfit(fitter.quadratic(rival), rival.support) for rival in rivals])
+    opinion = second_log_odds(
+        judged, stretches or [judged], mean.edges.probabilities, floor, wrong, mean.prompt
+    )
     # The graph is fitted with the typical drivers, so the rivals that have those choose its lags.
     alike = Marginals.mean(parts, weights * np.where(n_hidden == median, 1, _NEGLIGIBLE))
     mean = attrs.evolve(mean, edges=mean.edges.tilted(opinion), terms=alike.terms)
@@ -106,7 +108,7 @@ def _stretches(task: Task) -> list[Task]:
 
 
 def _over_stretches(
-    search: Search,
+    fitter: Fitter,
     rivals: list[Candidate],
     task: Task,
     stretches: list[Task],
@@ -118,21 +120,21 @@ def _over_stretches(
     parts = [list[tuple[Marginals, Array]]() for _ in rivals]
     jobs = [(i, each) for i in np.flatnonzero(cut).tolist() for each in stretches]
     threads = task.built_in and task.n_rows * len(task.names) >= _WORTH_THREADS
-    work = functools.partial(_on_stretch, task.n_rows, search.options, raised, floor)
+    work = functools.partial(_on_stretch, task.n_rows, fitter.options, raised, floor)
     found = parallel_map(
-        work, [(rivals[i], each) for i, each in jobs], search.options.n_jobs, threads=threads
+        work, [(rivals[i], each) for i, each in jobs], fitter.options.n_jobs, threads=threads
     )
-    search.progress("Fitting stretches of the data", 0, len(jobs))
+    fitter.progress("Fitting stretches of the data", 0, len(jobs))
     for done, ((i, _), (part, own)) in enumerate(zip(jobs, found, strict=True), 1):
-        search.progress("Fitting stretches of the data", done, len(jobs))
-        search.take_in(own)
+        fitter.progress("Fitting stretches of the data", done, len(jobs))
+        fitter.take_in(own)
         parts[i] += part
     for rival, own_parts in zip(rivals, parts, strict=True):
         if not own_parts:
             fit = rival
-            with search.optional(_ALL_ROWS):
-                fit = search.adapt(rival, task, floor)
-            whole = marginals(search, fit, raised)
+            with fitter.optional(_ALL_ROWS):
+                fit = fitter.adapt(rival, task, floor)
+            whole = marginals(fitter, fit, raised)
             own_parts.append((whole, np.ones(whole.echoes.shape)))
     return [Marginals.mean([x for x, _ in each], np.array([w for _, w in each])) for each in parts]
 
@@ -143,40 +145,30 @@ def _on_stretch(
     raised: float,
     floor: float,
     job: tuple[Candidate, Task],
-) -> tuple[list[tuple[Marginals, Array]], Search]:
+) -> tuple[list[tuple[Marginals, Array]], Fitter]:
     """The marginals of a rival on a stretch of so many rows, unless it fails, and its record."""
-    (rival, stretch), search, found = job, Search(options, silent), []
+    (rival, stretch), fitter, found = job, Fitter(options, silent), []
     if max(map(len, stretch.runs)) > rival.spec.lags:
         with (
-            search.optional("A stretch of the data was"),
+            fitter.optional("A stretch of the data was"),
             blas_threads(rival.spec.task.units.shape[1]),
         ):
-            fit = search.adapt(rival, stretch, floor)
+            fit = fitter.adapt(rival, stretch, floor)
             power = n_rows / stretch.n_rows
-            found.append((marginals(search, fit, raised, power), _say(stretch)))
-    return found, search
+            found.append((marginals(fitter, fit, raised, power), say(stretch)))
+    return found, fitter
 
 
-def _say(stretch: Task) -> Array:
-    """(N, N). A stretch's weight for each pair: how often the stiller of the two series changes.
-
-    A stretch in which a series is missing or constant would otherwise vote against all its edges.
-    """
-    values = np.concatenate(stretch.runs).T
-    n_new = np.array([1 + np.count_nonzero(np.diff(x[~np.isnan(x)])) for x in values])
-    return np.asarray(np.minimum.outer(n_new, n_new), float)
-
-
-def marginals(search: Search, fit: Candidate, raised: float, power: float = 1) -> Marginals:
+def marginals(fitter: Fitter, fit: Candidate, raised: float, power: float = 1) -> Marginals:
     """The likelihood of a stretch is raised to a `power`, to count as much as the whole table."""
-    quadratic = search.quadratic(fit)
+    quadratic = fitter.quadratic(fit)
     dispersion = overdispersion(quadratic, fit.support) / power
     widths = [*_WIDTHS[:-1], max(_WIDTHS[-1], _MOST_SETS // fit.spec.n_series)]
     posterior = inclusion(quadratic, fit.support, widths, dispersion)
     return Marginals.of(fit, quadratic, posterior, raised, power)
 
 
-def _rivals(search: Search, candidates: Sequence[Candidate]) -> tuple[list[Candidate], Array]:
+def _rivals(fitter: Fitter, candidates: Sequence[Candidate]) -> tuple[list[Candidate], Array]:
     """The best candidates for each explanation that have any weight, heaviest first.
 
     An explanation's weight is shared between its best fit with the fewest lags and its best with
@@ -184,11 +176,11 @@ def _rivals(search: Search, candidates: Sequence[Candidate]) -> tuple[list[Candi
     """
     groups: dict[tuple[str, str], dict[bool, Candidate]] = {}
     fewest = min(each.spec.lags for each in candidates)
-    for each in sorted(candidates, key=search.standing):
+    for each in sorted(candidates, key=fitter.standing):
         group = groups.setdefault((each.spec.noise.name, _description(each)), {})
         group.setdefault(each.spec.lags > fewest, each)
-    standings = [np.array([*map(search.standing, group.values())]) for group in groups.values()]
-    totals = softmax([-each.min() / search.temperature for each in standings])
+    standings = [np.array([*map(fitter.standing, group.values())]) for group in groups.values()]
+    totals = softmax([-each.min() / fitter.temperature for each in standings])
     most = max(each.spec.lags for each in candidates)
     nested = temperature(candidates[0].spec.task.n_rows, most, nested=True)
     weights = np.concatenate(
@@ -199,8 +191,8 @@ def _rivals(search: Search, candidates: Sequence[Candidate]) -> tuple[list[Candi
     return [fits[i] for i in order], weights[order] / weights[order].sum()
 
 
-def _raised_floor(search: Search, rival: Candidate) -> float:
-    quadratic = search.quadratic(rival)
+def _raised_floor(fitter: Fitter, rival: Candidate) -> float:
+    quadratic = fitter.quadratic(rival)
     return raised_floor(quadratic, prune(quadratic, rival.support, FLOOR))
 
 
@@ -211,12 +203,12 @@ def _agree(rivals: Sequence[Candidate]) -> bool:
     return all(np.array_equal(first, other) for other in others)
 
 
-def _plainly_fits(search: Search, fit: Candidate) -> bool:
+def _plainly_fits(fitter: Fitter, fit: Candidate) -> bool:
     """Whether a model has no link that could be turned, no volatility and next to no misfit."""
     N = fit.spec.n_series
     if fit.support[:N, 0, :N].any() or fit.spec.task.row_weights is not None:
         return False
-    return misfit(search.quadratic(fit), fit.support) < _SLIGHT
+    return misfit(fitter.quadratic(fit), fit.support) < _SLIGHT
 
 
 def _kept(part: Marginals, floor: float) -> Mask:

@@ -151,12 +151,13 @@ class Candidate:
         Where states are unseen, an M-step goes only a part of the way, so given `weights` are used.
         """
         support = self.spec.terms.completed(support)
-        stepped, Q = self._regressed(support)
-        if weights is not None and (
-            self.R.any() or self.spec.n_hidden or not self.spec.task.complete
-        ):
-            stepped, Q = weights * support, self.Q
-        return type(self)(self.spec, stepped, support, Q, self.R)
+        unseen = self.R.any() or self.spec.n_hidden or not self.spec.task.complete
+        start, Q = (
+            (weights * support, self.Q)
+            if unseen and weights is not None
+            else self._regressed(support)
+        )
+        return type(self)(self.spec, start, support, Q, self.R)
 
     def refitted(
         self,
@@ -171,14 +172,16 @@ class Candidate:
 
         It also ends at a step that gains less deviance than `least_gain`. Under row weights the
         loss is only a bound, which EM lowers at first and may then raise for hundreds of steps. So
-        there it ends at the lowest.
+        there it ends before the first rise that follows a step.
         """
         spec, task, last = self.spec, self.spec.task, deque[FitResult](maxlen=2)
         settings = {name: getattr(task, name) for name in ("solver", "tol", "max_iter")} | settings
         least_gain = least_gain if task.row_weights is None else max(least_gain, 0)
 
         def stalled(run: FitResult) -> bool:
-            return run.n_iter > 0 and 2 * -np.diff(run.loss_history[-2:]).item() < least_gain
+            # The first step may rise to get into the set of an update.
+            gain = 2 * (run.loss_history[-2] - run.loss_history[-1]) if run.n_iter else np.inf
+            return bool(gain < least_gain and (run.n_iter > 1 or gain >= 0))
 
         def watch(run: FitResult) -> bool:
             last.append(run)

@@ -159,6 +159,14 @@ class Marginals:
         return np.asarray(self.explained / np.maximum(self.linked.joined, 1e-300))
 
     @property
+    def prompt(self) -> Array:
+        """(N, N), symmetric. A pair's likeliest linear term up to lag 1, over its likeliest."""
+        N = len(self.terms)
+        early, best = self.terms[:, :2, :N].max(1), np.zeros((len(self.sources), N))
+        np.maximum.at(best, self.sources, self.terms.max(1).T)
+        return np.asarray((early + early.T + 1e-12) / (best[:N] + best[:N].T + 1e-12))
+
+    @property
     def spread(self) -> Array:
         """The variance of each term's estimate among the fits."""
         mean, square = self.moments[1:] / np.maximum(self.moments[0], 1e-300)

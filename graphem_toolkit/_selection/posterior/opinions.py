@@ -28,7 +28,12 @@ _DOUBT = 0.3
 
 
 def second_log_odds(
-    task: Task, stretches: Sequence[Task], probabilities: Array, floor: float, misfit: float
+    task: Task,
+    stretches: Sequence[Task],
+    probabilities: Array,
+    floor: float,
+    misfit: float,
+    prompt: Array | float = 1.0,
 ) -> Array:
     """(N, N), symmetric. What the opinions add to the log odds that each pair is linked.
 
@@ -37,7 +42,8 @@ def second_log_odds(
     An opinion is ``x = tanh(log(s / t))``, for a pair's evidence s and a threshold t. Its means are
     a among the linked pairs and b among the others, by the `probabilities`, so it counts for
     nothing where links leave no trace in it. A model that is right has already drawn all from the
-    data, so m grows with the `misfit`. Last, c is the share of the rows that hold both series.
+    data, so m is the `misfit`, plus a standing doubt as far as the pair is `prompt`: the methods
+    see no later lag and no curve. Last, c is the share of the rows that hold both series.
     """
     N, seen = len(task.names), 1.0 * ~np.isnan(np.concatenate(task.runs))
     free = task.n_rows - N - task.n_inputs
@@ -51,13 +57,24 @@ def second_log_odds(
         for each in (tables, changes)
     ]
     # A stepwise regression picks among close sources by chance, so it is averaged over stretches.
-    opinions.append(np.mean([_opinion(_stepwise(each, task.n_rows)) for each in stretches], 0))
+    votes = [_opinion(_stepwise(each, task.n_rows, min(floor, FLOOR))) for each in stretches]
+    opinions.append(np.average(votes, 0, [say(each) for each in stretches]))
     linked, log_odds = np.maximum(probabilities, probabilities.T)[pairs], np.zeros((N, N))
     for opinion in (np.maximum(each, each.T) for each in opinions):
         high, low = (np.average(opinion[pairs], weights=w + 1e-9) for w in (linked, 1 - linked))
         log_odds += max(high - low, 0) * (opinion - (high + low) / 2)
-    shares, doubt = seen.T @ seen / seen.any(1).sum(), _DOUBT + (1 - _DOUBT) * misfit
+    shares, doubt = seen.T @ seen / seen.any(1).sum(), misfit + (1 - misfit) * _DOUBT * prompt
     return np.asarray(_TRUST * doubt * shares * log_odds * (pairs | pairs.T))
+
+
+def say(stretch: Task) -> Array:
+    """(N, N). A stretch's weight for each pair: how often the stiller of the two series changes.
+
+    A stretch in which a series is missing or constant would otherwise vote against all its edges.
+    """
+    values = np.concatenate(stretch.runs).T
+    n_new = np.array([1 + np.count_nonzero(np.diff(x[~np.isnan(x)])) for x in values])
+    return np.asarray(np.minimum.outer(n_new, n_new), float)
 
 
 def _opinion(ratios: Array) -> Array:
@@ -71,7 +88,8 @@ def _tables(task: Task) -> list[Array]:
 
 def _centred(x: Array) -> Array:
     """A gap counts as the column's mean."""
-    return np.nan_to_num(x - np.nansum(x, 0) / np.maximum(np.sum(~np.isnan(x), 0), 1))
+    means = np.nansum(x, 0) / np.maximum(np.sum(~np.isnan(x), 0), 1)
+    return np.asarray(np.nan_to_num(x - means))
 
 
 def _partial_squares(values: Array) -> Array:
@@ -88,14 +106,14 @@ def _partial_squares(values: Array) -> Array:
     return np.asarray(np.sqrt(np.abs(first * second)))
 
 
-def _stepwise(task: Task, n_rows: int) -> Array:
+def _stepwise(task: Task, n_rows: int, floor: float) -> Array:
     """What each source's last value gains in a stepwise regression, over the price of a source.
 
     A target's own last two values and the inputs are always in. The gains count as in `n_rows`.
     """
     N, rows = len(task.names), _centred(np.concatenate([lagged(x, 0, 2) for x in _tables(task)]))
     gram, M, ratios = gram_of(rows), rows.shape[1] // 3, np.zeros((N, N))
-    price = np.log1p(n_rows / 10) + 2 * np.log(N / 2) + FLOOR * n_rows
+    price = np.log1p(n_rows / 10) + 2 * np.log(N / 2) + floor * n_rows
     for target in range(N):
         if not len(sources := np.setdiff1d(np.flatnonzero(task.allowed[target, :N]), target)):
             continue

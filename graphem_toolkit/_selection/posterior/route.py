@@ -16,6 +16,7 @@ from graphem_toolkit._selection.choice import Choice
 from graphem_toolkit._selection.lags import most_lags
 from graphem_toolkit._selection.posterior.averaging import average, marginals
 from graphem_toolkit._selection.posterior.candidate import Candidate
+from graphem_toolkit._selection.posterior.fitter import Fitter
 from graphem_toolkit._selection.posterior.graph import fit_graph, needless_odds
 from graphem_toolkit._selection.posterior.options import SelectionOptions
 from graphem_toolkit._selection.posterior.ordering import order_holding
@@ -43,11 +44,7 @@ def select_by_posterior(task: Task, options: SelectionOptions, progress: Progres
         averaged, typical, floor, rivals = average(search, candidates, task)
         progress("Fitting the graph", 0, 1)
         graph = fit_graph(typical, task, averaged, averaged.edges.probabilities, options)
-        # A filter is slow where there are gaps. Exact series need none.
-        fitted, filtered = graph.fit.spec.task, graph.fit.R.any() or graph.fit.spec.n_hidden
-        patterns = residuals.patterns(
-            filled(fitted) if filtered else fitted, graph.fit.reduced_form
-        )
+        patterns = _patterns(graph.fit)
         needless = needless_odds(graph.fit, graph.stand_ins) if rivals else 0
         odds = residuals.misfit_odds(patterns, task) + needless
         odds = odds * ~task.required[:, : spec.n_series]
@@ -83,6 +80,13 @@ def select_by_posterior(task: Task, options: SelectionOptions, progress: Progres
         min_share=floor,
         n_esteps=search.n_esteps + fit.fitted.n_esteps,
     )
+
+
+def _patterns(fit: Candidate) -> Array:
+    """A filter is slow where there are gaps. So a few are filled, if all rows are to be read."""
+    task, filtered = fit.spec.task, fit.R.any() or fit.spec.n_hidden
+    few = filtered and task.n_rows <= residuals.ENOUGH_ROWS
+    return residuals.patterns(filled(task) if few else task, fit.reduced_form)
 
 
 def _plainest(task: Task, options: SelectionOptions) -> tuple[Specification, list[str]]:
@@ -172,10 +176,10 @@ def _restored(spec: Specification, terms: FittedTerms, R: Array) -> Candidate:
 def _on_resample(
     start: Candidate, options: SelectionOptions, rng: np.random.Generator
 ) -> tuple[Array, bool]:
-    search, floor = Search(options, silent), options.min_share or 0.0
+    fitter, floor = Fitter(options, silent), options.min_share or 0.0
     with blas_threads(start.spec.task.units.shape[1]):
         task = resample(start.spec.task, start.fitted.model, rng)
-        fit = search.settle(start.respecified(task=task), floor=floor)
-        found = marginals(search, fit, 0.0)
+        fit = fitter.settle(start.respecified(task=task), floor=floor)
+        found = marginals(fitter, fit, 0.0)
         graph = fit_graph(fit, task, found, found.edges.probabilities, options)
     return graph.edges, graph.fit.fitted.converged

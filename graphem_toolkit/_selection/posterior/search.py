@@ -1,40 +1,18 @@
 """Fitting the plausible candidates: noise models, lags, links inside a step and hidden drivers."""
 
-import contextlib
-from collections.abc import Iterator
-
 import attrs
 import numpy as np
 
-from graphem_core import NumericalError, RefusalError, ShapeError
 from graphem_core._checks import remembered
-from graphem_toolkit._common.progress import Progress
 from graphem_toolkit._selection.lags import most_lags
 from graphem_toolkit._selection.posterior import scans
 from graphem_toolkit._selection.posterior.candidate import Candidate
-from graphem_toolkit._selection.posterior.criterion import (
-    criterion,
-    log_prior_of_drivers,
-    temperature,
-)
-from graphem_toolkit._selection.posterior.options import SelectionOptions
+from graphem_toolkit._selection.posterior.fitter import FIRST_STEPS, SETTLED, Fitter
 from graphem_toolkit._selection.posterior.ordering import find_forest, find_order, link_gain
-from graphem_toolkit._selection.posterior.penalised import penalised_quadratic
-from graphem_toolkit._selection.posterior.pruning import FLOOR, prune
-from graphem_toolkit._selection.posterior.quadratic import Quadratic
 from graphem_toolkit._selection.posterior.specification import Specification
-from graphem_toolkit._selection.posterior.spike_slab import inclusion
 from graphem_toolkit._selection.posterior.stepwise import propose_features
 from graphem_toolkit._task.noise import NoiseModel
-from graphem_toolkit._task.task import Task
 
-# Candidates only have to be told apart: by rough fits of this many iterations, in this many rounds.
-_ROUGH, _FIRST_STEPS, _STEPS, _ROUNDS = 1e-2, 8, 5, 4
-# A fit to much the same rows is adapted by so many iterations. Its quadratic then does the rest.
-_ADAPTING = 1
-# Gains count by the temperature. A step of EM that gains less than the first share of it ends a
-# run, and a round of selection that gains less than the second ends a candidate's fit.
-_STALLED, _SETTLED = 0.1, 0.5
 # A score test must promise this much deviance beyond the penalties before a fit is spent on it.
 _PROMISING = 6.0
 _MOST_HIDDEN = 8
@@ -59,30 +37,10 @@ def _shows_driver(candidate: Candidate, lead: float = 0.0) -> bool:
 
 
 @attrs.define
-class Search:
+class Search(Fitter):
     """A part is only tried where a score test on a fit's shocks asks for it."""
 
-    options: SelectionOptions
-    progress: Progress
-    left_out: list[str] = attrs.Factory(list)
-    notes: list[str] = attrs.Factory(list)
-    n_esteps: int = 0
-    temperature: float = 2.0  # for the most lags that any candidate has had
     _found: list[Candidate] = attrs.Factory(list)
-    _n_fits: int = 0
-
-    @property
-    def floor(self) -> float:
-        """Candidates are compared at the usual floor. A higher one would favour drivers."""
-        return min(self.options.least_share, FLOOR)
-
-    def criterion(self, candidate: Candidate) -> float:
-        """The information criterion at that floor."""
-        return criterion(candidate, self.floor)
-
-    def standing(self, candidate: Candidate) -> float:
-        """The criterion with the prior of the drivers. Over the temperature, minus a log weight."""
-        return self.criterion(candidate) - self.temperature * log_prior_of_drivers(candidate)
 
     def candidates(self, spec: Specification) -> list[Candidate]:
         """Start from the plainest specification, and return rough fits, the best first."""
@@ -114,12 +72,6 @@ class Search:
         hiding = [fit for noise, fit in simple.items() if noise.shared and linked.spec.ordering]
         return sorted((each for each in self._found if each not in hiding), key=self.criterion)
 
-    def take_in(self, other: "Search") -> None:
-        """Add the record of a search that ran apart."""
-        self.left_out += other.left_out
-        self.notes += other.notes
-        self.n_esteps += other.n_esteps
-
     def _admits(self, candidate: Candidate) -> bool:
         return self.options.hidden in (None, candidate.spec.n_hidden)
 
@@ -149,72 +101,16 @@ class Search:
         ends = (self.standing(each) + _REACH * self.temperature for each in found)
         return min(ends, default=np.inf)
 
-    def fit(self, candidate: Candidate, steps: int = _STEPS) -> Candidate:
-        """A few steps of EM, or with none, the loss of the parameters as they are."""
-        task = candidate.spec.task
-        self.progress("Comparing models", self._n_fits, max(self._n_fits + 4, 12))
-        if steps := min(steps, task.max_iter):
-            tol, least_gain = max(_ROUGH, task.tol), _STALLED * self._temperature_for(task)
-            candidate = candidate.refitted(
-                rough=True, least_gain=least_gain, tol=tol, max_iter=steps
-            )
-        else:
-            candidate = candidate.evaluated()
-        self.n_esteps, self._n_fits = self.n_esteps + candidate.fitted.n_esteps, self._n_fits + 1
-        return candidate
-
-    def _temperature_for(self, task: Task) -> float:
-        return max(self.temperature, temperature(task.n_rows, task.start.n_lags))
-
-    def quadratic(self, candidate: Candidate) -> Quadratic:
-        """That of a fitted candidate, under the user's priors."""
-        return remembered(
-            candidate.memo, "quadratic", lambda: penalised_quadratic(candidate, self.fit)
-        )
-
-    def settle(
-        self,
-        candidate: Candidate,
-        rival: float = np.inf,
-        floor: float | None = None,
-        *,
-        first_steps: int = _FIRST_STEPS,
-    ) -> Candidate:
-        """Select and fit in turn, until little changes or the criterion `rival` is out of reach."""
-        candidate, floor = self.fit(candidate, first_steps), self.floor if floor is None else floor
-        for _ in range(_ROUNDS):
-            quadratic = self.quadratic(candidate)
-            best = inclusion(quadratic, candidate.support, [1, 1]).best
-            moved = candidate.holding(*prune(quadratic, best, floor)[:2])
-            if (moved.support == candidate.support).all() and candidate.fitted.n_iter < _STEPS:
-                break
-            new = candidate
-            with self.optional("A model with more edges was"):
-                new = self.fit(moved)
-            gain = criterion(candidate, floor) - criterion(new, floor)
-            candidate = new if gain > 0 else candidate
-            small = gain < _SETTLED * self._temperature_for(candidate.spec.task)
-            if small or self.criterion(candidate) - 2 * gain > rival:
-                break
-        return candidate
-
-    def adapt(self, candidate: Candidate, task: Task, floor: float) -> Candidate:
-        """Fit the same terms to other rows or for another floor, with the order sought anew."""
-        spec = candidate.spec
-        if task.runs is spec.task.runs and floor == self.floor:
-            return candidate
-        task = task.with_features(spec.task.features).with_lags(spec.lags)
-        candidate = candidate.respecified(task=task)
-        if spec.ordering and not spec.ordering.from_forest:
-            candidate = self.fit(candidate, 0)
-            ordering = find_order(candidate, floor) or spec.ordering
-            candidate = candidate.respecified(ordering=ordering)
-        return self.fit(candidate, _ADAPTING)
-
     def _with_features(self, plain: Candidate) -> Candidate:
         """Add the features that the shocks ask for. All candidates then have the same ones."""
         task, most = plain.spec.task, min(self._most_lags(plain), self._affordable_lags(plain))
-        if not (features := task.term_plugins and propose_features(plain, most, self.floor)):
+        # Measurement noise makes a source echo at its next lags, even if they are not fitted.
+        echoes = self._most_lags(plain) * any(
+            noise.measurement is not None for noise in task.noises
+        )
+        if not (
+            features := task.term_plugins and propose_features(plain, most, self.floor, echoes)
+        ):
             return plain
         lags = max(plain.spec.lags, *(lag for each in features for _, lag in each.places))
         with self.optional(f"More lags than {plain.spec.lags} were"):
@@ -289,10 +185,9 @@ class Search:
             lags, gain = self._scan(best)
             # An exact fit gets its lags however far it trails, since noisy ones start from it.
             hopeless = best.R.any() and not self._may_count(best, gain)
-            if (
-                gain < (_PROMISING if best.spec.lags == 1 else _SETTLED * self.temperature)
-                or hopeless
-            ):
+            # Once it has several, yet more must promise as much as another round of selection.
+            enough = _PROMISING if best.spec.lags == 1 else SETTLED * self.resolution(task)
+            if gain < enough or hopeless:
                 return best
             if (lags := min(lags, self._affordable_lags(best))) <= best.spec.lags:
                 if best.spec.lags < _ENOUGH_LAGS:
@@ -380,20 +275,6 @@ class Search:
             support = spec.terms.required.copy()
             support[:N, :2, :N] |= links[:, None]
             start = attrs.evolve(Candidate.first(spec), support=support & spec.terms.allowed)
-            fit = self._record(self.settle(self.fit(start, _FIRST_STEPS), self._reach()))
+            fit = self._record(self.settle(self.fit(start, FIRST_STEPS), self._reach()))
             if self.standing(fit) > self._reach():
                 return
-
-    @contextlib.contextmanager
-    def optional(self, what: str, *, forced: bool = False) -> Iterator[None]:
-        """What GraphEM tries unasked is left out if a plugin refuses it, or if it fails."""
-        try:
-            yield
-        except (RefusalError, ShapeError) as error:
-            if forced:
-                raise
-            self.left_out.append(f"{what} not tried: {error}")
-        except (NumericalError, np.linalg.LinAlgError) as error:
-            if forced:
-                raise
-            self.notes.append(f"{what} tried and dropped: {str(error).partition(';')[0]}.")

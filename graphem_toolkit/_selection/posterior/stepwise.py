@@ -15,7 +15,6 @@ import numpy as np
 from scipy.special import chdtri
 
 from graphem_core._checks import Array
-from graphem_toolkit._selection import lags as lag_limits
 from graphem_toolkit._selection.posterior.candidate import Candidate
 from graphem_toolkit._selection.posterior.least_squares import (
     deviances,
@@ -75,9 +74,14 @@ def longest_delay(task: Task) -> int:
     return min(int(_OF_RUN * typical), _MOST_STATES // len(task.names))
 
 
-def propose_features(plain: Candidate, most_lags: int, floor: float) -> list[Feature]:
-    """The features that pay for some target, each with the places where they do."""
-    scan, found = _Scan(plain, max(most_lags, plain.spec.lags), floor), defaultdict(list)
+def propose_features(
+    plain: Candidate, most_lags: int, floor: float, echoes: int = 0
+) -> list[Feature]:
+    """The features that pay for some target, each with the places where they do.
+
+    Up to the lag `echoes`, a source that a target already has is not proposed as a delay.
+    """
+    scan, found = _Scan(plain, max(most_lags, plain.spec.lags), floor, echoes), defaultdict(list)
     for target, terms in enumerate(scan.select()):
         for term in (term for term in terms if term.pool):
             far = is_far(scan.pools[term.pool].plugin)
@@ -98,12 +102,11 @@ def propose_features(plain: Candidate, most_lags: int, floor: float) -> list[Fea
 class _Scan:
     """The runs lie end to end, with rows of zeros before each, so that a lag is a shift."""
 
-    def __init__(self, plain: Candidate, most_lags: int, floor: float) -> None:
+    def __init__(self, plain: Candidate, most_lags: int, floor: float, echoes: int) -> None:
         spec, task, N = plain.spec, plain.spec.task, plain.spec.n_series
         far = longest_delay(task) * any(map(is_far, task.term_plugins.values()))
         self.reach, self.floor, self.n_rows = max(most_lags, far), floor, task.n_rows
-        # Up to this lag a series' own past is memory or noise, even if so many lags are too slow.
-        self.memory = lag_limits.most_lags(task)
+        self.echoes = echoes
         self.allowed, self.usable = task.allowed[:, :N], np.delete(np.arange(N), task.aside)
         self.support, self.strengths = (
             plain.support[:N, :, :N],
@@ -205,8 +208,8 @@ class _Scan:
             )
             for lag in pool.lags:
                 gains = ((scores @ flat[self.reach - lag : T - lag]) ** 2).reshape(-1, P, c).sum(2)
-                if is_far(pool.plugin) and lag <= self.memory:
-                    gains[np.arange(len(targets)), targets] = 0
+                if is_far(pool.plugin) and lag <= self.echoes:
+                    gains[self.support[targets].any(1)] = 0
                 gains = gains * allowed - _PROMISE * self.penalty(i, lag)
                 for row in np.flatnonzero(gains.max(1) > 0):
                     places = np.argsort(-gains[row])[: min(np.sum(gains[row] > 0), _SHORT_LIST)]

@@ -301,7 +301,7 @@ def test_a_model_that_would_explode_in_a_gap_that_the_sketch_fills_gets_a_fit(
 
 
 def test_a_strong_pair_that_the_second_opinion_rejects_is_not_called_weak(lab, monkeypatch):
-    monkeypatch.setattr(averaging, "static_log_odds", lambda *_: 5 * (np.eye(3) - 1))
+    monkeypatch.setattr(averaging, "second_log_odds", lambda *_: 5 * (np.eye(3) - 1))
     y = lab.data(3, {(0, 1, 1): 0.17}, 300)
     fitted = lab.fit(y, noise="state", average=True, min_share=0.01)
     assert lab.edges(fitted) == set()

@@ -10,11 +10,11 @@ from scipy.special import expit, logit
 from graphem_toolkit._common.progress import silent
 from graphem_toolkit._selection.posterior import averaging
 from graphem_toolkit._selection.posterior.candidate import Candidate
+from graphem_toolkit._selection.posterior.fitter import Fitter
 from graphem_toolkit._selection.posterior.graph import needless_odds
 from graphem_toolkit._selection.posterior.marginals import Pairs
 from graphem_toolkit._selection.posterior.opinions import second_log_odds
 from graphem_toolkit._selection.posterior.options import SelectionOptions
-from graphem_toolkit._selection.posterior.search import Search
 from graphem_toolkit._selection.posterior.specification import Specification
 from graphem_toolkit._task.making import make_task
 from graphem_toolkit._task.settings import Settings
@@ -75,7 +75,7 @@ def test_the_opinion_turns_at_what_chance_gives_or_at_the_floor(floor, neutral):
 
 @pytest.mark.parametrize("pairs", [{}, {(4, 5): 0.8}])
 def test_there_is_no_opinion_where_links_leave_no_trace_in_the_values(pairs):
-    np.testing.assert_allclose(opinion(correlated(pairs)), 0, atol=0.2)
+    np.testing.assert_allclose(opinion(correlated(pairs), floor=0.1), 0, atol=0.02)
 
 
 def test_there_is_no_opinion_on_one_pair_alone_or_from_too_few_rows(clear):
@@ -86,7 +86,7 @@ def test_there_is_no_opinion_on_one_pair_alone_or_from_too_few_rows(clear):
 def test_a_pair_counts_by_the_share_of_the_rows_that_hold_both(clear):
     y = clear.copy()
     y[:503, 0] = np.nan
-    found = opinion(y)
+    found = opinion(y, floor=0.01)
     assert found[0, 1] == pytest.approx(found[2, 3] / 2, rel=0.01)
 
 
@@ -94,6 +94,15 @@ def test_the_opinion_is_the_same_in_any_order_of_columns(clear):
     y, order = np.exp(clear[:100]), [3, 5, 0, 2, 4, 1]
     moved = np.ix_(order, order)
     np.testing.assert_allclose(opinion(y[:, order], LINKED[moved]), opinion(y)[moved])
+
+
+def test_under_a_model_that_fits_the_opinions_leave_an_edge_at_a_late_lag_alone(lab, monkeypatch):
+    y = lab.data(6, {(0, 1, 1): 0.6, (2, 3, 1): 0.6, (4, 5, 3): 0.17}, 600, memory=0.3)
+    asked = lab.fit(y, lags=3, noise="state", average=True).edge_probabilities_[5, 4]
+    monkeypatch.setattr(averaging, "second_log_odds", lambda *_: 0.0)
+    alone = lab.fit(y, lags=3, noise="state", average=True).edge_probabilities_[5, 4]
+    assert 0.3 < alone < 0.99
+    assert asked == pytest.approx(alone, abs=0.1)
 
 
 def test_a_tilt_adds_to_the_log_odds_of_a_pair_and_keeps_the_shares_of_its_ways():
@@ -116,7 +125,7 @@ def fitted(y, edges=(), **settings):
 def test_a_stretch_counts_for_a_pair_by_the_values_of_its_stiller_series():
     y = np.array([[1, 2, 3, 4, 5], [7, 7, 7, 8, 8], [1, np.nan, 2, np.nan, 3], [np.nan] * 5]).T
     expected = [[5, 2, 3, 1], [2, 2, 2, 1], [3, 2, 3, 1], [1, 1, 1, 1]]
-    np.testing.assert_array_equal(averaging._say(SimpleNamespace(runs=[y[:2], y[2:]])), expected)
+    np.testing.assert_array_equal(averaging.say(SimpleNamespace(runs=[y[:2], y[2:]])), expected)
 
 
 def edge_over_stretches(filler):
@@ -124,7 +133,7 @@ def edge_over_stretches(filler):
     y = np.random.default_rng(0).normal(size=(240, 3))
     y[:120, 0] = filler
     y[1:, 1] += np.nan_to_num(y[:-1, 0])
-    fit, search = fitted(y, [(0, 1)]), Search(SelectionOptions(average=True), silent)
+    fit, search = fitted(y, [(0, 1)]), Fitter(SelectionOptions(average=True), silent)
     return averaging.average(search, [fit], fit.spec.task).marginals.linked.probabilities[1, 0]
 
 
@@ -134,7 +143,7 @@ def test_an_edge_of_a_series_that_is_missing_or_still_for_half_the_table_is_sure
 
 
 def test_with_an_equal_say_a_stretch_in_which_a_series_is_still_would_vote_it_down(monkeypatch):
-    monkeypatch.setattr(averaging, "_say", lambda _: np.ones((3, 3)))
+    monkeypatch.setattr(averaging, "say", lambda _: np.ones((3, 3)))
     assert edge_over_stretches(0.0) < 0.92
 
 
@@ -147,7 +156,7 @@ def test_the_last_beam_is_wider_where_there_are_few_series(lab, monkeypatch, n_s
         return inclusion(quadratic, support, widths, temperature)
 
     monkeypatch.setattr(averaging, "inclusion", watched)
-    averaging.marginals(Search(SelectionOptions(), silent), fitted(lab.data(n_series, {}, 100)), 0)
+    averaging.marginals(Fitter(SelectionOptions(), silent), fitted(lab.data(n_series, {}, 100)), 0)
     assert asked == [width]
 
 
