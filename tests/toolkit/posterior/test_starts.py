@@ -82,13 +82,16 @@ def test_a_fit_with_row_weights_ends_at_its_lowest_loss(smooth):
 
 @pytest.mark.parametrize("constant", ["_STALLED", "SETTLED"])
 def test_gains_that_cannot_change_a_rivals_weight_are_not_pursued(lab, monkeypatch, constant):
-    y = lab.data(12, {k: w * 0.7 for k, w in lab.random_edges(12, 1, 3).items()}, 3000, 0, 0.6)
-    y += 2 * np.random.default_rng(1).normal(size=y.shape)
-    start = Candidate.first(first(y, noise="state+measurement").spec)
     quick, slow = (fitter.Fitter(SelectionOptions(min_share=0.01), silent) for _ in range(2))
-    rough = quick.standing(quick.settle(start))
-    monkeypatch.setattr(fitter, constant, -np.inf)
-    assert rough - slow.standing(slow.settle(start)) < 0.03 * len(y)
+    for seed in range(4):
+        edges = {edge: 0.7 * weight for edge, weight in lab.random_edges(12, seed, 3).items()}
+        y = lab.data(12, edges, 3000, seed, 0.6)
+        y += np.random.default_rng([seed, 2]).normal(size=y.shape)
+        start = Candidate.first(first(y, 2, "state+measurement").spec)
+        rough = quick.standing(quick.settle(start))
+        with monkeypatch.context() as patch:
+            patch.setattr(fitter, constant, -np.inf)
+            assert rough - slow.standing(slow.settle(start)) < 0.03 * len(y)
     assert quick.n_esteps < slow.n_esteps
 
 
