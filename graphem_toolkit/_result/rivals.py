@@ -88,4 +88,10 @@ class Disagreement(NamedTuple):
                 else "Not shown, but kept by an explanation"
             )
             sentences.append(f"{what}, {count(len(named), 'pair')}: {some(named, most)}.")
+        n_keeping = self.pairs["kept_by"].map(len)
+        if (n_keeping == np.where(self.pairs["shown"], 0, len(self.rivals))).any():
+            sentences.append(
+                "The graph can go against all of them, because plainer methods and your options "
+                "also have a say."
+            )
         return sentences

@@ -76,6 +76,12 @@ def test_a_rival_may_keep_a_link_without_direction_either_way(fit):
     ]
 
 
+@pytest.mark.parametrize("edges", [[(0, 1)], [(0, 1), (0, 2), (1, 2)]])
+def test_a_graph_that_goes_against_every_rival_says_why_it_may(fit, edges):
+    rivals = [Rival("a", 0.6, pairs(*edges)), Rival("b", 0.4, pairs(*edges))]
+    assert "plainer methods" in Disagreement.of(with_rivals(fit, rivals)._fitted).sentences(3)[-1]
+
+
 def test_eight_rivals_and_hundreds_of_edges_take_a_few_lines(with_transition, capsys):
     rng = np.random.default_rng(0)
     graph = rng.random((60, 60)) < 0.06
