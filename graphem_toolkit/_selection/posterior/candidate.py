@@ -141,8 +141,9 @@ class Candidate:
             own, variance = np.flatnonzero(support[i]), self.Q[i, i]
             normal = moments[np.ix_(own, own)] + np.diag(ridge[i][support[i]] * variance)
             weights[i][support[i]] = slopes = np.linalg.solve(normal, moments[own, i])
-            left = (moments[i, i] - slopes @ moments[own, i] + variance) / (stats.n_steps + 1)
-            scale[i] = np.sqrt(left / variance) if isinstance(self.spec.noise.state, str) else 1
+            if isinstance(self.spec.noise.state, str):
+                squares = max(moments[i, i] - slopes @ moments[own, i], 0)
+                scale[i] = np.sqrt((squares / variance + 1) / (stats.n_steps + 1))
         return weights, self.Q * np.outer(scale, scale)
 
     def holding(self, support: Mask, weights: Array | None = None) -> Self:
@@ -152,12 +153,10 @@ class Candidate:
         """
         support = self.spec.terms.completed(support)
         unseen = self.R.any() or self.spec.n_hidden or not self.spec.task.complete
-        start, Q = (
-            (weights * support, self.Q)
-            if unseen and weights is not None
-            else self._regressed(support)
-        )
-        return type(self)(self.spec, start, support, Q, self.R)
+        if unseen and weights is not None:
+            return type(self)(self.spec, weights * support, support, self.Q, self.R)
+        stepped, Q = self._regressed(support)
+        return type(self)(self.spec, stepped, support, Q, self.R)
 
     def refitted(
         self,
@@ -216,22 +215,21 @@ class Candidate:
         stats = e_step(model, runs, spec.estep, n_jobs=1)
         loss = sum(prior.value(model.transition) for prior in priors) - stats.log_likelihood
         loss += sum(update.penalty(getattr(model, name)) for name, update in updates.items())
-        told: dict[str, Any] = {
-            "converged": False,
-            "n_iter": 0,
-            "n_esteps": 1,
-            "message": "not run.",
-        }
-        return self.ending_at(
-            FitResult(model=model, statistics=stats, loss_history=np.array([loss]), **told)
+        result = FitResult(
+            model=model,
+            statistics=stats,
+            loss_history=np.array([loss]),
+            converged=False,
+            n_iter=0,
+            n_esteps=1,
+            message="not run.",
         )
+        return self.ending_at(result)
 
     def _start(self) -> StateSpaceModel:
         """A Newton step from another graph can overshoot. Any start will do, so it is halved."""
-        start, gaps = (
-            self.spec.model(self.weights * self.support, self.Q, self.R),
-            self.spec.task.longest_gaps,
-        )
+        start = self.spec.model(self.weights * self.support, self.Q, self.R)
+        gaps = self.spec.task.longest_gaps
         while gaps.any() and explodes_in_gaps(self._reduced(start), gaps):
             start = start.replace(transition=start.transition / 2)
         return start

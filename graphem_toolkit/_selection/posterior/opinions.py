@@ -119,10 +119,8 @@ def _stepwise(task: Task, n_rows: int, floor: float) -> Array:
             continue
         given = np.r_[M + target, 2 * M + target, N:M, M + N : 2 * M]
         columns, inside = np.r_[given, M + sources, target], np.zeros(len(sources), bool)
-        own, owners = (
-            gram[np.ix_(columns, columns)],
-            np.r_[-np.ones_like(given), np.arange(len(sources))],
-        )
+        own = gram[np.ix_(columns, columns)]
+        owners = np.r_[-np.ones_like(given), np.arange(len(sources))]
         for _ in range(2 * len(sources)):
             gains = deviances(own, owners, inside, len(rows)) * n_rows / task.n_rows
             ratios[target, sources] = gains / price

@@ -46,9 +46,8 @@ class Search(Fitter):
         """Start from the plainest specification, and return rough fits, the best first."""
         plain = self._with_features(self._record(self.settle(Candidate.first(spec))))
         simple, linked = self._with_each_noise(plain), self._grown(plain)
-        short = (
-            x for x in self._found if (x.spec.noise, x.spec.lags) == (spec.noise, plain.spec.lags)
-        )
+        like = plain.spec.noise, plain.spec.lags
+        short = [each for each in self._found if (each.spec.noise, each.spec.lags) == like]
         worth_of_lags = min(map(self.criterion, [plain, *short])) - self.criterion(linked)
         best, structures = min(simple.values(), key=self.criterion), [linked]
         # A noisy series' state can stand in for a driver, which may be all that the noise gained.
@@ -105,12 +104,9 @@ class Search(Fitter):
         """Add the features that the shocks ask for. All candidates then have the same ones."""
         task, most = plain.spec.task, min(self._most_lags(plain), self._affordable_lags(plain))
         # Measurement noise makes a source echo at its next lags, even if they are not fitted.
-        echoes = self._most_lags(plain) * any(
-            noise.measurement is not None for noise in task.noises
-        )
-        if not (
-            features := task.term_plugins and propose_features(plain, most, self.floor, echoes)
-        ):
+        echoes = self._most_lags(plain) * any(x.measurement is not None for x in task.noises)
+        features = task.term_plugins and propose_features(plain, most, self.floor, echoes)
+        if not features:
             return plain
         lags = max(plain.spec.lags, *(lag for each in features for _, lag in each.places))
         with self.optional(f"More lags than {plain.spec.lags} were"):
