@@ -104,7 +104,7 @@ def _fit(u: Array, weights: Array, rows: Rows) -> tuple[Array, Array, Array, Arr
 
 def with_past(x: Array, rows: Rows) -> Array:
     """x, and then what it is predicted from, along a new first axis."""
-    terms, totals = np.empty((1 + len(_LAGS) + len(_WINDOWS), *x.shape)), running(x)
+    terms, totals = np.empty((N_TERMS, *x.shape)), running(x)
     terms[0] = x
     for k, lag in enumerate(_LAGS, 1):
         terms[k] = rows.lagged(x, lag)

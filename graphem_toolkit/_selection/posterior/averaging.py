@@ -146,7 +146,7 @@ def _on_stretch(
     floor: float,
     job: tuple[Candidate, Task],
 ) -> tuple[list[tuple[Marginals, Array]], Fitter]:
-    """The marginals of a rival on a stretch of so many rows, unless it fails, and its record."""
+    """A rival's marginals on a stretch of a table of `n_rows`, unless it fails, and its record."""
     (rival, stretch), fitter, found = job, Fitter(options, silent), []
     if max(map(len, stretch.runs)) > rival.spec.lags:
         with (
